@@ -1,0 +1,21 @@
+"""Beats: fixed windows around the R peak."""
+
+import numpy as np
+
+BEAT_FS = 1000.0
+SAMPLES_BEFORE = 250
+SAMPLES_AFTER = 400
+BEAT_LENGTH = SAMPLES_BEFORE + 1 + SAMPLES_AFTER
+
+
+def whole_beats(peaks: np.ndarray, length: int) -> np.ndarray:
+    """Keep the peaks whose window lies inside a signal of `length` samples at BEAT_FS."""
+    return peaks[(peaks >= SAMPLES_BEFORE) & (peaks + SAMPLES_AFTER < length)]
+
+
+def cut_beats(signal: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """Cut (leads, time) at BEAT_FS into (beats, leads, 651). Every window must fit."""
+    beats = np.empty((len(peaks), len(signal), BEAT_LENGTH), dtype=signal.dtype)
+    for beat, peak in zip(beats, peaks.tolist(), strict=True):
+        beat[:] = signal[:, peak - SAMPLES_BEFORE : peak + SAMPLES_AFTER + 1]
+    return beats

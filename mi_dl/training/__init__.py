@@ -1,0 +1,1 @@
+"""From a cohort to a finished run and an exported model."""
