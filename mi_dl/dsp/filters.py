@@ -1,0 +1,89 @@
+"""Zero-phase filtering and resampling in one pass through the frequency domain.
+
+The gain is that of a Butterworth filter run forwards and backwards. It is applied with NumPy's
+FFT because importing scipy.signal takes longer than a whole prediction, and because the gain is
+then the same function of frequency at every sampling rate.
+"""
+
+import math
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+
+from mi_dl.errors import UsageError
+
+HIGHPASS_ORDER = 2
+LOWPASS_ORDER = 8
+# Long enough for a 0.5 Hz high-pass to forget one end of the record before it meets the other.
+_PADDING_SECONDS = 2.5
+_MAX_SAMPLES_AT_ONCE = 1 << 22
+
+
+@lru_cache(maxsize=64)
+def _smooth_number(at_least: int) -> int:
+    """The smallest product of 2, 3 and 5 that is not below `at_least`; the FFT is fast on it."""
+    odd_parts = (3**i * 5**j for i in range(20) for j in range(14))
+    return min(odd << (-(-at_least // odd) - 1).bit_length() for odd in odd_parts)
+
+
+@lru_cache(maxsize=64)
+def _rate_ratio(fs: float, fs_out: float) -> Fraction:
+    return Fraction(fs_out / fs).limit_denominator(10_000)
+
+
+def resampled_rate(fs: float, fs_out: float) -> float:
+    """The exact rate of `filter_and_resample`'s output: `fs_out`, unless `fs` is a very odd one."""
+    return fs * float(_rate_ratio(fs, fs_out))
+
+
+def _close_the_loop(signal: np.ndarray, length: int) -> np.ndarray:
+    """Extend to `length` by fading the mirrored end into the mirrored start: no step remains."""
+    time = signal.shape[-1]
+    steps = np.arange(length - time)
+    folded = steps % (2 * time)
+    inward = np.minimum(folded, 2 * time - 1 - folded)
+    fade = (0.5 - 0.5 * np.cos(np.pi * (steps + 0.5) / len(steps))).astype(signal.dtype)
+    bridge = (1 - fade) * signal[:, time - 1 - inward] + fade * signal[:, inward[::-1]]
+    return np.concatenate([signal, bridge], axis=-1)
+
+
+def _gain(hz: np.ndarray, highpass_hz: float | None, lowpass_hz: float | None) -> np.ndarray:
+    gain = np.ones_like(hz)
+    if highpass_hz:
+        gain -= 1 / (1 + (hz / highpass_hz) ** (2 * HIGHPASS_ORDER))
+    if lowpass_hz:
+        gain /= 1 + (hz / lowpass_hz) ** (2 * LOWPASS_ORDER)
+    return gain
+
+
+def filter_and_resample(
+    signal: np.ndarray,
+    fs: float,
+    fs_out: float,
+    highpass_hz: float | None = None,
+    lowpass_hz: float | None = None,
+) -> np.ndarray:
+    """Return (..., time) at `fs` as float32 at `fs_out`, both starting at the same instant."""
+    if not (0 < fs < math.inf and 0 < fs_out < math.inf):
+        raise UsageError(f"Sampling rates must be above 0 Hz, not {fs} and {fs_out}.")
+    signal = np.asarray(signal, dtype=np.float32)
+    ratio = _rate_ratio(fs, fs_out)
+    time = signal.shape[-1]
+    if time == 0 or (ratio == 1 and not highpass_hz and not lowpass_hz):
+        return signal
+
+    periods = _smooth_number(math.ceil((time + _PADDING_SECONDS * fs) / ratio.denominator))
+    length_in, length_out = periods * ratio.denominator, periods * ratio.numerator
+    # Every bin below the lower of the two Nyquist frequencies.
+    bins = (min(length_in, length_out) + 1) // 2
+    gain = _gain(np.arange(bins) * (fs / length_in), highpass_hz, lowpass_hz) * float(ratio)
+
+    rows = signal.reshape(-1, time)
+    result = np.empty((len(rows), math.ceil(time * ratio)), dtype=np.float32)
+    step = max(1, _MAX_SAMPLES_AT_ONCE // max(length_in, length_out))
+    for first in range(0, len(rows), step):
+        spectrum = np.fft.rfft(_close_the_loop(rows[first : first + step], length_in))
+        shaped = spectrum[:, :bins] * gain.astype(np.float32)
+        result[first : first + step] = np.fft.irfft(shaped, length_out)[:, : result.shape[1]]
+    return result.reshape(*signal.shape[:-1], -1)

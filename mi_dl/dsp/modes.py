@@ -1,0 +1,108 @@
+"""Multivariate variational mode decomposition (ur Rehman and Aftab 2019), in an exact fast form.
+
+The reference algorithm iterates on the complex spectra of the mirrored leads. Each update
+multiplies a spectrum by a real gain that all leads share, and the mirrored transform is a DCT-II
+up to a phase. So both back ends iterate on the (modes, time) gains alone, weighted by the power
+summed over the leads, and apply them once at the end.
+"""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from mi_dl.errors import UsageError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(frozen=True)
+class MvmdSettings:
+    n_modes: int = 5
+    alpha: float = 2000.0
+    tau: float = 0.0
+    tol: float = 1e-7
+    max_iter: int = 499
+
+    def __post_init__(self) -> None:
+        for name in ("n_modes", "max_iter"):
+            value = getattr(self, name)
+            if not isinstance(value, int | np.integer) or value < 1:
+                raise UsageError(f"{name} must be a whole number of at least 1, not {value}.")
+        for name in ("alpha", "tau", "tol"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise UsageError(f"{name} must be 0 or more, not {getattr(self, name)}.")
+
+    def initial_centres(self) -> np.ndarray:
+        """In cycles a sample."""
+        return 0.5 * np.arange(self.n_modes) / self.n_modes
+
+
+def bin_frequencies(length: int) -> np.ndarray:
+    """The frequency of each DCT-II coefficient, in cycles a sample."""
+    return np.arange(length) / (2 * length)
+
+
+@overload
+def mvmd(
+    x: np.ndarray,
+    n_modes: int = ...,
+    alpha: float = ...,
+    tau: float = ...,
+    tol: float = ...,
+    max_iter: int = ...,
+) -> np.ndarray: ...
+@overload
+def mvmd(
+    x: "Tensor",
+    n_modes: int = ...,
+    alpha: float = ...,
+    tau: float = ...,
+    tol: float = ...,
+    max_iter: int = ...,
+) -> "Tensor": ...
+def mvmd(
+    x: Any,
+    n_modes: int = 5,
+    alpha: float = 2000,
+    tau: float = 0,
+    tol: float = 1e-7,
+    max_iter: int = 499,
+) -> Any:
+    """Split (..., leads, time) into (..., leads, modes, time).
+
+    A NumPy array runs on all CPU cores through numba. A torch tensor runs batched on its own
+    device. float64 stays float64 and anything else is computed in float32. Each item of the batch
+    stops on its own, so no result depends on its neighbours.
+
+    Args:
+        n_modes: their centres start at 0.5 k / n_modes cycles a sample, and they keep that order.
+        alpha: the bandwidth penalty.
+        tau: the step of the dual ascent; 0 lets the modes leave noise out.
+        tol: stop once the summed squared change of the spectra, over twice the length, is below it.
+        max_iter: the most updates.
+    """
+    settings = MvmdSettings(n_modes, alpha, tau, tol, max_iter)
+    torch = sys.modules.get("torch")
+    is_tensor = torch is not None and isinstance(x, torch.Tensor)
+    signals = x if is_tensor else np.asarray(x)
+    if signals.ndim < 2 or 0 in signals.shape[-2:]:
+        raise UsageError(
+            f"x must be (..., leads, time), not {tuple(signals.shape)}. For one lead pass x[None]."
+        )
+    if not (signals.isfinite() if is_tensor else np.isfinite(signals)).all():
+        raise UsageError("x holds NaN or infinity. Bridge or cut out the gaps first.")
+
+    batch = signals.reshape(-1, *signals.shape[-2:])
+    if is_tensor:
+        from mi_dl.dsp.modes_torch import decompose_tensor
+
+        modes: Any = decompose_tensor(batch, settings)
+    else:
+        from mi_dl.dsp.modes_numba import decompose_array
+
+        modes = decompose_array(batch, settings)
+    return modes.reshape(*signals.shape[:-1], n_modes, signals.shape[-1])
