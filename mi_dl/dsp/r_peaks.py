@@ -21,12 +21,14 @@ _INTEGRATION = 25
 _REFRACTORY = 40
 _T_WAVE_REACH = 72
 _LEVEL_BLOCK = 400
-_QRS_HALF_WIDTH = 14
+_QRS_HALF_WIDTH = 18
 _MAX_SHIFT = 8
+_MAX_APEX_DELAY = 1
 
 _LEVEL_BLOCKS = 5
-_THRESHOLD = 0.4
+_THRESHOLD = 0.33
 _SEARCH_BACK_GAP = 1.66
+_MIN_SIMILARITY = 0.8
 
 
 def _median(values: np.ndarray, axis: int) -> np.ndarray:
@@ -43,7 +45,7 @@ def _block_maxima(envelope: np.ndarray) -> np.ndarray:
 
 
 def _qrs_envelope(band: np.ndarray) -> np.ndarray:
-    """Differentiate, square and integrate each lead; average them, the cleaner ones weighing more."""
+    """Differentiate, square and integrate each lead, then average: clean leads weigh more."""
     half = _INTEGRATION // 2
     energy = np.zeros((len(band), band.shape[1] + _INTEGRATION))
     energy[:, half + 2 : -half - 1] = np.square(band[:, 2:] - band[:, :-2])
@@ -125,8 +127,19 @@ def _interpolated_argmax(rows: np.ndarray) -> np.ndarray:
     return top + np.clip(0.5 * (left - right) / curvature, -1, 1)
 
 
+def _fiducials(complexes: np.ndarray) -> np.ndarray:
+    """The largest deflection of each (leads, width) complex, but never far past its middle.
+
+    A paced or blocked complex peaks near its end, far from where a reader marks it.
+    """
+    apex = _interpolated_argmax(np.square(complexes).sum(axis=1))
+    slope = np.sqrt(np.square(np.diff(complexes)).sum(axis=1))
+    middle = slope @ (np.arange(slope.shape[1]) + 0.5) / np.maximum(slope.sum(axis=1), 1e-20)
+    return np.minimum(apex, middle + _MAX_APEX_DELAY)
+
+
 def _align(shape: np.ndarray, complexes: np.ndarray) -> np.ndarray:
-    """Move each mark to where the median complex, laid over its beat, has its largest deflection."""
+    """Lay the median complex over each beat, and mark the same point of it in all of them."""
     reach = _QRS_HALF_WIDTH + _MAX_SHIFT
     width = 2 * _QRS_HALF_WIDTH + 1
     spans = np.clip(complexes[:, None] + np.arange(-reach, reach + 1), 0, shape.shape[1] - 1)
@@ -137,8 +150,15 @@ def _align(shape: np.ndarray, complexes: np.ndarray) -> np.ndarray:
     for _ in range(2):
         template = _median(shifted[beats, np.rint(shifts).astype(int)], axis=0)
         shifts = _interpolated_argmax(np.einsum("bslw,lw->bs", shifted, template))
-    apex = _interpolated_argmax(np.square(template).sum(axis=0, keepdims=True))
-    return complexes + shifts + apex - reach
+    marks = shifts + _fiducials(template[None])
+
+    # An ectopic or paced beat among others has no counterpart in the template.
+    aligned = shifted[beats, np.rint(shifts).astype(int)]
+    energies = np.einsum("blw,blw->b", aligned, aligned) * np.square(template).sum()
+    unlike = np.einsum("blw,lw->b", aligned, template) < _MIN_SIMILARITY * np.sqrt(energies)
+    if unlike.any():
+        marks[unlike] = _MAX_SHIFT + _fiducials(shifted[unlike, _MAX_SHIFT])
+    return complexes + marks - reach
 
 
 def locate_r_peaks(signal: np.ndarray, fs: float) -> np.ndarray:
