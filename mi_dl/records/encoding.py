@@ -1,0 +1,48 @@
+"""From bytes to text, whichever way it was saved."""
+
+import codecs
+from pathlib import Path
+
+from mi_dl.errors import RecordError
+from mi_dl.records.limits import MAX_HEADER_BYTES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+LEGACY_ENCODING = "cp1252"
+
+
+def detect_encoding(head: bytes) -> str:
+    """Name the encoding of a file that starts with `head`.
+
+    Legacy code pages cannot be told apart, but they agree on digits and lead names.
+    """
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if 4 * head[1:400:2].count(0) > len(head[:400]):
+        return "utf-16-le"
+    if 4 * head[0:400:2].count(0) > len(head[:400]):
+        return "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        if not head.startswith(codecs.BOM_UTF8):
+            return LEGACY_ENCODING
+    return "utf-8-sig"
+
+
+def read_small_text(path: Path) -> str:
+    """Read a header file."""
+    with path.open("rb") as stream:
+        content = stream.read(1 << 14)
+        if len(content) == 1 << 14:
+            content += stream.read(MAX_HEADER_BYTES)
+    if len(content) > MAX_HEADER_BYTES:
+        raise RecordError(
+            f"{path.name} is too large for a header. Check that it is the right file."
+        )
+    return content.decode(detect_encoding(content), "replace").rstrip("\x1a")

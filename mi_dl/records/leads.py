@@ -1,0 +1,109 @@
+"""Lead names, and the leads that follow from others."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from mi_dl.dsp.vcg import KORS_LEADS, kors_transform
+from mi_dl.errors import RecordError
+from mi_dl.records.record import Record
+from mi_dl.records.units import canonical_unit, split_unit
+
+STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
+FRANK_LEADS = ("X", "Y", "Z")
+
+# Each limb lead as a weighted sum of I and II, after Einthoven and Goldberger.
+LIMB_WEIGHTS = {
+    "I": (1.0, 0.0),
+    "II": (0.0, 1.0),
+    "III": (-1.0, 1.0),
+    "aVR": (-0.5, -0.5),
+    "aVL": (1.0, -0.5),
+    "aVF": (-0.5, 1.0),
+}
+
+_SPELLINGS = {lead.lower(): lead for lead in STANDARD_LEADS + FRANK_LEADS}
+_SPELLINGS |= {"di": "I", "dii": "II", "diii": "III", "d1": "I", "d2": "II", "d3": "III"}
+_SPELLINGS |= {"vx": "X", "vy": "Y", "vz": "Z"}
+# A minus sign is no separator at the start of a name: -aVR is not aVR.
+_DECORATION = re.compile(
+    r"^(?:(?:mdc|ecg|ekg|vcg|lead|frank|ableitung|derivation|derivacion)(?:[ _.:]+|-)?)+"
+    r"|(?:[ _.-]+(?:ecg|ekg|lead|ref|wct))+$"
+)
+
+
+@lru_cache(maxsize=1024)
+def canonical_lead(name: str) -> str | None:
+    """Return the standard spelling of a lead name such as 'avr' or 'ECG V1', else None."""
+    bare, unit = split_unit(name)
+    if unit and not canonical_unit(unit):
+        if bare.lower() not in ("ecg", "ekg", "lead"):
+            return None
+        bare = unit  # as in 'ECG (II)'
+    letters = unicodedata.normalize("NFKD", bare).lower()
+    word = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return _SPELLINGS.get(re.sub(r"[ _]|(?<=v)-(?=\d)", "", _DECORATION.sub("", word)))
+
+
+def _available(leads: Iterable[str]) -> set[str]:
+    available = set(leads)
+    if len(available & LIMB_WEIGHTS.keys()) >= 2:
+        available.update(LIMB_WEIGHTS)
+    if available.issuperset(KORS_LEADS):
+        available.update(FRANK_LEADS)
+    return available
+
+
+def can_provide(leads: Iterable[str], names: Iterable[str]) -> bool:
+    """Whether a record with `leads` has or can derive all of `names`."""
+    return _available(leads).issuperset(names)
+
+
+def limb_pair(leads: Iterable[str]) -> list[str]:
+    """The two of `leads` from which missing limb leads are derived."""
+    present = set(leads)
+    return [lead for lead in LIMB_WEIGHTS if lead in present][:2]
+
+
+def select_leads(record: Record, names: Sequence[str]) -> Record:
+    """Return the named leads in that order.
+
+    Missing limb leads follow exactly from any two. Missing Frank leads are estimated from the
+    standard leads, with a warning.
+    """
+    names = tuple(names)
+    if names == record.leads:
+        return record
+    available = _available(record.leads)
+    if missing := [name for name in names if name not in available]:
+        raise RecordError(
+            f"{record.name}: {lead_list(missing)} missing and cannot be derived from "
+            f"{', '.join(record.leads)}. Export the recording with all its leads, or use a "
+            "model trained on these."
+        )
+    rows = dict(zip(record.leads, record.signal, strict=True))
+    warnings = record.warnings
+    estimate_frank = any(name in FRANK_LEADS and name not in rows for name in names)
+    wanted = names + KORS_LEADS if estimate_frank else names
+    if limbs := [lead for lead in LIMB_WEIGHTS if lead in wanted and lead not in rows]:
+        pair = limb_pair(rows)
+        to_pair = np.array([LIMB_WEIGHTS[lead] for lead in pair])
+        weights = np.array([LIMB_WEIGHTS[lead] for lead in limbs]) @ np.linalg.inv(to_pair)
+        derived = weights.astype(np.float32) @ np.stack([rows[lead] for lead in pair])
+        rows.update(zip(limbs, derived, strict=True))
+    if estimate_frank:
+        # All three are replaced: measured and estimated axes do not form one vector.
+        frank = kors_transform(np.stack([rows[lead] for lead in KORS_LEADS]))
+        rows.update(zip(FRANK_LEADS, frank, strict=True))
+        warnings += ("X, Y and Z are estimated from the standard leads by the Kors transform.",)
+    signal = np.stack([rows[name] for name in names])
+    return replace(record, signal=signal, leads=names, warnings=warnings)
+
+
+def lead_list(leads: Sequence[str]) -> str:
+    """The start of a sentence about leads: 'lead I is' or 'leads I, II are'."""
+    return f"lead {leads[0]} is" if len(leads) == 1 else f"leads {', '.join(leads)} are"

@@ -1,0 +1,73 @@
+"""The one way in: pick a file's format and name the file in every error."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from mi_dl.errors import RecordError
+from mi_dl.records.discovery import main_file
+from mi_dl.records.record import Record
+from mi_dl.records.request import Request
+from mi_dl.records.wfdb_header import read_header
+from mi_dl.records.wfdb_record import read_wfdb
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except RecordError as error:
+        raise RecordError(f"{path}: {error}") from error.__cause__
+    except OSError as error:
+        name = Path(error.filename or path).name
+        raise RecordError(
+            f"{path}: cannot read {name} ({error.strerror or error}). Check that the file is "
+            "there and that you may read it."
+        ) from error
+    except MemoryError as error:
+        raise RecordError(
+            f"{path}: too large for the free memory. Select a time window with --start and "
+            "--duration (seconds)."
+        ) from error
+
+
+def read_record(
+    path: str | os.PathLike[str],
+    fs: float | None = None,
+    units: str | None = None,
+    *,
+    leads: str | Sequence[str] | None = None,
+    start: float | None = None,
+    duration: float | None = None,
+) -> Record:
+    """Read the ECG leads of a recording, in mV; other channels are dropped.
+
+    Args:
+        path: a WFDB record, with or without extension, or an EDF, MATLAB, NumPy, text or xlsx file.
+        fs: the sampling rate in Hz, for a file that states none.
+        units: mV, uV or V, for a file that states none.
+        leads: a name for each column, for a file that names none; 'skip' leaves one out.
+        start: where to begin, in seconds from the first sample.
+        duration: how many seconds to read.
+
+    Raises:
+        RecordError: the file cannot be read without guessing, or it contradicts an argument.
+    """
+    # Values too large for float32 become gaps, which the quality checks report.
+    with _naming(path), np.errstate(all="ignore"):
+        request = Request(str(path), fs, units, leads, start, duration)
+        return _read(main_file(Path(path)), request)
+
+
+def _read(path: Path, request: Request) -> Record:
+    return read_wfdb(read_header(path), request)
+
+
+def read_comments(path: str | os.PathLike[str]) -> list[str]:
+    """The comment lines of a WFDB header, without their '#'. Other formats have none."""
+    with _naming(path):
+        main = main_file(Path(path))
+        return list(read_header(main).comments) if main.suffix.lower() == ".hea" else []

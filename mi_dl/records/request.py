@@ -1,0 +1,161 @@
+"""What the caller says about a file, weighed against what the file says about itself."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+
+import numpy as np
+
+from mi_dl.errors import RecordError, did_you_mean
+from mi_dl.records import limits
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, canonical_lead
+from mi_dl.records.record import Record
+from mi_dl.records.units import MILLIVOLTS_IN, canonical_unit, unit_from_amplitude
+
+_SKIP_WORDS = ("skip", "-", "_", "")
+_SAME_RATE = 0.005
+_NO_UNIT = ("", "-", "?", "n/a", "na", "none", "unknown")
+
+
+def lead_names(leads: str | Sequence[str]) -> list[str | None]:
+    """Read the value of --leads; None stands for a column to skip."""
+    words = leads.split(",") if isinstance(leads, str) else [str(lead) for lead in leads]
+    for word in words:
+        if not canonical_lead(word) and word.strip().lower() not in _SKIP_WORDS:
+            advice = did_you_mean(word.strip(), (*STANDARD_LEADS, *FRANK_LEADS, "skip"))
+            raise RecordError(f"--leads has the unknown lead {word.strip()!r}. {advice}")
+    return [canonical_lead(word) for word in words]
+
+
+@dataclass
+class Request:
+    """One call of `read_record`. Every format settles rate, leads, window and units here."""
+
+    name: str
+    fs: float | None = None
+    units: str | None = None
+    leads: str | Sequence[str] | None = None
+    start: float | None = None
+    duration: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        numbers = {"--fs": self.fs, "--start": self.start, "--duration": self.duration}
+        for flag, value in numbers.items():
+            if value is None:
+                continue
+            if not isinstance(value, Real) or not 0 <= float(value) < 1e12:
+                raise RecordError(f"{flag} must be a positive number, not {value!r}.")
+        if self.units is not None and not canonical_unit(str(self.units)):
+            raise RecordError(f"--units must be mV, uV or V, not {self.units!r}.")
+
+    def rate(self, stated: float | None) -> float:
+        """Settle the sampling rate."""
+        if stated is None:
+            if self.fs is None:
+                raise RecordError("the file states no sampling rate. Pass it with --fs (Hz).")
+            stated = self.fs
+        elif self.fs is not None and not math.isclose(stated, self.fs, rel_tol=_SAME_RATE):
+            raise RecordError(
+                f"the file states {stated:g} Hz but --fs says {self.fs:g}. Leave out --fs, or "
+                "correct the file."
+            )
+        limits.check_rate(stated)
+        return float(stated)
+
+    def columns(self, labels: Sequence[str], units: Sequence[str]) -> dict[str, int]:
+        """Settle which channel holds which lead. Labels and units are '' where none is stated."""
+        names = [canonical_lead(label) for label in labels]
+        for index, unit in enumerate(units):
+            if not names[index] or canonical_unit(unit) or unit.strip().lower() in _NO_UNIT:
+                continue
+            # An X in g is an accelerometer, but a V1 in counts is a lead that cannot be scaled.
+            if names[index] not in FRANK_LEADS:
+                raise RecordError(
+                    f"lead {names[index]} is in {unit!r}, not in mV, uV or V. Export it as a "
+                    "voltage; divide raw ADC counts by the recorder's gain."
+                )
+            names[index] = None
+        if self.leads is not None:
+            names = self._named_by_flag(names)
+        columns: dict[str, int] = {}
+        for index, name in enumerate(names):
+            if name and columns.setdefault(name, index) != index:
+                raise RecordError(
+                    f"two channels are named as lead {name}. Remove or rename one of them."
+                )
+        if not columns:
+            shown = ", ".join(repr(label[:20]) for label in labels[:20] if label)
+            cause = f"no ECG lead is among {shown}" if shown else "the leads have no names"
+            raise RecordError(
+                f"{cause}. Name the {len(labels)} columns in order with --leads, such as "
+                "--leads I,II,V1, and write 'skip' for one that is no lead."
+            )
+        return columns
+
+    def _named_by_flag(self, stated: list[str | None]) -> list[str | None]:
+        given = lead_names(self.leads or ())
+        if any(stated) and given == [name for name in stated if name]:
+            return stated
+        if len(given) == len(stated):
+            pairs = zip(stated, given, strict=True)
+            if all(old == new for old, new in pairs if old and new):
+                return given
+        if any(stated):
+            raise RecordError(
+                f"--leads contradicts the file, whose channels are "
+                f"{', '.join(name or 'unnamed' for name in stated)}. Leave out --leads, or "
+                "correct the file."
+            )
+        raise RecordError(
+            f"--leads gives {len(given)} names for {len(stated)} columns. Name each column, and "
+            "write 'skip' for one that is no lead."
+        )
+
+    def bounds(self, fs: float) -> tuple[int, int | None]:
+        """The first sample asked for, and the one after the last if a duration is given."""
+        first = round((self.start or 0) * fs)
+        return first, None if self.duration is None else first + round(self.duration * fs)
+
+    def window(self, leads: int, length: int, fs: float) -> tuple[int, int]:
+        """Settle which of `length` samples to read, within the limits."""
+        first, stop = self.bounds(fs)
+        if length <= 0:
+            raise RecordError("the file holds no samples. Export the recording again.")
+        if first >= length:
+            raise RecordError(
+                f"--start {self.start:g} is past the end of the recording at {length / fs:g} s."
+            )
+        if stop == first:
+            raise RecordError(f"--duration {self.duration:g} selects no sample; it is in seconds.")
+        if stop is not None and stop > length:
+            self.warnings.append(f"The recording ends at {length / fs:g} s, before --duration.")
+        stop = length if stop is None else min(stop, length)
+        limits.check_size(leads, stop - first, fs)
+        return first, stop
+
+    def record(
+        self, signal: np.ndarray, leads: Sequence[str], units: Sequence[str], fs: float
+    ) -> Record:
+        """Settle the units and scale `signal`, (leads, time) in float32, to mV in place."""
+        if not np.isfinite(signal).all():
+            signal[np.isinf(signal)] = np.nan
+        spelt = {unit: canonical_unit(unit) for unit in set(units)}
+        stated = {unit for unit in spelt.values() if unit}
+        default = canonical_unit(self.units) if self.units else None
+        if default and stated - {default}:
+            raise RecordError(
+                f"the file states {' and '.join(sorted(stated))} but --units says {default}. "
+                "Leave out --units, or correct the file."
+            )
+        if silent := [row for row, unit in enumerate(units) if not (spelt[unit] or default)]:
+            default = unit_from_amplitude(signal[silent] if stated else signal, fs)
+            which = f" for {', '.join(leads[row] for row in silent)}" if stated else ""
+            self.warnings.append(
+                f"No units are stated{which}; the amplitude fits {default}. Confirm with --units."
+            )
+        for row, unit in enumerate(units):
+            if (scale := MILLIVOLTS_IN[spelt[unit] or default or "mV"]) != 1:
+                signal[row] *= scale
+        return Record(signal, tuple(leads), fs, self.name, tuple(dict.fromkeys(self.warnings)))

@@ -1,0 +1,144 @@
+"""WFDB headers, with the dialects that the `wfdb` package rejects."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from mi_dl.errors import RecordError
+from mi_dl.records.encoding import read_small_text
+from mi_dl.records.limits import MAX_CHANNELS
+
+_FORMAT = re.compile(r"(\d{1,3})(?:x(\d{1,4}))?(?::(\d{1,9}))?(?:\+(\d{1,12}))?")
+_GAIN = re.compile(r"([^(/]+)(?:\(([^)]+)\))?(?:/(.*))?")
+_INTEGER = re.compile(r"[-+]?\d{1,18}")
+
+
+class Channel(NamedTuple):
+    """One signal line. A gain of 0 means uncalibrated, a checksum of 0 that there is none."""
+
+    file: str
+    gain: float
+    baseline: float
+    unit: str
+    label: str
+    format: int = 16
+    per_frame: int = 1
+    skew: int = 0
+    offset: int = 0
+    initial: int = 0
+    checksum: int = 0
+
+
+@dataclass(frozen=True)
+class Header:
+    """A header has either channels or, if it joins other records, segments (name, length)."""
+
+    path: Path
+    record_name: str
+    fs: float | None
+    length: int | None
+    channels: tuple[Channel, ...] = ()
+    segments: tuple[tuple[str, int], ...] = ()
+    comments: tuple[str, ...] = ()
+
+    def signal_file(self, name: str) -> Path:
+        """Where a signal file named in the header is. It is always beside the header."""
+        base = name.replace("\\", "/").rpartition("/")[2]
+        stem, dot, extension = base.rpartition(".")
+        named = self.path.parent / base
+        if stem == self.path.stem:
+            return named
+        # Renaming a record's files leaves the old name inside its header.
+        renamed = self.path.with_name(self.path.stem + dot + extension)
+        if renamed.is_file() and (stem == self.record_name or not named.is_file()):
+            return renamed
+        return named
+
+    def segment_header(self, name: str) -> Path:
+        return self.path.parent / (name.replace("\\", "/").rpartition("/")[2] + ".hea")
+
+
+def read_header(path: Path) -> Header:
+    lines, comments = [], []
+    for number, line in enumerate(read_small_text(path).splitlines(), 1):
+        line = line.strip()
+        if line.startswith("#"):
+            comments.append(line.strip("# \t"))
+        elif line:
+            lines.append((number, line))
+    if not lines:
+        raise RecordError(f"the header {path.name} is empty. Copy or download it again.")
+    number, line = lines[0]
+    channels, segments = [], []
+    try:
+        name, joined, count, fs, length = _record_line(line)
+        if len(lines) - 1 != count:
+            raise ValueError(f"it announces {count} lines and {len(lines) - 1} follow")
+        for number, line in lines[1:]:  # noqa: B007 (the message below names the line)
+            if joined:
+                segment, samples = line.split()
+                segments.append((segment, _count(samples)))
+            else:
+                channels.append(_signal_line(line))
+    except ValueError as error:
+        raise RecordError(
+            f"line {number} of {path.name}, {line[:60]!r}, is not valid in a WFDB header "
+            f"({str(error)[:80]}). Correct it, or copy the header again."
+        ) from None
+    name = name.removesuffix(".mat")
+    return Header(path, name, fs, length, tuple(channels), tuple(segments), tuple(comments))
+
+
+def _count(word: str) -> int:
+    if not _INTEGER.fullmatch(word) or int(word) < 0:
+        raise ValueError(f"{word!r} is not a count")
+    return int(word)
+
+
+def finite_number(word: str) -> float:
+    if not math.isfinite(value := float(word)):
+        raise ValueError(f"{word!r} is not a finite number")
+    return value
+
+
+def _record_line(line: str) -> tuple[str, bool, int, float | None, int | None]:
+    # The date and time that may follow have no bearing on the signal, in whatever form.
+    words = line.split()
+    if len(words) < 2:
+        raise ValueError("a record name and a number of signals are expected")
+    name, joined, segments = words[0].partition("/")
+    if not 1 <= _count(words[1]) <= MAX_CHANNELS:
+        raise ValueError(f"1 to {MAX_CHANNELS} signals are expected")
+    fs = finite_number(words[2].partition("/")[0]) if len(words) > 2 else None
+    length = _count(words[3]) if len(words) > 3 else None
+    return name, bool(joined), _count(segments if joined else words[1]), fs, length or None
+
+
+def _signal_line(line: str) -> Channel:
+    file, *words = line.split()
+    storage = _FORMAT.fullmatch(words[0]) if words else None
+    scale = _GAIN.fullmatch(words[1] if len(words) > 1 else "0")
+    if not storage or not scale or "\0" in file:
+        raise ValueError("a file name, a format and a gain are expected")
+    numbers = []
+    for word in words[2:7]:
+        if not _INTEGER.fullmatch(word):
+            break
+        numbers.append(int(word))
+    label = " ".join(words[2 + len(numbers) :])
+    _, zero, initial, checksum, _ = numbers + [0] * (5 - len(numbers))
+    return Channel(
+        file,
+        gain=finite_number(scale[1]),
+        baseline=finite_number(scale[2]) if scale[2] else zero,
+        unit=scale[3] or "mV",  # the default of the WFDB specification
+        label=label,
+        format=int(storage[1]),
+        per_frame=int(storage[2] or 1) or 1,
+        skew=int(storage[3] or 0),
+        offset=int(storage[4] or 0),
+        initial=initial,
+        checksum=checksum,
+    )

@@ -1,0 +1,169 @@
+"""WFDB records: a header and its signal files, or the segments it joins."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mi_dl.errors import RecordError
+from mi_dl.records.leads import FRANK_LEADS, lead_list
+from mi_dl.records.record import Record
+from mi_dl.records.request import Request
+from mi_dl.records.wfdb_header import Channel, Header, read_header
+from mi_dl.records.wfdb_signal import missing_value, read_frames, stored_frames
+
+_BLOCK_VALUES = 1 << 22
+_NULL_NAME = "~"
+
+
+def read_wfdb(header: Header, request: Request) -> Record:
+    if header.segments:
+        return _read_segments(header, request)
+    columns = _columns(header, request)
+    files = _signal_files(header, columns, request)
+    per_frame = _samples_per_frame(header, columns)
+    fs = request.rate(None if header.fs is None else header.fs * per_frame)
+    frames = _length(header, files)
+    first, stop = request.window(len(columns), frames * per_frame, fs)
+    signal = np.empty((len(columns), stop - first), np.float32)
+    rows = dict(zip(columns.values(), signal, strict=True))
+    for path, indices in files.items():
+        _fill(rows, header, path, indices, frames, first, stop)
+    units = [header.channels[index].unit for index in columns.values()]
+    return request.record(signal, list(columns), units, fs)
+
+
+def _columns(header: Header, request: Request) -> dict[str, int]:
+    channels = header.channels
+    return request.columns([c.label for c in channels], [c.unit for c in channels])
+
+
+def _signal_files(
+    header: Header, columns: dict[str, int], request: Request
+) -> dict[Path, list[int]]:
+    """Map each file that holds a lead to all its channels, and drop leads that have no file."""
+    by_name: dict[str, list[int]] = {}
+    for index, channel in enumerate(header.channels):
+        by_name.setdefault(channel.file, []).append(index)
+    files: dict[Path, list[int]] = {}
+    for name, indices in by_name.items():
+        leads = [lead for lead, index in columns.items() if index in indices]
+        path = header.signal_file(name)
+        if not leads:
+            continue
+        if path in files:
+            raise RecordError(f"the signal file {name} is missing. Put it beside the header.")
+        if path.is_file():
+            files[path] = indices
+        elif set(leads) <= set(FRANK_LEADS) and len(leads) < len(columns):
+            # Copies of PTB often come without the Frank leads' file.
+            request.warnings.append(f"{path.name} is missing, so {lead_list(leads)} left out.")
+            for lead in leads:
+                del columns[lead]
+        else:
+            raise RecordError(f"the signal file {path.name} is missing. Put it beside the header.")
+    return files
+
+
+def _samples_per_frame(header: Header, columns: dict[str, int]) -> int:
+    for lead, index in columns.items():
+        if header.channels[index].gain == 0:
+            raise RecordError(
+                f"the header gives lead {lead} no gain, so its values are raw ADC counts. Write "
+                "the recorder's gain into the header, such as 1000/mV."
+            )
+    counts = {header.channels[index].per_frame for index in columns.values()}
+    if len(counts) > 1:
+        raise RecordError("the ECG leads differ in sampling rate. Export them at one rate.")
+    return counts.pop()
+
+
+def _length(header: Header, files: dict[Path, list[int]]) -> int:
+    stored = {
+        path: stored_frames(path, [header.channels[index] for index in indices])
+        for path, indices in files.items()
+    }
+    length = header.length or max(frames or 0 for frames in stored.values())
+    for path, frames in stored.items():
+        if frames is not None and frames < length:
+            raise RecordError(
+                f"{path.name} is truncated: it holds {frames:,} of the {length:,} samples a lead "
+                "that the header states. Copy or download it again, or correct the header."
+            )
+    return length
+
+
+def _fill(
+    rows: dict[int, np.ndarray],
+    header: Header,
+    path: Path,
+    indices: list[int],
+    frames: int,
+    first: int,
+    stop: int,
+) -> None:
+    """Decode samples `first` to `stop` of one file into the rows of its leads, block by block."""
+    channels = [header.channels[index] for index in indices]
+    wanted = [place for place, index in enumerate(indices) if index in rows]
+    leads = [channels[place] for place in wanted]
+    per_frame = leads[0].per_frame
+    baselines = np.array([[lead.baseline] for lead in leads], np.float32)
+    gains = np.array([[lead.gain] for lead in leads], np.float32)
+    sums = np.zeros(len(leads), np.int64)
+    step = max(_BLOCK_VALUES // sum(channel.per_frame for channel in channels), 1)
+    last_frame = -(-stop // per_frame)
+    for frame in range(first // per_frame, last_frame, step):
+        stored = read_frames(path, channels, frames, frame, min(frame + step, last_frame))
+        origin = frame * per_frame
+        digital = np.array([stored[place] for place in wanted])
+        digital = digital[:, max(first - origin, 0) : stop - origin]
+        sums += digital.sum(axis=1, dtype=np.int64)
+        physical = (digital.astype(np.float32) - baselines) / gains
+        physical[digital == missing_value(leads[0])] = np.nan
+        begin = max(origin - first, 0)
+        for place, values in zip(wanted, physical, strict=True):
+            rows[indices[place]][begin : begin + len(values)] = values
+    if stop - first == frames * per_frame:
+        _verify_checksums(path, leads, sums.tolist())
+
+
+def _verify_checksums(path: Path, leads: list[Channel], sums: list[int]) -> None:
+    for lead, total in zip(leads, sums, strict=True):
+        # Skew shifts samples out of the record, so their sum is no longer the stored one.
+        if lead.checksum and not lead.skew and (total - lead.checksum) % 65536:
+            raise RecordError(
+                f"{path.name} fails the header's checksum for {lead.label!r}: it is damaged or "
+                "belongs to another record. Copy or download both again. After an edit on "
+                "purpose, set the checksums in the header to 0."
+            )
+
+
+def _read_segments(header: Header, request: Request) -> Record:
+    fs = request.rate(header.fs)
+    first, stop = request.window(1, sum(length for _, length in header.segments), fs)
+    parts: list[tuple[int, Header, int, int]] = []
+    leads: dict[str, None] = {}
+    origin = 0
+    for name, length in header.segments:
+        begin, end = max(first - origin, 0), min(stop - origin, length)
+        if name != _NULL_NAME and begin < end:
+            segment = read_header(header.segment_header(name))
+            columns = _columns(segment, request)
+            if segment.fs != header.fs or _samples_per_frame(segment, columns) != 1:
+                raise RecordError(f"segment {name} has another sampling rate. Read it on its own.")
+            leads |= dict.fromkeys(columns)
+            parts.append((origin + begin - first, segment, begin, end))
+        origin += length
+    if not leads:
+        raise RecordError("no segment holds a signal here. Choose another --start.")
+    request.window(len(leads), origin, fs)
+    signal = np.full((len(leads), stop - first), np.nan, np.float32)
+    rows = dict(zip(leads, signal, strict=True))
+    for place, segment, begin, end in parts:
+        window = Request(
+            request.name, fs, request.units, request.leads, begin / fs, (end - begin) / fs
+        )
+        part = read_wfdb(segment, window)
+        request.warnings += part.warnings
+        for lead, values in zip(part.leads, part.signal, strict=True):
+            rows[lead][place : place + len(values)] = values
+    return Record(signal, tuple(leads), fs, request.name, tuple(dict.fromkeys(request.warnings)))

@@ -1,0 +1,92 @@
+"""The stored integers of one WFDB signal file."""
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mi_dl.errors import RecordError
+from mi_dl.records.wfdb_header import Channel
+
+# Format -> (bits of a value, bytes it takes). The FLAC formats have no fixed size.
+_FORMATS = {
+    8: (32, 1),
+    16: (16, 2),
+    24: (24, 3),
+    32: (32, 4),
+    61: (16, 2),
+    80: (8, 1),
+    160: (16, 2),
+    212: (12, 3 / 2),
+    310: (10, 4 / 3),
+    311: (10, 4 / 3),
+    508: (8, None),
+    516: (16, None),
+    524: (24, None),
+}
+
+
+def missing_value(channel: Channel) -> int:
+    """The integer that marks a missing sample."""
+    return -(1 << _FORMATS[channel.format][0] - 1)
+
+
+def stored_frames(path: Path, channels: Sequence[Channel]) -> int | None:
+    """How many frames the file has room for; None when it is compressed."""
+    formats = {channel.format for channel in channels}
+    if len(formats) > 1 or not formats <= _FORMATS.keys():
+        raise RecordError(
+            f"the header gives {path.name} the format {', '.join(map(str, sorted(formats)))}. "
+            f"Correct it to one of {', '.join(map(str, _FORMATS))}."
+        )
+    size = _FORMATS[channels[0].format][1]
+    if size is None:
+        return None
+    values = int(max(path.stat().st_size - channels[0].offset, 0) / size + 1e-6)
+    return values // sum(channel.per_frame for channel in channels)
+
+
+def read_frames(
+    path: Path, channels: Sequence[Channel], length: int, first: int, stop: int
+) -> Sequence[np.ndarray] | np.ndarray:
+    """Read frames `first` to `stop` of a file that holds `channels`, one array a channel."""
+    if all(c.format == 16 and c.per_frame == 1 and not c.skew for c in channels):
+        with path.open("rb") as stream:
+            stream.seek(channels[0].offset + 2 * first * len(channels))
+            content = stream.read(2 * (stop - first) * len(channels))
+        return np.frombuffer(content, "<i2").reshape(-1, len(channels)).T
+    return _read_with_wfdb(path, channels, length, first, stop)
+
+
+def _read_with_wfdb(
+    path: Path, channels: Sequence[Channel], length: int, first: int, stop: int
+) -> list[np.ndarray]:
+    import tempfile
+
+    import wfdb
+
+    if max(channel.skew for channel in channels) > min(length, 1 << 16):
+        raise RecordError(f"the header gives {path.name} an impossible skew. Correct it.")
+    # wfdb gets a clean header of our making, so it never meets a dialect or an old file name.
+    lines = [f"record {len(channels)} 1 {length}"] + [
+        f"record.dat {c.format}x{c.per_frame}:{c.skew}+{c.offset} 1 0 0 {c.initial} 0 0 s{index}"
+        for index, c in enumerate(channels)
+    ]
+    # Format 8 stores differences, which add up only from the start.
+    origin = 0 if channels[0].format == 8 else first
+    with tempfile.TemporaryDirectory() as folder:
+        record = Path(folder, "record")
+        record.with_suffix(".hea").write_text("\n".join(lines) + "\n")
+        try:
+            record.with_suffix(".dat").symlink_to(path.resolve())
+        except OSError:  # Windows grants links to few users
+            shutil.copyfile(path, record.with_suffix(".dat"))
+        try:
+            read = wfdb.rdrecord(str(record), origin, stop, physical=False, smooth_frames=False)
+        except Exception as error:  # wfdb and its FLAC decoder raise all kinds
+            raise RecordError(
+                f"{path.name} cannot be decoded ({error}). Copy or download it again."
+            ) from error
+    pairs = zip(read.e_d_signal, channels, strict=True)
+    return [row[(first - origin) * channel.per_frame :] for row, channel in pairs]
