@@ -52,7 +52,7 @@ def wavelet_components(x: np.ndarray, wavelet: str | pywt.Wavelet, levels: int) 
     return np.ascontiguousarray(bands)
 
 
-def denoise(x: np.ndarray, wavelet: str | pywt.Wavelet, levels: int) -> np.ndarray:
+def denoise(x: np.ndarray, wavelet: str | pywt.Wavelet, levels: int = 4) -> np.ndarray:
     """Soft-threshold D_1 ... D_levels of (..., time) at Donoho's universal threshold.
 
     The noise level of each row is estimated from the median magnitude of its D_1.

@@ -1,0 +1,115 @@
+"""Multiscale energy and eigenspace features (Sharma, Tripathy and Dandapat 2015)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, get_args
+
+import numpy as np
+
+from mi_dl.dsp.beats import SAMPLES_AFTER, SAMPLES_BEFORE, cut_beats
+from mi_dl.dsp.checks import check_choice, check_count
+from mi_dl.dsp.wavelets import denoise, find_wavelet, wavelet_levels
+from mi_dl.errors import UsageError
+from mi_dl.features.base import FeatureRows, FeatureSet, Stage
+
+Subset = Literal["all", "energy", "eigenvalues"]
+
+# In mV squared, far below any recorder's noise: keeps the log of a flat lead finite.
+_LEAST_POWER = 1e-10
+
+
+@dataclass(frozen=True)
+class Mees(FeatureSet):
+    """Each lead's mean energy, and the leading eigenvalues of the covariance between leads, in
+    the coarsest approximation and the three coarsest details. Units are mV squared.
+
+    A row holds the features of its frame, for detection, and then those of its own beat. Frames
+    do not overlap, so up to `frame_beats` - 1 beats at the end of a record are left out. The
+    paper's covariance (equations 3 and 4) is transposed; ours is leads by leads.
+
+    Args:
+        wavelet: A PyWavelets name. bior4.4 is the paper's 9/7 pair.
+        levels: Depth of the transform.
+        eigenvalues: How many to keep of each band.
+        subset: All features, or only the energies or the eigenvalues.
+        frame_beats: Beats in a detection frame. With 1, detection uses single beats.
+        denoise: Shrink the wavelet details of the record first.
+        log: Take log10 of every feature, which the paper does only in its figures.
+    """
+
+    name: ClassVar[str] = "mees"
+
+    wavelet: str = "bior4.4"
+    levels: int = 6
+    eigenvalues: int = 6
+    subset: Subset = "all"
+    frame_beats: int = 4
+    denoise: bool = True
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        find_wavelet(self.wavelet)
+        check_count("features.levels", self.levels, 3, 9)
+        check_count("features.eigenvalues", self.eigenvalues, 1)
+        check_choice("features.subset", self.subset, get_args(Subset))
+        check_count("features.frame_beats", self.frame_beats, 1)
+
+    @property
+    def block(self) -> int:
+        return self.frame_beats
+
+    def names(self, leads: Sequence[str]) -> list[str]:
+        bands = [f"A{self.levels}", *(f"D{self.levels - finer}" for finer in range(3))]
+        names = []
+        if self.subset != "eigenvalues":
+            names += [f"{lead}_{band}_energy" for band in bands for lead in leads]
+        if self.subset != "energy":
+            if len(leads) < self.eigenvalues:
+                raise UsageError(
+                    f"features.eigenvalues is {self.eigenvalues}, but {len(leads)} leads give "
+                    f"{len(leads)} at most. Lower it, or add leads to preprocess.leads."
+                )
+            ranks = range(1, self.eigenvalues + 1)
+            names += [f"{band}_eigenvalue{rank}" for band in bands for rank in ranks]
+        return [f"frame_{name}" for name in names] + names if self.block > 1 else names
+
+    def columns(self, stage: Stage, leads: Sequence[str]) -> list[int]:
+        every = super().columns(stage, leads)
+        if self.block == 1:
+            return every
+        half = len(every) // 2
+        return every[:half] if stage == "detection" else every[half:]
+
+    def extract(self, signal: np.ndarray, peaks: np.ndarray, leads: Sequence[str]) -> FeatureRows:
+        width = len(self.names(leads))
+        peaks = peaks[: len(peaks) - len(peaks) % self.block]
+        if not len(peaks):
+            return FeatureRows(np.empty((0, width), np.float32), peaks)
+        signal = signal.astype(np.float64)
+        if self.denoise:
+            signal = denoise(signal, self.wavelet)
+        values = self._describe(cut_beats(signal, peaks))
+        if self.block > 1:
+            frames = [
+                self._describe(
+                    signal[None, :, run[0] - SAMPLES_BEFORE : run[-1] + SAMPLES_AFTER + 1]
+                )
+                for run in peaks.reshape(-1, self.block)
+            ]
+            values = np.hstack([np.repeat(np.vstack(frames), self.block, axis=0), values])
+        return FeatureRows(values.astype(np.float32), peaks)
+
+    def _describe(self, segments: np.ndarray) -> np.ndarray:
+        """(segments, leads, time) -> (segments, features)."""
+        approximations, details = wavelet_levels(segments, self.wavelet, self.levels)
+        bands = [approximations[-1], *details[:-4:-1]]
+        parts = []
+        if self.subset != "eigenvalues":
+            parts += [(band**2).mean(axis=-1) for band in bands]
+        if self.subset != "energy":
+            for band in bands:
+                centred = band - band.mean(axis=-1, keepdims=True)
+                covariance = centred @ centred.swapaxes(1, 2) / (band.shape[-1] - 1)
+                parts.append(np.linalg.eigvalsh(covariance)[:, ::-1][:, : self.eigenvalues])
+        values = np.maximum(np.hstack(parts), 0)
+        return np.log10(values + _LEAST_POWER) if self.log else values

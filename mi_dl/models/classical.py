@@ -1,0 +1,175 @@
+"""The papers' own classifiers. Each is its settings, and fits to an ONNX graph with its scaler.
+
+The graph maps float32 "inputs" (batch, features) to float32 "logits" (batch, classes).
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Literal, get_args
+
+import numpy as np
+
+from mi_dl.dsp.checks import check_choice, check_count, check_positive
+from mi_dl.errors import DataError, UsageError
+from mi_dl.models.pruning import insert, prune
+
+if TYPE_CHECKING:
+    import onnx
+
+Scaling = Literal["standard", "minmax", "none"]
+Pruning = Literal["none", "arif-fayyaz", "incremental"]
+Kernel = Literal["rbf", "linear"]
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Knn:
+    """A majority vote of the nearest training rows. A tie goes to the first class.
+
+    Args:
+        k: Neighbours that vote.
+        scaling: Scale each feature to unit variance, to a range of 1, or not at all.
+        pruning: Store every row, the Arif-Fayyaz prototypes, or the rows that the same paper's
+            insertion rule accepts when they are offered one by one.
+        insertion_margin: That rule's epsilon, as a distance between scaled rows.
+        max_rows: Fit on a seeded sample of this many rows when there are more.
+    """
+
+    name: ClassVar[str] = "knn"
+
+    k: int = 5
+    scaling: Scaling = "standard"
+    pruning: Pruning = "none"
+    insertion_margin: float = 0.5
+    max_rows: int = 50_000
+
+    def __post_init__(self) -> None:
+        check_count("model.k", self.k, 1)
+        check_choice("model.scaling", self.scaling, get_args(Scaling))
+        check_choice("model.pruning", self.pruning, get_args(Pruning))
+        if not 0 <= self.insertion_margin < math.inf:
+            raise UsageError(
+                "model.insertion_margin must be a finite number of 0 or more, "
+                f"not {self.insertion_margin}."
+            )
+        check_count("model.max_rows", self.max_rows, 2)
+
+    def fit(
+        self, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
+    ) -> onnx.ModelProto:
+        """Fit to `values` (rows, features) and `labels` (rows,) from 0 to `n_classes` - 1."""
+        from mi_dl.models.classical_graphs import ClassifierGraph, knn_scores
+
+        values, labels = _training_rows(self, values, labels, n_classes, seed)
+        offset, scale = _fit_scaler(values, self.scaling)
+        scaled = (values - offset) / scale
+        if self.pruning != "none":
+            if self.pruning == "arif-fayyaz":
+                kept = prune(scaled, labels, self.k)
+            else:
+                kept = insert(scaled, labels, self.k, self.k, self.insertion_margin)
+            logger.info("Pruning kept %d of %d training rows.", len(kept), len(labels))
+            scaled, labels = scaled[kept], labels[kept]
+        classes, votes = np.unique(labels, return_inverse=True)
+        graph = ClassifierGraph(offset, scale)
+        return graph.finish(knn_scores(graph, scaled, votes, self.k), classes, n_classes)
+
+
+@dataclass(frozen=True)
+class Svm:
+    """A support vector machine, one against one for more than two classes.
+
+    Args:
+        kernel: Linear, or exp(-distance**2 / (2 sigma**2)).
+        c: The penalty C on margin violations.
+        sigma: Width of the RBF kernel, as a distance between scaled rows.
+        scaling: Scale each feature to unit variance, to a range of 1, or not at all.
+        max_rows: Fit on a seeded sample of this many rows when there are more. Fitting time
+            grows faster than the square of it.
+    """
+
+    name: ClassVar[str] = "svm"
+
+    kernel: Kernel = "rbf"
+    c: float = 30.0
+    sigma: float = 0.5
+    scaling: Scaling = "minmax"
+    max_rows: int = 10_000
+
+    def __post_init__(self) -> None:
+        check_choice("model.kernel", self.kernel, get_args(Kernel))
+        check_positive("model.c", self.c)
+        check_positive("model.sigma", self.sigma)
+        check_choice("model.scaling", self.scaling, get_args(Scaling))
+        check_count("model.max_rows", self.max_rows, 2)
+
+    def fit(
+        self, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
+    ) -> onnx.ModelProto:
+        """Fit to `values` (rows, features) and `labels` (rows,) from 0 to `n_classes` - 1."""
+        from sklearn.svm import SVC
+
+        from mi_dl.models.classical_graphs import ClassifierGraph, svm_scores
+
+        values, labels = _training_rows(self, values, labels, n_classes, seed)
+        offset, scale = _fit_scaler(values, self.scaling)
+        graph = ClassifierGraph(offset, scale)
+        classes = np.unique(labels)
+        if len(classes) == 1:
+            # There is no boundary to fit: the one class always wins.
+            scores = graph.op("MatMul", graph.double(graph.scaled), np.zeros((len(offset), 1)))
+        else:
+            svm = SVC(C=self.c, kernel=self.kernel, gamma=1 / (2 * self.sigma**2), cache_size=500)
+            scores = svm_scores(graph, svm.fit((values - offset) / scale, labels))
+        return graph.finish(scores, classes, n_classes)
+
+
+def _training_rows(
+    model: Knn | Svm, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check the rows, shuffle them, and keep `max_rows` with every class in proportion."""
+    values, labels = np.asarray(values, dtype=np.float32), np.asarray(labels, dtype=np.intp)
+    if values.ndim != 2 or not values.size or labels.shape != values.shape[:1]:
+        raise DataError(
+            f"The {model.name} needs (rows, features) values and a label for each of 1 or more "
+            f"rows, not shapes {values.shape} and {labels.shape}."
+        )
+    if not np.isfinite(values).all():
+        raise DataError(f"The {model.name} needs finite features, but some are NaN or infinite.")
+    if labels.min() < 0 or labels.max() >= n_classes:
+        raise DataError(
+            f"Labels must be from 0 to {n_classes - 1}, not {labels.min()} to {labels.max()}."
+        )
+    order = np.random.default_rng(seed).permutation(len(labels))
+    if len(order) > model.max_rows:
+        logger.warning(
+            "The %s is fitted on a sample of %d of the %d training rows. "
+            "Raise model.max_rows to use more.",
+            model.name,
+            model.max_rows,
+            len(order),
+        )
+        # Each row's place within its class, from 0 to 1, so even the rarest class keeps a row.
+        place = np.empty(len(order))
+        for label in np.unique(labels):
+            members = labels[order] == label
+            place[members] = np.arange(members.sum()) / members.sum()
+        order = order[np.sort(np.argsort(place, kind="stable")[: model.max_rows])]
+    return values[order], labels[order]
+
+
+def _fit_scaler(values: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
+    """Float32 offset and scale. The mean always goes: no distance changes, and precision gains."""
+    if scaling == "standard":
+        scale = values.std(axis=0, dtype=np.float64)
+    elif scaling == "minmax":
+        scale = np.ptp(values, axis=0)
+    else:
+        scale = np.ones(values.shape[1])
+    scale = scale.astype(np.float32)
+    offset = values.mean(axis=0, dtype=np.float64).astype(np.float32)
+    return offset, np.where(scale > 0, scale, np.float32(1))
