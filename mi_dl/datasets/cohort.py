@@ -1,0 +1,97 @@
+"""A labelled set of recordings, and the account of what was left out."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from mi_dl.errors import RecordError
+from mi_dl.records import Record, read_record, source_files
+
+SIX_SITES = ("AMI", "ALMI", "ASMI", "IMI", "ILMI", "IPLMI")
+TEN_SITES = (*SIX_SITES, "IPMI", "LMI", "PMI", "PLMI")
+
+Kind = Literal["ptb", "ptb-xl", "manifest"]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One labelled recording.
+
+    Attributes:
+        name: unique in the cohort, and the same wherever the folder is moved.
+        site: the infarct's site if it has exactly one. Only such records score localization.
+        sites: every site named, which training can use also when there are several.
+        healthy: a control with a normal ECG, as opposed to one with another disease.
+        likelihood: how sure the reader was of the MI, from 0 to 1.
+        statements: all diagnostic statements, for the side task.
+        groups: the subgroups that results are broken down by, such as {"sex": "female"}.
+        read_options: keyword arguments of `read_record`, with JSON-compatible values.
+    """
+
+    path: Path
+    name: str
+    patient: str
+    mi: bool
+    site: str | None = None
+    sites: tuple[str, ...] = ()
+    healthy: bool = False
+    fold: int | None = None
+    likelihood: float = 1.0
+    statements: tuple[str, ...] = ()
+    groups: Mapping[str, str] = field(default_factory=dict)
+    read_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def read(self) -> Record:
+        return read_record(self.path, **self.read_options)
+
+    def digest(self) -> str:
+        """A hash of the recording's bytes and of how they are read, not of its labels."""
+        digest = hashlib.sha256(repr(sorted(self.read_options.items())).encode())
+        try:
+            for path in source_files(self.path):
+                with path.open("rb") as stream:
+                    while chunk := stream.read(1 << 20):
+                        digest.update(chunk)
+                    digest.update(str(stream.tell()).encode())
+        except (OSError, RecordError):
+            # Preparation skips such a record and lists the cause.
+            digest.update(f"unreadable {self.name}".encode())
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """`left_out` maps the name of each record that is not used to the reason."""
+
+    kind: Kind
+    root: Path
+    entries: tuple[Entry, ...]
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    synthetic: bool = False
+
+    def account(self) -> str:
+        """What is used, what is left out and why."""
+        infarcts = [entry for entry in self.entries if entry.mi]
+        controls = [entry for entry in self.entries if not entry.mi]
+        sites = Counter(entry.site or "no single site" for entry in infarcts)
+        lines = [
+            f"{'Synthetic ' if self.synthetic else ''}{self.kind} data in {self.root}",
+            f"  MI: {_tally(infarcts)} ({', '.join(f'{s} {n}' for s, n in sites.most_common())})",
+            f"  controls: {_tally(controls)} ({sum(e.healthy for e in controls)} records healthy)",
+        ]
+        for reason, count in Counter(self.left_out.values()).most_common():
+            lines.append(f"  left out: {count} ({reason})")
+        return "\n".join(lines)
+
+
+def _tally(entries: list[Entry]) -> str:
+    return f"{len(entries)} records of {len({entry.patient for entry in entries})} patients"
+
+
+def age_group(age: float) -> str:
+    if age < 50:
+        return "under 50"
+    return "50-64" if age < 65 else "65-79" if age < 80 else "80 and over"

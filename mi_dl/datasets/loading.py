@@ -1,0 +1,85 @@
+"""Recognise the kind of data set in a folder and read its cohort."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+from mi_dl.datasets import ptb, ptb_xl
+from mi_dl.datasets.cohort import SIX_SITES, TEN_SITES, Cohort, Entry
+from mi_dl.datasets.manifest import read_manifest
+from mi_dl.errors import DataError, UsageError
+
+_MANIFEST_NAMES = ("manifest.csv", "manifest.tsv", "manifest.xlsx")
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """Which records to use.
+
+    Args:
+        root: A PTB or PTB-XL folder, a folder with a manifest.csv, or a manifest.
+        controls: Every ECG without MI, or healthy ones only. auto is healthy for PTB, else all.
+        rate: PTB-XL's sampling rate in Hz.
+        folds: Use only these folds.
+        sites: The six sites of most papers, or the ten of the eleven-class task.
+        cache: Where prepared tensors are kept; by default $MI_DL_CACHE or ~/.cache/mi_dl.
+    """
+
+    root: str | None = None
+    controls: Literal["auto", "all", "healthy"] = "auto"
+    rate: Literal[100, 500] = 100
+    folds: tuple[int, ...] | None = None
+    sites: Literal["six", "ten"] = "six"
+    cache: str | None = None
+
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        return SIX_SITES if self.sites == "six" else TEN_SITES
+
+
+def _read(root: Path, settings: DataSettings) -> Cohort:
+    if root.is_file():
+        return read_manifest(root)
+    if not root.is_dir():
+        raise DataError(f"{root}: no such folder. Check --data.root, or run `mi-dl download`.")
+    for name in _MANIFEST_NAMES:
+        if (root / name).is_file():
+            return read_manifest(root / name)
+    if (root / ptb_xl.DATABASE).is_file():
+        return ptb_xl.read_ptb_xl(root, settings.rate)
+    if ptb.headers(root):
+        return ptb.read_ptb(root, all_controls=settings.controls == "all")
+    raise DataError(
+        f"{root}: no data set here. Point --data.root at a folder that holds patient001/ (PTB), "
+        f"{ptb_xl.DATABASE} (PTB-XL) or manifest.csv (your own records)."
+    )
+
+
+def _reason_to_leave_out(entry: Entry, settings: DataSettings) -> str | None:
+    if settings.folds is not None and entry.fold not in settings.folds:
+        return "not in data.folds"
+    if settings.controls == "healthy" and not (entry.mi or entry.healthy):
+        return "neither MI nor healthy"
+    return None
+
+
+def load_cohort(settings: DataSettings) -> Cohort:
+    if not settings.root:
+        raise UsageError("No data given. Add --data.root DIR.")
+    root = Path(settings.root).expanduser()
+    try:
+        cohort = _read(root, settings)
+    except OSError as error:
+        raise DataError(
+            f"{error.filename or root}: cannot read ({error.strerror}). Check its permissions."
+        ) from error
+
+    reasons = {entry.name: _reason_to_leave_out(entry, settings) for entry in cohort.entries}
+    cohort = replace(
+        cohort,
+        entries=tuple(entry for entry in cohort.entries if not reasons[entry.name]),
+        left_out={**cohort.left_out, **{name: why for name, why in reasons.items() if why}},
+    )
+    if not cohort.entries:
+        raise DataError(f"{root}: no usable record. Check the data settings.\n{cohort.account()}")
+    return cohort
