@@ -1,13 +1,20 @@
 """Which files make up a recording, and which recordings a folder holds."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
 from mi_dl.errors import RecordError
+from mi_dl.records.sample_table import may_hold_samples
+from mi_dl.records.table import WORKBOOK_SUFFIXES
 from mi_dl.records.wfdb_header import Header, read_header
 
-_SELF_CONTAINED = (".edf", ".bdf", ".npy", ".npz", ".xlsx", ".xlsm", ".csv", ".tsv", ".txt")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES, ".xls")
+_BINARY_SUFFIXES = (".edf", ".npy", ".npz")
+_SELF_CONTAINED = _TABLE_SUFFIXES + _BINARY_SUFFIXES
+_RECORDING_SUFFIXES = (".hea", ".dat", ".mat", *_SELF_CONTAINED)
+_SEGMENTED_NAME = re.compile(rb"^[^\s#/]+/\d+\s", re.MULTILINE)
 
 
 def main_file(path: Path) -> Path:
@@ -17,7 +24,10 @@ def main_file(path: Path) -> Path:
     if exists and (suffix == ".hea" or suffix in _SELF_CONTAINED):
         return path
     stem = path.with_suffix("") if exists or suffix in (".dat", ".mat", ".xyz") else path
-    for extension in (".hea", ".HEA", ".info", ".mat"):
+    extensions = [".hea", ".HEA"]
+    if suffix in (".mat", ".info") or not exists:
+        extensions += [".info", ".mat"]
+    for extension in extensions:
         if (candidate := Path(f"{stem}{extension}")).is_file():
             return candidate
     if exists:
@@ -56,5 +66,48 @@ def source_files(path: str | os.PathLike[str]) -> list[Path]:
 
 
 def find_records(folder: str | os.PathLike[str]) -> list[Path]:
-    """Each recording under `folder` once, sorted."""
-    return sorted(Path(folder).rglob("*.hea"))
+    """Each recording under `folder` once, sorted. Damaged ones are listed too."""
+
+    def refuse(error: OSError) -> None:
+        raise RecordError(
+            f"{error.filename}: cannot list the folder ({error.strerror}). Check the path and "
+            "that you may read it."
+        )
+
+    found: list[Path] = []
+    visited = set()
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        visited.add(os.path.realpath(parent))
+        unvisited = {os.path.realpath(Path(parent, name)): name for name in sorted(folders)[::-1]}
+        folders[:] = [n for real, n in unvisited.items() if real not in visited and _visible(n)]
+        visited.update(unvisited)
+        known = (name for name in names if name.lower().endswith(_RECORDING_SUFFIXES))
+        paths = (Path(parent, name) for name in known if _visible(name))
+        found += _recordings([path for path in paths if path.is_file()])
+    return sorted(found)
+
+
+def _visible(name: str) -> bool:
+    return not name.startswith((".", "~$", "__MACOSX"))
+
+
+def _recordings(paths: list[Path]) -> list[Path]:
+    """Pick the recordings among the files of one folder."""
+    headers = [path for path in paths if path.suffix.lower() == ".hea"]
+    stems = {path.stem for path in headers}
+    loose = [p for p in paths if p.suffix.lower() in (".dat", ".mat") and p.stem not in stems]
+    claimed = set()
+    for header in headers:
+        if loose or _joins_segments(header):
+            claimed.update(source_files(header)[1:])
+    tables = [path for path in paths if path.suffix.lower() in _TABLE_SUFFIXES]
+    whole = [path for path in paths if path.suffix.lower() in _BINARY_SUFFIXES]
+    candidates = headers + loose + whole + list(filter(may_hold_samples, tables))
+    return [path for path in candidates if path not in claimed]
+
+
+def _joins_segments(header: Path) -> bool:
+    """A look at the record's name, which is far cheaper than parsing every header."""
+    with suppress(OSError), header.open("rb") as stream:
+        return bool(_SEGMENTED_NAME.search(stream.read(4096)))
+    return False

@@ -20,9 +20,14 @@ def check_rate(fs: float) -> None:
         )
 
 
+def longest_record(leads: int, fs: float) -> int:
+    """The most samples a lead may have."""
+    return min(round(MAX_SECONDS * fs), MAX_SAMPLES // leads)
+
+
 def check_size(leads: int, length: int, fs: float) -> None:
-    if length > MAX_SECONDS * fs or leads * length > MAX_SAMPLES:
+    if length > (longest := longest_record(leads, fs)):
         raise RecordError(
-            f"{leads} leads of {length / fs:,.0f} s at {fs:g} Hz are past the limit of "
-            f"{MAX_SECONDS:,} s and {MAX_SAMPLES:,} samples in all. {WINDOW_ADVICE}"
+            f"longer than the limit, which is {longest / fs:,.0f} s for {leads} leads at "
+            f"{fs:g} Hz. {WINDOW_ADVICE}"
         )

@@ -8,11 +8,27 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.errors import RecordError
+from mi_dl.records.arrays import read_npy, read_workspace
+from mi_dl.records.atm_info import read_info
 from mi_dl.records.discovery import main_file
+from mi_dl.records.edf import read_edf
+from mi_dl.records.limits import WINDOW_ADVICE
+from mi_dl.records.matlab import read_variables
 from mi_dl.records.record import Record
 from mi_dl.records.request import Request
+from mi_dl.records.sample_table import read_sample_table
 from mi_dl.records.wfdb_header import read_header
 from mi_dl.records.wfdb_record import read_wfdb
+
+_OTHER_FORMATS = {
+    ".npz": "Save the signal alone with numpy.save.",
+    **dict.fromkeys((".zip", ".gz", ".bz2", ".xz", ".7z", ".tar"), "Unpack it first."),
+    **dict.fromkeys((".pdf", ".png", ".jpg", ".jpeg"), "Export the samples, not a picture."),
+    **dict.fromkeys(
+        (".bdf", ".dcm", ".scp", ".xml", ".json", ".h5", ".ods", ".pkl", ".parquet"),
+        "Convert it to WFDB, EDF, CSV, xlsx or .npy.",
+    ),
+}
 
 
 @contextmanager
@@ -28,10 +44,7 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
             "there and that you may read it."
         ) from error
     except MemoryError as error:
-        raise RecordError(
-            f"{path}: too large for the free memory. Select a time window with --start and "
-            "--duration (seconds)."
-        ) from error
+        raise RecordError(f"{path}: too large for the free memory. {WINDOW_ADVICE}") from error
 
 
 def read_record(
@@ -63,7 +76,24 @@ def read_record(
 
 
 def _read(path: Path, request: Request) -> Record:
-    return read_wfdb(read_header(path), request)
+    suffix = path.suffix.lower()
+    if suffix == ".hea":
+        return read_wfdb(read_header(path), request)
+    if suffix == ".info":
+        return read_wfdb(read_info(path), request)
+    with path.open("rb") as stream:
+        head = stream.read(8)
+    if not head:
+        raise RecordError("the file is empty. Copy or export it again.")
+    if suffix in _OTHER_FORMATS:
+        raise RecordError(f"{suffix} files cannot be read. {_OTHER_FORMATS[suffix]}")
+    if suffix == ".mat":
+        return read_workspace(read_variables(path), request)
+    if suffix == ".npy" or head.startswith(b"\x93NUMPY"):
+        return read_npy(path, request)
+    if suffix in (".edf", ".rec"):
+        return read_edf(path, request)
+    return read_sample_table(path, request)
 
 
 def read_comments(path: str | os.PathLike[str]) -> list[str]:

@@ -13,7 +13,7 @@ from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, canonical_lead
 from mi_dl.records.record import Record
 from mi_dl.records.units import MILLIVOLTS_IN, canonical_unit, unit_from_amplitude
 
-_SKIP_WORDS = ("skip", "-", "_", "")
+_SKIP_WORDS = ("skip", "time", "-", "_", "")
 _SAME_RATE = 0.005
 _NO_UNIT = ("", "-", "?", "n/a", "na", "none", "unknown")
 

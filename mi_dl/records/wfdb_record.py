@@ -1,5 +1,6 @@
 """WFDB records: a header and its signal files, or the segments it joins."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from mi_dl.records.leads import FRANK_LEADS, lead_list
 from mi_dl.records.record import Record
 from mi_dl.records.request import Request
 from mi_dl.records.wfdb_header import Channel, Header, read_header
-from mi_dl.records.wfdb_signal import missing_value, read_frames, stored_frames
+from mi_dl.records.wfdb_signal import SignalFile, missing_value
 
 _BLOCK_VALUES = 1 << 22
 _NULL_NAME = "~"
@@ -22,12 +23,13 @@ def read_wfdb(header: Header, request: Request) -> Record:
     files = _signal_files(header, columns, request)
     per_frame = _samples_per_frame(header, columns)
     fs = request.rate(None if header.fs is None else header.fs * per_frame)
-    frames = _length(header, files)
+    frames = header.length or max(file.frames or 0 for file in files)
     first, stop = request.window(len(columns), frames * per_frame, fs)
+    _check_complete(files, frames)
     signal = np.empty((len(columns), stop - first), np.float32)
     rows = dict(zip(columns.values(), signal, strict=True))
-    for path, indices in files.items():
-        _fill(rows, header, path, indices, frames, first, stop)
+    for file, indices in files.items():
+        _fill(rows, file, indices, frames, first, stop)
     units = [header.channels[index].unit for index in columns.values()]
     return request.record(signal, list(columns), units, fs)
 
@@ -39,21 +41,21 @@ def _columns(header: Header, request: Request) -> dict[str, int]:
 
 def _signal_files(
     header: Header, columns: dict[str, int], request: Request
-) -> dict[Path, list[int]]:
+) -> dict[SignalFile, list[int]]:
     """Map each file that holds a lead to all its channels, and drop leads that have no file."""
     by_name: dict[str, list[int]] = {}
     for index, channel in enumerate(header.channels):
         by_name.setdefault(channel.file, []).append(index)
-    files: dict[Path, list[int]] = {}
+    files: dict[SignalFile, list[int]] = {}
     for name, indices in by_name.items():
         leads = [lead for lead, index in columns.items() if index in indices]
         path = header.signal_file(name)
         if not leads:
             continue
-        if path in files:
+        if any(file.path == path for file in files):
             raise RecordError(f"the signal file {name} is missing. Put it beside the header.")
         if path.is_file():
-            files[path] = indices
+            files[SignalFile(path, [header.channels[index] for index in indices])] = indices
         elif set(leads) <= set(FRANK_LEADS) and len(leads) < len(columns):
             # Copies of PTB often come without the Frank leads' file.
             request.warnings.append(f"{path.name} is missing, so {lead_list(leads)} left out.")
@@ -77,32 +79,26 @@ def _samples_per_frame(header: Header, columns: dict[str, int]) -> int:
     return counts.pop()
 
 
-def _length(header: Header, files: dict[Path, list[int]]) -> int:
-    stored = {
-        path: stored_frames(path, [header.channels[index] for index in indices])
-        for path, indices in files.items()
-    }
-    length = header.length or max(frames or 0 for frames in stored.values())
-    for path, frames in stored.items():
-        if frames is not None and frames < length:
+def _check_complete(files: Iterable[SignalFile], length: int) -> None:
+    for file in files:
+        if file.frames is not None and file.frames < length:
             raise RecordError(
-                f"{path.name} is truncated: it holds {frames:,} of the {length:,} samples a lead "
-                "that the header states. Copy or download it again, or correct the header."
+                f"{file.path.name} is truncated: it holds {file.frames:,} of the {length:,} "
+                "samples a lead that the header states. Copy or download it again, or correct "
+                "the header."
             )
-    return length
 
 
 def _fill(
     rows: dict[int, np.ndarray],
-    header: Header,
-    path: Path,
+    file: SignalFile,
     indices: list[int],
     frames: int,
     first: int,
     stop: int,
 ) -> None:
     """Decode samples `first` to `stop` of one file into the rows of its leads, block by block."""
-    channels = [header.channels[index] for index in indices]
+    channels = file.channels
     wanted = [place for place, index in enumerate(indices) if index in rows]
     leads = [channels[place] for place in wanted]
     per_frame = leads[0].per_frame
@@ -112,7 +108,7 @@ def _fill(
     step = max(_BLOCK_VALUES // sum(channel.per_frame for channel in channels), 1)
     last_frame = -(-stop // per_frame)
     for frame in range(first // per_frame, last_frame, step):
-        stored = read_frames(path, channels, frames, frame, min(frame + step, last_frame))
+        stored = file.read(frame, min(frame + step, last_frame), frames)
         origin = frame * per_frame
         digital = np.array([stored[place] for place in wanted])
         digital = digital[:, max(first - origin, 0) : stop - origin]
@@ -123,7 +119,7 @@ def _fill(
         for place, values in zip(wanted, physical, strict=True):
             rows[indices[place]][begin : begin + len(values)] = values
     if stop - first == frames * per_frame:
-        _verify_checksums(path, leads, sums.tolist())
+        _verify_checksums(file.path, leads, sums.tolist())
 
 
 def _verify_checksums(path: Path, leads: list[Channel], sums: list[int]) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.errors import RecordError
+from mi_dl.records.matlab import read_variables
 from mi_dl.records.wfdb_header import Channel
 
 # Format -> (bits of a value, bytes it takes). The FLAC formats have no fixed size.
@@ -32,31 +33,50 @@ def missing_value(channel: Channel) -> int:
     return -(1 << _FORMATS[channel.format][0] - 1)
 
 
-def stored_frames(path: Path, channels: Sequence[Channel]) -> int | None:
-    """How many frames the file has room for; None when it is compressed."""
-    formats = {channel.format for channel in channels}
-    if len(formats) > 1 or not formats <= _FORMATS.keys():
+class SignalFile:
+    """A file that holds `channels`. `frames` is how many it has; None when it is compressed."""
+
+    def __init__(self, path: Path, channels: Sequence[Channel]) -> None:
+        self.path, self.channels = path, channels
+        formats = {channel.format for channel in channels}
+        if len(formats) > 1 or not formats <= _FORMATS.keys():
+            raise RecordError(
+                f"the header gives {path.name} the format {', '.join(map(str, sorted(formats)))}. "
+                f"Correct it to one of {', '.join(map(str, _FORMATS))}."
+            )
+        self._plain = all(c.format == 16 and c.per_frame == 1 and not c.skew for c in channels)
+        self._matrix: np.ndarray | None = None
+        self.frames: int | None = None
+        if self._plain and path.suffix.lower() == ".mat":
+            # The header's byte offset no longer holds once the matrix has been saved again.
+            self._matrix = _signal_matrix(path, len(channels))
+            self.frames = self._matrix.shape[1]
+        elif size := _FORMATS[channels[0].format][1]:
+            values = int(max(path.stat().st_size - channels[0].offset, 0) / size + 1e-6)
+            self.frames = values // sum(channel.per_frame for channel in channels)
+
+    def read(self, first: int, stop: int, length: int) -> Sequence[np.ndarray] | np.ndarray:
+        """Read frames `first` to `stop` of the record's `length`, one array a channel."""
+        if self._matrix is not None:
+            return self._matrix[:, first:stop]
+        if not self._plain:
+            return _read_with_wfdb(self.path, self.channels, length, first, stop)
+        width = len(self.channels)
+        with self.path.open("rb") as stream:
+            stream.seek(self.channels[0].offset + 2 * first * width)
+            return (
+                np.frombuffer(stream.read(2 * (stop - first) * width), "<i2").reshape(-1, width).T
+            )
+
+
+def _signal_matrix(path: Path, count: int) -> np.ndarray:
+    matrix = read_variables(path).get("val")
+    if matrix is None or matrix.ndim != 2 or matrix.dtype.kind == "U" or count not in matrix.shape:
         raise RecordError(
-            f"the header gives {path.name} the format {', '.join(map(str, sorted(formats)))}. "
-            f"Correct it to one of {', '.join(map(str, _FORMATS))}."
+            f"{path.name} has no matrix 'val' with the {count} signals that its header lists. "
+            "Copy or download both again."
         )
-    size = _FORMATS[channels[0].format][1]
-    if size is None:
-        return None
-    values = int(max(path.stat().st_size - channels[0].offset, 0) / size + 1e-6)
-    return values // sum(channel.per_frame for channel in channels)
-
-
-def read_frames(
-    path: Path, channels: Sequence[Channel], length: int, first: int, stop: int
-) -> Sequence[np.ndarray] | np.ndarray:
-    """Read frames `first` to `stop` of a file that holds `channels`, one array a channel."""
-    if all(c.format == 16 and c.per_frame == 1 and not c.skew for c in channels):
-        with path.open("rb") as stream:
-            stream.seek(channels[0].offset + 2 * first * len(channels))
-            content = stream.read(2 * (stop - first) * len(channels))
-        return np.frombuffer(content, "<i2").reshape(-1, len(channels)).T
-    return _read_with_wfdb(path, channels, length, first, stop)
+    return matrix if len(matrix) == count else matrix.T
 
 
 def _read_with_wfdb(

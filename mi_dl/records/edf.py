@@ -1,0 +1,73 @@
+"""EDF and EDF+."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mi_dl.errors import RecordError
+from mi_dl.records.record import Record
+from mi_dl.records.request import Request
+
+if TYPE_CHECKING:
+    from edfio import Edf, EdfSignal
+
+_RECORD_COUNT = slice(236, 244)
+
+
+def read_edf(path: Path, request: Request) -> Record:
+    import edfio
+
+    with path.open("rb") as stream:
+        head = stream.read(256)
+    try:
+        if head[:8].strip() != b"0":
+            raise ValueError("it does not start like one")
+        with warnings.catch_warnings():
+            # edfio warns of a truncated file and goes on; `_read` refuses it instead.
+            warnings.simplefilter("ignore")
+            edf = edfio.read_edf(path, lazy_load_data=True, header_encoding="latin-1")
+        return _read(edf, int(head[_RECORD_COUNT]), request)
+    except (RecordError, MemoryError):
+        raise
+    except Exception as error:  # edfio parses fields on first use, and raises all kinds
+        raise RecordError(f"not a valid EDF file ({error}). Export it again.") from error
+
+
+def _read(edf: "Edf", stated_records: int, request: Request) -> Record:
+    channels = edf.signals
+    columns = request.columns(
+        [channel.label for channel in channels],
+        [channel.physical_dimension for channel in channels],
+    )
+    leads = [channels[index] for index in columns.values()]
+    if len({lead.samples_per_data_record for lead in leads}) > 1:
+        rates = ", ".join(f"{lead.label} {lead.sampling_frequency:g} Hz" for lead in leads)
+        raise RecordError(f"the ECG leads differ in rate ({rates}). Export them at one rate.")
+    fs = request.rate(leads[0].sampling_frequency)
+    # A recorder that was not stopped properly leaves a count of -1.
+    if stated_records not in (-1, edf.num_data_records):
+        raise RecordError(
+            f"truncated or damaged: the header states {stated_records:,} data records and the "
+            f"file holds {edf.num_data_records:,}. Copy or export it again."
+        )
+    length = edf.num_data_records * leads[0].samples_per_data_record
+    first, stop = request.window(len(leads), length, fs)
+    if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
+        raise RecordError(
+            "this EDF+D recording is interrupted. Export one continuous part of it as EDF+C."
+        )
+    signal = np.empty((len(leads), stop - first), np.float32)
+    for row, lead in zip(signal, leads, strict=True):
+        _check_calibration(lead)
+        row[:] = lead.get_data_slice(first / fs, stop / fs)
+    return request.record(signal, list(columns), [lead.physical_dimension for lead in leads], fs)
+
+
+def _check_calibration(lead: "EdfSignal") -> None:
+    if lead.digital_min >= lead.digital_max or not abs(lead.physical_max - lead.physical_min) > 0:
+        raise RecordError(
+            f"{lead.label!r} has an empty physical or digital range, so its values cannot be "
+            "turned into a voltage. Export it again."
+        )

@@ -1,0 +1,42 @@
+"""Rows of text cells, whether they come from a text file or a worksheet."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Protocol
+
+from mi_dl.errors import RecordError
+from mi_dl.records.delimited import TextTable
+from mi_dl.records.workbook import open_sheets
+
+Row = tuple[int, list[str]]
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+_OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
+
+
+class Table(Protocol):
+    name: str
+    # Whether a cell keeps its column whatever the rest of its row holds.
+    aligned: bool
+
+    def rows(self) -> Iterator[Row]:
+        """Each row that is not empty, with its line number, from the top."""
+
+    def has_more_lines(self, count: int) -> bool:
+        """Whether the table is known to be longer than `count`, without parsing it."""
+
+
+@contextmanager
+def open_tables(path: Path, is_heading: Callable[[str], object]) -> Iterator[list[Table]]:
+    """Yield the tables of a file. `is_heading` knows column names, which settle the delimiter."""
+    with path.open("rb") as stream:
+        mark = stream.read(4)
+    if mark == _OLD_OFFICE_MARK:
+        raise RecordError(
+            "an old .xls or a password-protected workbook cannot be read. Save it as .xlsx or CSV."
+        )
+    if mark == b"PK\x03\x04" or path.suffix.lower() in WORKBOOK_SUFFIXES:
+        with open_sheets(path) as sheets:
+            yield list(sheets)
+    else:
+        yield [TextTable(path, is_heading)]

@@ -1,0 +1,263 @@
+"""Where a table keeps its titles, names, units, times and samples."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from mi_dl.errors import RecordError
+from mi_dl.records.cells import parse_clock, parse_column, parse_number, parse_value
+from mi_dl.records.leads import canonical_lead
+from mi_dl.records.request import Request, lead_names
+from mi_dl.records.table import Row
+from mi_dl.records.time_column import (
+    TimeColumn,
+    differences,
+    infer_unit,
+    names_time,
+    time_unit,
+)
+from mi_dl.records.units import canonical_unit, split_unit
+
+TITLE_ROWS = 200
+_RATE_NAME = r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|fs|abtastrate)"
+_RATE_COLUMN = re.compile(_RATE_NAME + r"(?:[ _(\[]+hz[)\]]?)?", re.IGNORECASE)
+_STATED_RATE = re.compile(
+    rf"\b{_RATE_NAME}(?:[ _(\[]+(k?)hz[)\]]?)?[\s:=]+(\d+(?:[.,]\d{{1,2}})?)(?![.,:]?\d)\s*(khz)?",
+    re.IGNORECASE,
+)
+_STATED_UNIT = re.compile(r"\b(?:units?|einheit)\b[\s:=]+([^\s,;]+)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`first_row` counts the rows that are not empty; `columns` maps leads to cell indices."""
+
+    first_row: int
+    heading: list[str]
+    columns: dict[str, int]
+    units: list[str]
+    fs: float
+    time: TimeColumn | None
+    # The cells that a row of samples has at least, and the most it may have.
+    narrowest: int
+    widest: int
+
+
+def count_leads(cells: list[str]) -> int:
+    return sum(bool(canonical_lead(cell)) for cell in cells)
+
+
+def filled_width(cells: list[str]) -> int:
+    return next((len(cells) - back for back, c in enumerate(reversed(cells)) if c.strip()), 0)
+
+
+def find_layout(head: list[Row], aligned: bool, request: Request) -> Layout:
+    """Work out the layout from the first rows of a table."""
+    rows = [cells for _, cells in head]
+    sample = rows[len(rows) // 2 :: 1 + len(rows) // 200]
+    numeric = _numeric_columns(sample)
+    first_row, heading_row = _find_start(rows, numeric)
+    width = Counter(map(filled_width, sample)).most_common(1)[0][0]
+    values = {index: _column(rows[first_row:], index) for index in numeric}
+
+    heading = [] if heading_row is None else rows[heading_row]
+    others = [row for index, row in enumerate(rows[:first_row]) if index != heading_row]
+    unit_row = next((row for row in reversed(others) if _is_unit_row(row)), [])
+    shift = 0
+    if count_leads(heading) and not aligned and len(heading) < width:
+        # R writes no name above its row numbers.
+        shift = int(len(heading) + 1 == width and 0 in values and _counts_rows(values[0]))
+        if not shift:
+            raise RecordError(
+                f"line {head[heading_row or 0][0]} names {len(heading)} columns but the rows have "
+                f"{width}. Name every column; with decimal commas, part the columns by semicolons."
+            )
+    size = max(width, len(heading) + shift, numeric[-1] + 1)
+    labels = _padded([""] * shift + [cell.strip().lstrip("#% ") for cell in heading], size)
+    units = _padded([""] * shift + [cell.strip("#% '()[]") for cell in unit_row], size)
+    for index, label in enumerate(labels):
+        units[index] = _settle_unit(label, units[index])
+
+    times = _time_columns(sample, values, labels, units)
+    time = next(iter(times), None)
+    titles = [" ".join(row)[:1000] for row in others]
+    fs = _settle_rate(time, _stated_rates(titles, labels, values), request)
+
+    candidates = [i for i in range(size) if i in values or canonical_lead(labels[i])]
+    if request.leads is not None and len(lead_names(request.leads)) == size:
+        candidates = list(range(size))
+    else:
+        candidates = [i for i in candidates if all(column.index != i for column in times)]
+    found = request.columns([labels[i] for i in candidates], [units[i] for i in candidates])
+    columns = {lead: candidates[place] for lead, place in found.items()}
+    if clash := [lead for lead, i in columns.items() if any(time.index == i for time in times)]:
+        raise RecordError(
+            f"the column taken for lead {clash[0]} holds times or sample numbers. Correct its "
+            "name or --leads."
+        )
+    common = _common_unit(titles, unit_row)
+    lead_units = [units[i] if canonical_unit(units[i]) else common for i in columns.values()]
+    return Layout(first_row, heading, columns, lead_units, fs, time, width, size)
+
+
+def _padded(cells: list[str], size: int) -> list[str]:
+    return (cells + [""] * size)[:size]
+
+
+def _has_value(cell: str) -> bool:
+    value = parse_value(cell)
+    return value is not None and not math.isnan(value)
+
+
+def _numeric_columns(sample: list[list[str]]) -> list[int]:
+    counts = Counter(i for row in sample for i, cell in enumerate(row) if _has_value(cell))
+    if not counts:
+        raise RecordError("the table holds no samples. Check that it is the right file.")
+    most = max(counts.values())
+    return sorted(index for index, count in counts.items() if 4 * count >= most)
+
+
+def _find_start(rows: list[list[str]], numeric: list[int]) -> tuple[int, int | None]:
+    """The first row of samples and the row of names, if there is one."""
+
+    def holds_samples(row: list[str]) -> bool:
+        cells = [row[index] for index in numeric if index < len(row) and row[index].strip()]
+        texts = sum(parse_value(cell) is None for cell in cells)
+        return 2 * (len(cells) - texts) > len(numeric) and not count_leads(cells)
+
+    def numbers_the_columns(row: list[str]) -> bool:  # as pandas does for want of names
+        cells = [cell.strip() for cell in row if cell.strip()]
+        numberings = ([str(start + i) for i in range(len(cells))] for start in (0, 1))
+        return len(cells) > 2 and cells in numberings
+
+    def starts_samples(index: int) -> bool:
+        run = rows[index : index + 3]
+        return all(map(holds_samples, run)) and not numbers_the_columns(run[0])
+
+    first = next(filter(starts_samples, range(min(len(rows), TITLE_ROWS))), None)
+    if first is None:
+        raise RecordError(
+            f"no rows of samples begin in the first {TITLE_ROWS} lines. Keep one row of lead "
+            "names, then one row of numbers a sample."
+        )
+    above = range(first - 1, -1, -1)
+    best = max(above, key=lambda index: count_leads(rows[index]), default=None)
+    # A stray 'X' in a title does not outweigh a row with a name for every column.
+    wide = (i for i in above if filled_width(rows[i]) > numeric[-1] and not _is_unit_row(rows[i]))
+    heading = next(wide, None)
+    if best is not None and count_leads(rows[best]) > (heading not in (None, best)):
+        heading = best
+    if heading is not None:  # rows that open with a gap are samples too
+        while first - 1 > heading and all(
+            parse_value(cell) is not None for i, cell in enumerate(rows[first - 1]) if i in numeric
+        ):
+            first -= 1
+    return first, heading
+
+
+def _column(rows: list[list[str]], index: int) -> np.ndarray:
+    values = parse_column([row[index] for row in rows if index < len(row)], clock=True)[0]
+    return values[np.isfinite(values)]
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    return len(values) > 2 and bool(np.mean(np.diff(values) == 1) > 0.95)
+
+
+def _is_unit_row(row: list[str]) -> bool:
+    cells = [cell.strip("#% '()[]") for cell in row if cell.strip()]
+    units = sum(bool(canonical_unit(c)) or c.lower() in ("adu", "counts", "lsb") for c in cells)
+    return units > 0 and 2 * units >= len(cells) - 1 and not count_leads(cells)
+
+
+def _settle_unit(label: str, below: str) -> str:
+    """A column's unit, from its label or from the row of units."""
+    within = split_unit(label)[1]
+    if canonical_lead(within) or not within:
+        return below
+    if canonical_unit(below) and canonical_unit(within) not in (None, canonical_unit(below)):
+        raise RecordError(f"column {label!r} has {below!r} below it. Correct one of the units.")
+    return within
+
+
+def _common_unit(titles: list[str], unit_row: list[str]) -> str:
+    """The one unit that the titles state for all leads, or ''."""
+    words = [match[1] for title in titles for match in _STATED_UNIT.finditer(title)] + unit_row
+    units = {unit for word in words if (unit := canonical_unit(word))}
+    return units.pop() if len(units) == 1 else ""
+
+
+def _time_columns(
+    sample: list[list[str]], values: dict[int, np.ndarray], labels: list[str], units: list[str]
+) -> list[TimeColumn]:
+    """The columns that grow with time, the most telling first."""
+    found = []
+    longest = max(map(len, values.values()))
+    for index, column in values.items():
+        label, name = labels[index], f"column {labels[index] or index + 1!r}"
+        is_clock = any(parse_clock(row[index]) is not None for row in sample if index < len(row))
+        steps = differences(column, is_clock)
+        rising, falling = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+        unit = "seconds" if is_clock else time_unit(units[index]) or time_unit(label)
+        named = is_clock or names_time(label)
+        if named and falling > 0.1 * len(steps):
+            raise RecordError(
+                f"{name} does not grow from row to row. Sort the rows by time or, if it holds no "
+                "times, rename it."
+            )
+        if rising < 2 or len(column) < 0.9 * longest:
+            continue
+        if not named and (falling > 1 or rising < 0.95 * len(steps)):
+            continue
+        time = TimeColumn.measure(index, name, unit, is_clock, steps)
+        counts = _counts_rows(column) and not time.repeats
+        if counts and not (named and unit):
+            time.unit = None
+        elif not named and (canonical_lead(label) or (label.isascii() and label and index > 1)):
+            continue  # an unrelated quantity that happens to grow
+        found.append((counts and not time.unit, not named, time.repeats, index, time))
+    return [time for *_, time in sorted(found, key=lambda entry: entry[:4])]
+
+
+def _stated_rates(
+    titles: list[str], labels: list[str], values: dict[int, np.ndarray]
+) -> list[float]:
+    rates = [
+        (parse_number(match[2]) or 0) * (1000 if match[1] or match[3] else 1)
+        for title in titles
+        for match in _STATED_RATE.finditer(title)
+    ]
+    columns = (values[i] for i in values if _RATE_COLUMN.fullmatch(labels[i]))
+    return rates + [float(column[0]) for column in columns if len(column)]
+
+
+def _settle_rate(time: TimeColumn | None, stated: list[float], request: Request) -> float:
+    counts = time is not None and time.unit is None and math.isclose(time.interval, 1)
+    if time is not None and time.unit is None and not counts:
+        time.unit = infer_unit(time.interval)
+        if time.unit is None and request.fs is None and not stated:
+            raise RecordError(
+                f"{time.label} steps by {time.interval:g}, which is no sampling interval in "
+                "seconds or milliseconds. Pass the rate with --fs (Hz)."
+            )
+        if time.unit is not None and request.fs is None and not stated:
+            request.warnings.append(
+                f"The times in {time.label} have no unit; only {time.unit} give a usable rate, "
+                f"{time.rate():g} Hz. Confirm with --fs."
+            )
+    if time is not None and (rate := time.rate()) is not None:
+        stated = [*stated, rate]
+    if any(not math.isclose(rate, stated[0], rel_tol=0.005) for rate in stated):
+        raise RecordError(
+            f"its titles and times give different rates: {', '.join(f'{r:g}' for r in stated)} "
+            "Hz. Correct or remove the wrong one."
+        )
+    if time is not None and not stated and request.fs is None:
+        raise RecordError(
+            f"{time.label} counts 1 a row, as sample numbers do at any rate. Pass the rate with "
+            "--fs (Hz): 1000 if they are milliseconds."
+        )
+    return request.rate(stated[0] if stated else None)
