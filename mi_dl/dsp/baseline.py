@@ -21,7 +21,7 @@ def isoelectric_points(signal: np.ndarray, onsets: np.ndarray) -> tuple[np.ndarr
 
 
 def spline_baseline(signal: np.ndarray, onsets: np.ndarray) -> np.ndarray:
-    """A cubic spline through each lead's isoelectric points, of the shape (leads, time) of `signal`.
+    """A cubic spline through each lead's isoelectric points, as (leads, time).
 
     Outside the first and last point it is level, since a cubic would run away there. It needs one
     onset or more.

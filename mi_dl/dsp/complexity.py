@@ -106,26 +106,38 @@ def _count_phrases(symbols: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(cache=True, nogil=True)
+def _nearest_neighbours(x: np.ndarray, count: int, dimension: int, separation: int) -> np.ndarray:
+    """For each of the first `count` embedded points, the nearest; of equals, the earliest."""
+    order = np.argsort(x[:count])
+    neighbours = np.zeros(count, np.int64)
+    for place in range(count):
+        i, nearest, best = order[place], np.inf, 0
+        # Search outward in the order of the first coordinate, until that alone is too far.
+        for direction in (-1, 1):
+            other = place + direction
+            while 0 <= other < count:
+                j = order[other]
+                squared = (x[i] - x[j]) ** 2
+                if squared > nearest:
+                    break
+                for k in range(1, dimension):
+                    squared += (x[i + k] - x[j + k]) ** 2
+                closer = squared < nearest or (squared == nearest and j < best)
+                if closer and abs(i - j) > separation:
+                    nearest, best = squared, j
+                other += direction
+        neighbours[i] = best
+    return neighbours
+
+
+@numba.njit(cache=True, nogil=True)
 def _rosenstein(series: np.ndarray, dimension: int, separation: int, steps: int) -> np.ndarray:
     starts = series.shape[1] - dimension - steps + 2
     exponents = np.zeros(len(series))
-    squared, nearest = np.empty(starts), np.empty(starts)
-    neighbours = np.zeros(starts, np.int64)
     times, divergence = np.empty(steps), np.empty(steps)
     for row in range(len(series)):
         x = series[row]
-        nearest[:] = np.inf
-        for j in range(starts):
-            squared[:] = 0
-            for k in range(dimension):
-                shifted, target = x[k:], x[j + k]
-                for i in range(starts):
-                    squared[i] += (shifted[i] - target) ** 2
-            squared[max(j - separation, 0) : j + separation + 1] = np.inf
-            for i in range(starts):
-                closer = squared[i] < nearest[i]
-                neighbours[i] = j if closer else neighbours[i]
-                nearest[i] = squared[i] if closer else nearest[i]
+        neighbours = _nearest_neighbours(x, starts, dimension, separation)
         points = 0
         for step in range(steps):
             total, apart = 0.0, 0

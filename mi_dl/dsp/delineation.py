@@ -5,30 +5,35 @@ for 250 Hz, so at BEAT_FS every scale lies two levels deeper. They delineate eac
 the slopes of all leads are pooled, which gives one QRS onset and one J point a beat and keeps
 working where a lead is small or noisy. Only the T peak is placed lead by lead.
 
-Signals are (leads, time) at BEAT_FS, so a sample is a millisecond. The gain of a lead is immaterial.
+Signals are (leads, time) at BEAT_FS, so a sample is a millisecond. Lead gains do not matter.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 MISSING = -1
 
-_QRS_LEVEL = 3
-_WAVE_LEVEL = 6
+# The scales 2**2, 2**3 and 2**4 of a 250 Hz signal.
+_QRS_LEVEL, _P_LEVEL, _T_LEVEL = 4, 5, 6
 # How far from the R peak a complex may begin and end, and where its steepest slope must be.
 _QRS_BEFORE, _QRS_AFTER, _QRS_CORE = 160, 200, 70
-# A complex is over when the pooled slope stays, for some milliseconds, under this share of its
-# peak above the background.
-_ONSET_SHARE, _ONSET_QUIET = 0.04, 10
-_END_SHARE, _END_QUIET = 0.06, 10
-# The steepest slope must be this many times the background.
+# That slope must be this many times the background.
 _LEAST_CONTRAST = 3.0
-_ST_LENGTH = 50
-_T_END_SHARE = 0.4
-_T_SPREAD = 70
-_P_SHARE = 0.4
-_P_LEAST = 0.02
+# A complex is over when the pooled slope stays, for _QUIET ms, within this share of its peak
+# above the background.
+_ONSET_SHARE, _END_SHARE, _QUIET = 0.04, 0.06, 10
+# The T wave is sought from this long after the J point until a corrected QT of this length.
+_LEAST_ST, _LONGEST_QTC = 25, 520
+# A longer heart period is taken for missed beats, and does not lengthen that search.
+_LONGEST_PERIOD = 1500
+# Half the span over which a T wave's bend is measured, and how far leads may stray from the rest.
+_T_REACH, _T_SPREAD = 60, 70
+# A slow wave is over where its slope falls to this share of the steepest on that side.
+_T_END_SHARE, _P_SHARE = 0.4, 0.55
+# The longest PR interval, and the smallest P wave as a share of the QRS height.
+_LONGEST_PR, _LEAST_P = 300, 0.02
 
 
 @dataclass(frozen=True)
@@ -48,33 +53,32 @@ class Waves:
     lead_t_peaks: np.ndarray
 
 
-def spline_transform(signal: np.ndarray, levels: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return the smoothed signal and its slope, per sample, at scales 2**1 ... 2**levels.
+def spline_transform(signal: np.ndarray, levels: Sequence[int]) -> list[np.ndarray]:
+    """The transform of (..., time) at each scale 2**level, ascending, as a slope per sample.
 
     The low-pass is (1, 3, 3, 1) / 8 and the high-pass a difference, both with holes. The ends
     are held, and the delays are removed to within half a sample.
     """
-    margin, length = 2 ** (levels + 1), signal.shape[-1]
+    margin, length = 2 ** max(levels), signal.shape[-1]
     smooth = np.pad(signal, [(0, 0)] * (signal.ndim - 1) + [(margin, margin)], mode="edge")
-    smoothed, slopes, start = [], [], float(margin)
-    for level in range(levels):
-        hole = 2**level
-        first = int(start - hole / 2)
-        slopes.append(
-            (smooth[..., first + hole :][..., :length] - smooth[..., first:][..., :length]) / hole
-        )
-        outer = smooth[..., : -3 * hole] + smooth[..., 3 * hole :]
-        inner = smooth[..., hole : -2 * hole] + smooth[..., 2 * hole : -hole]
-        smooth = (outer + 3 * inner) / 8
-        start -= 1.5 * hole
-        smoothed.append(smooth[..., int(start) :][..., :length])
-    return smoothed, slopes
+    slopes, start = [], float(margin)
+    for level in range(1, max(levels) + 1):
+        hole = 2 ** (level - 1)
+        if level in levels:
+            span = smooth[..., int(start - hole / 2) :][..., : length + hole]
+            slopes.append((span[..., hole:] - span[..., :-hole]) / hole)
+        if level < max(levels):
+            outer = smooth[..., : -3 * hole] + smooth[..., 3 * hole :]
+            inner = smooth[..., hole : -2 * hole] + smooth[..., 2 * hole : -hole]
+            smooth = (outer + 3 * inner) / 8
+            start -= 1.5 * hole
+    return slopes
 
 
 def delineate(signal: np.ndarray, peaks: np.ndarray) -> list[Waves | None]:
     """Delineate the beat at each R peak. None stands for one whose QRS or T cannot be placed."""
     signal = np.atleast_2d(np.asarray(signal, dtype=np.float64))
-    qrs_slopes = spline_transform(signal, _QRS_LEVEL + 1)[1][-1]
+    (qrs_slopes,) = spline_transform(signal, [_QRS_LEVEL])
     peaks_list = np.asarray(peaks).tolist()
     complexes = [_find_qrs(qrs_slopes, peak) for peak in peaks_list]
 
@@ -84,11 +88,12 @@ def delineate(signal: np.ndarray, peaks: np.ndarray) -> list[Waves | None]:
         bridged[:, onset : j_point + 1] = np.linspace(
             signal[:, onset], signal[:, j_point], j_point - onset + 1, axis=1
         )
-    smoothed, slopes = spline_transform(bridged, _WAVE_LEVEL)
-    smooth, slope = smoothed[-2], slopes[-1]
+    p_slope, t_slope = spline_transform(bridged, [_P_LEVEL, _T_LEVEL])
+    # The wavelet is the derivative of a smoothing kernel, so this is the smoothed signal.
+    smooth = t_slope.cumsum(axis=1)
 
     intervals = np.diff(peaks_list)
-    usual = float(np.median(intervals)) if len(intervals) else 1000.0
+    usual = min(np.median(intervals), _LONGEST_PERIOD) if len(intervals) else 1000
     beats: list[Waves | None] = []
     free_from = 0
     for i, (peak, bounds) in enumerate(zip(peaks_list, complexes, strict=True)):
@@ -99,15 +104,15 @@ def delineate(signal: np.ndarray, peaks: np.ndarray) -> list[Waves | None]:
         heights = np.ptp(signal[:, onset : j_point + 1], axis=1, keepdims=True)
         gains = _gains(heights)
         # The QT interval grows with the square root of the heart period, and with the QRS width.
-        stop = onset + int(16.5 * np.sqrt(usual)) + max(j_point - onset - 100, 0)
+        stop = onset + int(_LONGEST_QTC * np.sqrt(usual / 1000)) + max(j_point - onset - 100, 0)
         following = intervals[i] if i < len(intervals) else usual
         stop = min(stop, peak + int(0.7 * following), signal.shape[1])
-        t_wave = _find_t(smooth, slope, gains, j_point, stop)
+        t_wave = _find_t(smooth, t_slope, gains, j_point, stop)
         if t_wave is None:
             beats.append(None)
             continue
         t_peak, t_end, _ = t_wave
-        p_wave = _find_p(smooth, slope, gains, max(free_from, onset - 300), onset)
+        p_wave = _find_p(smooth, p_slope, gains, max(free_from, onset - _LONGEST_PR), onset)
         beats.append(Waves(*p_wave, onset, j_point, *t_wave))
         free_from = max(t_peak, t_end)
     return beats
@@ -140,11 +145,14 @@ def _find_qrs(slopes: np.ndarray, peak: int) -> tuple[int, int] | None:
         return None
     steep = core.start + np.flatnonzero(activity[core] >= (top + background) / 2)
     first, last = int(steep[0]), int(steep[-1])
-    before = _first_quiet(activity[first::-1], background + _ONSET_SHARE * top, _ONSET_QUIET)
-    after = _first_quiet(activity[last:], background + _END_SHARE * top, _END_QUIET)
-    if MISSING in (before, after):
-        return None
-    return start + first - before, start + last + after
+    # A paced or slurred complex may never get as quiet as a normal one.
+    for leniency in (1, 2, 3):
+        size = leniency * top
+        before = _first_quiet(activity[first::-1], background + _ONSET_SHARE * size, _QUIET)
+        after = _first_quiet(activity[last:], background + _END_SHARE * size, _QUIET)
+        if MISSING not in (before, after):
+            return start + first - before, start + last + after
+    return None
 
 
 def _above_chord(segment: np.ndarray) -> np.ndarray:
@@ -156,13 +164,17 @@ def _above_chord(segment: np.ndarray) -> np.ndarray:
 def _find_t(
     smooth: np.ndarray, slope: np.ndarray, gains: np.ndarray, j_point: int, stop: int
 ) -> tuple[int, int, np.ndarray] | None:
-    start = j_point + _ST_LENGTH // 2
-    if stop - start < _ST_LENGTH:
+    start = j_point + _LEAST_ST
+    if stop - start < _T_REACH:
         return None
-    bulge = _above_chord(smooth[:, start:stop]) * gains
-    top = int(_pool(bulge).argmax())
-    nearness = np.exp(-0.5 * ((np.arange(stop - start) - top) / _T_SPREAD) ** 2)
-    lead_peaks = (np.abs(bulge) * nearness).argmax(axis=1)
+    segment = smooth[:, start:stop] * gains
+    # A shifted ST segment can lie further from the baseline than the T wave, but it bends less.
+    times = np.arange(stop - start)
+    reach = np.minimum(np.minimum(times, times[::-1]), _T_REACH)
+    bend = segment - (segment[:, times - reach] + segment[:, times + reach]) / 2
+    top = int(_pool(bend).argmax())
+    nearness = np.exp(-0.5 * ((times - top) / _T_SPREAD) ** 2)
+    lead_peaks = (np.abs(bend) * nearness).argmax(axis=1)
 
     descent = _pool(slope[:, start + top : stop + 50] * gains)
     steepest = int(descent[:120].argmax())
@@ -179,7 +191,7 @@ def _find_p(
         return absent
     bulge = _pool(_above_chord(smooth[:, start:qrs_onset]) * gains)
     top = int(bulge.argmax())
-    if bulge[top] < _P_LEAST:
+    if bulge[top] < _LEAST_P:
         return absent
     activity = _pool(slope[:, start:qrs_onset] * gains)
     reach = []

@@ -60,9 +60,9 @@ class Obwfb(FeatureSet):
     synthesis_weights: tuple[float, ...] = ()
     levels: int = 5
     denoise: bool = True
-    fuzzy_dimension: int = 2
+    fuzzy_dimension: int = 3
     fuzzy_width: float = 0.2
-    higuchi_k: int = 10
+    higuchi_k: int = 15
 
     def __post_init__(self) -> None:
         check_choice("features.example", self.example, list(EXAMPLES))
