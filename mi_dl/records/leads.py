@@ -63,6 +63,16 @@ def can_provide(leads: Iterable[str], names: Iterable[str]) -> bool:
     return _available(leads).issuperset(names)
 
 
+def require_leads(record: Record, names: Iterable[str]) -> None:
+    available = _available(record.leads)
+    if missing := [name for name in names if name not in available]:
+        raise RecordError(
+            f"{record.name}: {lead_list(missing)} missing and cannot be derived from "
+            f"{', '.join(record.leads)}. Export the recording with all its leads, or use a "
+            "model trained on these."
+        )
+
+
 def limb_pair(leads: Iterable[str]) -> list[str]:
     """The two of `leads` from which missing limb leads are derived."""
     present = set(leads)
@@ -78,13 +88,7 @@ def select_leads(record: Record, names: Sequence[str]) -> Record:
     names = tuple(names)
     if names == record.leads:
         return record
-    available = _available(record.leads)
-    if missing := [name for name in names if name not in available]:
-        raise RecordError(
-            f"{record.name}: {lead_list(missing)} missing and cannot be derived from "
-            f"{', '.join(record.leads)}. Export the recording with all its leads, or use a "
-            "model trained on these."
-        )
+    require_leads(record, names)
     rows = dict(zip(record.leads, record.signal, strict=True))
     warnings = record.warnings
     estimate_frank = any(name in FRANK_LEADS and name not in rows for name in names)

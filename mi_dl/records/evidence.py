@@ -1,0 +1,89 @@
+"""Measures of how much each lead looks like an ECG at the detected beats."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_FS = 100.0
+_HALF_WINDOW_SECONDS = 0.1
+_HALF_QRS_SECONDS = 0.05
+_MAX_BEATS = 200
+_TINY = 1e-20
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the leads show at and between the beats.
+
+    Attributes:
+        contrast: (leads,) how much steeper a lead is at the beats than in between; 1 for noise.
+        local_contrast: (leads, peaks) the same for each beat against the second around it.
+        likeness: (leads,) the correlation of a beat with the best of the three after it.
+        overall_likeness: the same over all leads at once.
+        products: (leads, leads) sums of products of the leads' slopes within the complexes.
+        shape: (leads, window) the mean complex, from its start.
+        pitch: the typical frequency of a complex's slopes in Hz, which a wrong rate shifts.
+    """
+
+    contrast: np.ndarray
+    local_contrast: np.ndarray
+    likeness: np.ndarray
+    overall_likeness: float
+    products: np.ndarray
+    shape: np.ndarray
+    pitch: float
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """The upper median along the last axis; several times quicker than np.median."""
+    return np.sort(values)[..., values.shape[-1] // 2]
+
+
+def _around(centres: np.ndarray, reach: int, length: int) -> np.ndarray:
+    return np.clip(centres[:, None] + np.arange(-reach, reach + 1), 0, length - 1)
+
+
+def gather_evidence(signal: np.ndarray, fs: float, peaks: np.ndarray) -> Evidence:
+    """Measure (leads, time) without NaN at two or more `peaks`."""
+    factor = max(round(fs / _FS), 1)
+    if factor > 1:
+        blocks = signal[:, : signal.shape[1] // factor * factor].reshape(len(signal), -1, factor)
+        signal = blocks @ np.full(factor, 1 / factor, np.float32)
+    fs, peaks = fs / factor, peaks // factor
+    # Together these leave about 8 to 30 Hz: no baseline wander, and little mains hum.
+    smooth = signal[:, :-2] + 2 * signal[:, 1:-1] + signal[:, 2:]
+    slope = smooth[:, 2:] - smooth[:, :-2]
+
+    half, core = round(_HALF_WINDOW_SECONDS * fs), round(_HALF_QRS_SECONDS * fs)
+    at_beats = np.abs(slope[:, _around(peaks - 2, core, slope.shape[1])]).max(axis=2)
+    width = 2 * core + 1
+    chunks = slope[:, : slope.shape[1] // width * width].reshape(len(slope), -1, width)
+    heights = np.abs(chunks).max(axis=2)
+    between = np.sort(heights)[:, heights.shape[1] // 3]
+    nearby = np.sort(heights[:, _around(peaks // width, 4, heights.shape[1])])[:, :, 2]
+    typical = median(at_beats)
+
+    if len(peaks) > _MAX_BEATS:  # runs of neighbours from all over the record
+        starts = np.linspace(0, len(peaks) - 8, _MAX_BEATS // 8).astype(int)
+        peaks = peaks[(starts[:, None] + np.arange(8)).ravel()]
+    spans = _around(peaks - 2, half, slope.shape[1])
+    beats = slope[:, spans]  # (leads, beats, window)
+    norms = np.sqrt(np.einsum("lbw,lbw->lb", beats, beats)) + _TINY
+    units = beats / norms[:, :, None]
+    # Bigeminy and trigeminy repeat a shape only after two or three beats.
+    later = (np.arange(len(peaks)) + np.arange(1, min(4, len(peaks)))[:, None]) % len(peaks)
+    correlations = np.einsum("lbw,lkbw->lkb", units, units[:, later])
+
+    flat = beats.reshape(len(beats), -1).astype(float)
+    change = np.square(np.diff(beats)).sum(axis=(0, 2)) / np.square(norms).sum(axis=0).clip(_TINY)
+    pitch = np.arcsin(min(np.sqrt(median(change)) / 2, 1)) * fs / np.pi
+    shape = smooth[:, spans + 1].mean(axis=1) / 4
+    return Evidence(
+        contrast=typical / (between + 1e-3 * typical + _TINY),
+        local_contrast=at_beats / (nearby + 1e-3 * at_beats + _TINY),
+        likeness=median(correlations.max(axis=1)),
+        overall_likeness=float(median(correlations.mean(axis=0).max(axis=0))),
+        products=flat @ flat.T,
+        shape=shape - shape[:, :1],
+        pitch=float(pitch),
+    )
