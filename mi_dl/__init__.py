@@ -1,3 +1,36 @@
 """Detect and localize myocardial infarction. Research software, not a medical device."""
 
+from importlib import import_module
+
 __version__ = "0.1.0"
+NOTICE = "For research use only. mi_dl is not a medical device and gives no diagnosis."
+
+# Imported on first use, so that `import mi_dl` and `mi-dl --help` load nothing heavy.
+_HOMES = {
+    "MiDlError": "errors",
+    "RecordError": "errors",
+    "Record": "records",
+    "read_record": "records",
+    "Prediction": "inference.predictor",
+    "Predictor": "inference.predictor",
+}
+__all__ = ["MiDlError", "Prediction", "Predictor", "Record", "RecordError", "dsp", "read_record"]
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from mi_dl import dsp
+    from mi_dl.errors import MiDlError, RecordError
+    from mi_dl.inference.predictor import Prediction, Predictor
+    from mi_dl.records import Record, read_record
+
+
+def __getattr__(name: str) -> object:
+    if name == "dsp":
+        return import_module("mi_dl.dsp")
+    if name in _HOMES:
+        return getattr(import_module(f"mi_dl.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'mi_dl' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -19,3 +19,15 @@ def cut_beats(signal: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     for beat, peak in zip(beats, peaks.tolist(), strict=True):
         beat[:] = signal[:, peak - SAMPLES_BEFORE : peak + SAMPLES_AFTER + 1]
     return beats
+
+
+def median_along(values: np.ndarray, axis: int) -> np.ndarray:
+    """As np.median, and several times quicker on a short axis."""
+    ordered = np.sort(values, axis=axis)
+    count = values.shape[axis]
+    return 0.5 * (ordered.take((count - 1) // 2, axis) + ordered.take(count // 2, axis))
+
+
+def median_beat(beats: np.ndarray) -> np.ndarray:
+    """(beats, leads, time) -> (leads, time)."""
+    return median_along(beats, axis=0)

@@ -9,6 +9,7 @@ complex, so an inverted or notched QRS is marked at the same point in every beat
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mi_dl.dsp.beats import median_along
 from mi_dl.dsp.filters import filter_and_resample, resampled_rate
 from mi_dl.errors import UsageError
 
@@ -31,13 +32,6 @@ _SEARCH_BACK_GAP = 1.66
 _MIN_SIMILARITY = 0.8
 
 
-def _median(values: np.ndarray, axis: int) -> np.ndarray:
-    # Several times quicker than np.median on short axes.
-    ordered = np.sort(values, axis=axis)
-    count = values.shape[axis]
-    return 0.5 * (ordered.take((count - 1) // 2, axis) + ordered.take(count // 2, axis))
-
-
 def _block_maxima(envelope: np.ndarray) -> np.ndarray:
     """The maximum of every two seconds, each of which holds a QRS at 30 beats a minute or more."""
     starts = np.arange(max(1, envelope.shape[-1] // _LEVEL_BLOCK)) * _LEVEL_BLOCK
@@ -52,8 +46,8 @@ def _qrs_envelope(band: np.ndarray) -> np.ndarray:
     np.cumsum(energy, axis=1, out=energy)
     envelopes = np.sqrt(np.abs(energy[:, _INTEGRATION:] - energy[:, :-_INTEGRATION]))
 
-    height = _median(_block_maxima(envelopes), axis=1)
-    floor = _median(envelopes[:, ::8], axis=1)
+    height = median_along(_block_maxima(envelopes), axis=1)
+    floor = median_along(envelopes[:, ::8], axis=1)
     alive = height > 1e-4 * height.max()
     if not alive.any():
         return np.zeros(band.shape[1])
@@ -80,8 +74,8 @@ def _thresholds(envelope: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     span = min(_LEVEL_BLOCKS, len(maxima))
     blocks = envelope[: len(maxima) * _LEVEL_BLOCK].reshape(len(maxima), -1)
     lows = np.sort(blocks[:, ::4], axis=1)[:, blocks.shape[1] // 16]
-    signal_level = _median(sliding_window_view(maxima, span), axis=1)
-    noise_level = _median(sliding_window_view(lows, span), axis=1)
+    signal_level = median_along(sliding_window_view(maxima, span), axis=1)
+    noise_level = median_along(sliding_window_view(lows, span), axis=1)
     threshold = noise_level + _THRESHOLD * (signal_level - noise_level)
     nearest = np.clip(candidates // _LEVEL_BLOCK - span // 2, 0, len(threshold) - 1)
     # The envelope is about 1 at a typical QRS; the floor keeps a long pause empty.
@@ -105,7 +99,7 @@ def _select_complexes(envelope: np.ndarray) -> np.ndarray:
 
     intervals = np.diff(candidates[accepted])
     recovered = []
-    for gap in np.flatnonzero(intervals > _SEARCH_BACK_GAP * _median(intervals, axis=0)):
+    for gap in np.flatnonzero(intervals > _SEARCH_BACK_GAP * median_along(intervals, axis=0)):
         left, right = accepted[gap], accepted[gap + 1]
         missed = [
             index
@@ -148,7 +142,7 @@ def _align(shape: np.ndarray, complexes: np.ndarray) -> np.ndarray:
 
     shifts = np.full(len(complexes), float(_MAX_SHIFT))
     for _ in range(2):
-        template = _median(shifted[beats, np.rint(shifts).astype(int)], axis=0)
+        template = median_along(shifted[beats, np.rint(shifts).astype(int)], axis=0)
         shifts = _interpolated_argmax(np.einsum("bslw,lw->bs", shifted, template))
     marks = shifts + _fiducials(template[None])
 

@@ -3,9 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
+
+from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_BEFORE
+from mi_dl.errors import UsageError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from mi_dl.features.graph import GraphBuilder
 
 # "joint" is the single network that has the controls as one more class beside the sites.
 Stage = Literal["detection", "localization", "joint"]
@@ -44,3 +52,68 @@ class FeatureSet(ABC):
         Every peak has a whole window. A beat that cannot be described is left out, and the
         caller counts and reports it. The number of rows is a multiple of `block`.
         """
+
+
+@dataclass(frozen=True)
+class BeatTensor(ABC):
+    """A (channels, time) tensor for each beat, which an exported model computes in its graph.
+
+    Args:
+        step: Keep every step-th sample, the R peak among them.
+    """
+
+    name: ClassVar[str]
+
+    step: int = 1
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.step <= 20:
+            raise UsageError(f"features.step must be from 1 to 20, not {self.step}.")
+
+    @property
+    def samples(self) -> slice:
+        return slice(SAMPLES_BEFORE % self.step, BEAT_LENGTH, self.step)
+
+    @property
+    def fs(self) -> float:
+        return BEAT_FS / self.step
+
+    @property
+    @abstractmethod
+    def bands(self) -> int:
+        """How many channels a lead gives: channel = bands x lead + band."""
+
+    @abstractmethod
+    def split(self, beats: np.ndarray) -> np.ndarray:
+        """(beats, leads, 651) -> (beats, leads, bands, 651), on the CPU."""
+
+    @abstractmethod
+    def split_tensor(self, beats: "Tensor") -> "Tensor":
+        """The same on the tensor's device."""
+
+    @abstractmethod
+    def split_in_graph(self, graph: "GraphBuilder", beats: str) -> str:
+        """The same in standard ONNX operators."""
+
+    def shape(self, n_leads: int) -> tuple[int, int]:
+        return n_leads * self.bands, len(range(BEAT_LENGTH)[self.samples])
+
+    def transform(self, beats: np.ndarray, device: str = "cpu") -> np.ndarray:
+        """(beats, leads, 651) -> (beats, channels, time)."""
+        if device == "cpu":
+            bands = self.split(beats)[..., self.samples]
+        else:
+            import torch
+
+            on_device = torch.from_numpy(beats).to(device)
+            bands = self.split_tensor(on_device)[..., self.samples].cpu().numpy()
+        return bands.reshape(len(beats), *self.shape(beats.shape[1]))
+
+    def transform_in_graph(self, graph: "GraphBuilder", beats: str, n_leads: int) -> str:
+        bands = self.split_in_graph(graph, beats)
+        if self.step > 1:
+            bands = graph.op("Slice", bands, [self.samples.start], [BEAT_LENGTH], [3], [self.step])
+        return graph.op("Reshape", bands, [0, *self.shape(n_leads)])
+
+
+Representation = BeatTensor | FeatureSet

@@ -1,0 +1,162 @@
+"""Every command's arguments. Only the standard library is imported, so --help is instant."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from mi_dl import NOTICE, __version__
+
+_PRESETS = (
+    "mmdcnn, wavelet-cnn, resnet, resnet-vcg; mees, obwfb, nonlinear, morphology (with an MLP) "
+    "and those four with -paper (with the paper's classifier)"
+)
+_ANY_SETTING = (
+    "Any setting can be given as --section.key VALUE, such as --split.by patient|record|beat|fold "
+    "or --trainer.max_epochs 5. `mi-dl train --config PRESET --print-config` lists them all."
+)
+_TAKE_SETTINGS = ("train", "evaluate", "features", "sweep")
+Parser = argparse.ArgumentParser
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < float("inf"):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a number above 0, not '{text}'")
+
+
+def _units(text: str) -> str:
+    known = {
+        "mv": "mV",
+        "uv": "uV",
+        "\N{MICRO SIGN}v": "uV",
+        "\N{GREEK SMALL LETTER MU}v": "uV",
+        "v": "V",
+    }
+    return known.get(text.lower(), text)
+
+
+def _add_data(parser: Parser) -> None:
+    parser.add_argument("--data.root", metavar="DIR", help="PTB, PTB-XL, or a manifest CSV")
+
+
+def _add_config(parser: Parser, default: str | None = None, required: bool = False) -> None:
+    parser.add_argument(
+        "--config", metavar="PRESET_OR_FILE", default=default, required=required, help=_PRESETS
+    )
+    _add_data(parser)
+    parser.add_argument(
+        "--stages", choices=("two", "single"), help="single: one model for all classes"
+    )
+
+
+def _add_predict(parser: Parser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE_OR_DIR", help="WFDB, EDF, MAT, NumPy, CSV, text or xlsx")
+    add("--model", metavar="RUN_OR_MODEL", help="default: the shipped model that fits the leads")
+    add("--fs", type=_positive, metavar="HZ", help="the sampling rate, if the file states none")
+    add("--units", type=_units, choices=("mV", "uV", "V"), help="if the file states none")
+    add("--leads", metavar="I,II,...", help="the names of unnamed columns, in order")
+    add("--start", type=float, metavar="SECONDS", help="read from this time")
+    add("--duration", type=_positive, metavar="SECONDS", help="read only this long")
+    add("--operating-point", choices=("balanced", "high-sensitivity"), default="balanced")
+    add("--json", action="store_true", help="print one JSON object a line")
+    add("--report", type=Path, metavar="DIR", help="write an HTML page for each record")
+
+
+def _build_parser() -> Parser:
+    parser = Parser(
+        prog="mi-dl",
+        description="Detect and localize myocardial infarction in ECG and VCG recordings.",
+        epilog=NOTICE,
+    )
+    parser.add_argument("--version", action="version", version=f"mi-dl {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, module: str, summary: str) -> Parser:
+        epilog = _ANY_SETTING if name in _TAKE_SETTINGS and name != "evaluate" else None
+        own = commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
+        )
+        own.set_defaults(module=module)
+        return own
+
+    own = command("demo", "demonstration", "Train, export and predict on simulated ECGs, offline.")
+    own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/demo-N")
+
+    _add_predict(command("predict", "prediction", "Give the probability and site of MI."))
+
+    own = command("download", "downloading", "Fetch a data set from PhysioNet, or resume doing so.")
+    own.add_argument("data_set", choices=("ptb", "ptb-xl"))
+    own.add_argument("folder", type=Path, metavar="DIR")
+    own.add_argument("--rate", type=int, choices=(100, 500), help="only one of PTB-XL's rates")
+    own.add_argument("--url", help="a mirror of physionet.org/files; also $MI_DL_DOWNLOAD_URL")
+
+    own = command("train", "runs", "Train both stages, evaluate them and export the model.")
+    _add_config(own)
+    own.add_argument("--out", type=Path, metavar="RUN", help="default: checkpoints/PRESET")
+    own.add_argument("--name", help="what reports call the method; default: the config's name")
+    own.add_argument("--resume", action="store_true", help="go on from where the run stopped")
+    own.add_argument("--print-config", action="store_true", help="print every setting and stop")
+
+    own = command("evaluate", "runs", "Score a run or a model on patients that it has not seen.")
+    own.add_argument("target", metavar="RUN_OR_MODEL", help="or resnet, resnet-vcg")
+    _add_data(own)
+    own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/evaluation-N")
+    own.add_argument("--include-seen", action="store_true", help="score training patients too")
+    own.add_argument("--frank", choices=("measured", "kors"), help="where X, Y and Z come from")
+
+    own = command("compare", "runs", "Put runs and evaluations in one table.")
+    own.add_argument("runs", nargs="+", type=Path, metavar="RUN")
+    own.add_argument("--format", choices=("text", "markdown", "csv"), default="text")
+    own.add_argument("--stage", choices=("detection", "localization", "cascade"))
+    own.add_argument("--level", choices=("beat", "record", "patient"), default="record")
+    own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/comparison-N")
+
+    own = command("export", "runs", "Write a run as an ONNX model folder, checked against torch.")
+    own.add_argument("run", type=Path, metavar="RUN")
+    own.add_argument("--out", type=Path, metavar="MODEL", required=True)
+    own.add_argument("--fold", type=int, default=1, help="of a k-fold run; default: 1")
+    own.add_argument("--overwrite", action="store_true", help="replace a model that is there")
+
+    own = command("features", "studies", "Write a classical method's features as a CSV table.")
+    _add_config(own, required=True)
+    own.add_argument("--out", type=Path, metavar="FILE", required=True)
+
+    own = command("sweep", "studies", "Try each lead with each number of ranked features.")
+    _add_config(own, default="nonlinear-paper")
+    own.add_argument("--keep", metavar="N,N-M,...", help="numbers of features; default: all")
+    own.add_argument("--out", type=Path, metavar="FILE", required=True)
+    return parser
+
+
+def _take_settings(parser: Parser, words: list[str]) -> tuple[list[str], dict[str, str]]:
+    """Separate `--section.key value` and `--section.key=value` from the other arguments."""
+    rest, settings = [], {}
+    while words:
+        word = words.pop(0)
+        match = re.fullmatch(r"--([\w-]+\.[\w.-]+)(?:=(.*))?", word, flags=re.S)
+        if match is None:
+            rest.append(word)
+            continue
+        if match[2] is None and (not words or words[0].startswith("--")):
+            parser.error(f"{word} needs a value")
+        settings[match[1].replace("-", "_")] = words.pop(0) if match[2] is None else match[2]
+    return rest, settings
+
+
+def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
+    """The result's `settings` holds the dotted options, as text."""
+    parser, words = _build_parser(), list(argv)
+    settings: dict[str, str] = {}
+    if words and words[0] in _TAKE_SETTINGS:
+        words, settings = _take_settings(parser, words)
+    arguments = parser.parse_args(words or ["--help"])
+    for key in ("stages", "name"):
+        if getattr(arguments, key, None):
+            settings[key] = getattr(arguments, key)
+    arguments.settings = settings
+    return arguments

@@ -1,0 +1,47 @@
+"""`mi-dl demo`: the ordinary commands, on simulated ECGs."""
+
+import shlex
+from argparse import Namespace
+
+from mi_dl.cli.main import main
+from mi_dl.cli.printing import fresh_folder
+from mi_dl.datasets.synthetic import simulate_record, write_cohort, write_ptb_record
+from mi_dl.errors import UsageError
+
+_NEXT_STEPS = """
+All of the above ran on synthetic ECGs: it shows that the software works, not how well.
+On real data:
+  mi-dl predict YOUR_ECG --report report
+  mi-dl download ptb data/ptb
+  mi-dl train --config mmdcnn --data.root data/ptb --out checkpoints/mmdcnn"""
+
+
+def demo(arguments: Namespace) -> int:
+    out = arguments.out or fresh_folder("demo")
+    data, run, model, new = out / "data", out / "run", out / "model", out / "new-patients"
+    if any(path.exists() for path in (data, run, model, new)):
+        raise UsageError(f"{out}: already holds a demo or other work. Choose another --out.")
+
+    print(f"Simulating 54 synthetic patients in {data}")
+    write_cohort(data)
+    for name, site in (("healthy", None), ("anterior", "ASMI"), ("inferior", "IMI")):
+        write_ptb_record(new / f"{name}.hea", simulate_record(site, seed=1000), site)
+
+    small = ["--trainer.max_epochs", 8, "--trainer.batch_size", 32, "--split.test_fraction", 0.2]
+    steps = {
+        "Train the two-stage MMDCNN": [
+            *("train", "--config", "mmdcnn", "--data.root", data, "--out", run),
+            *("--data.cache", out / "cache", *small),
+        ],
+        "Evaluate it on its test patients": ["evaluate", run, "--out", out / "evaluation"],
+        "Export it": ["export", run, "--out", model],
+        "Predict three new patients with it": ["predict", new, "--model", model],
+        "Predict them with the shipped model": ["predict", new, "--report", out / "report"],
+    }
+    for title, step in steps.items():
+        words = list(map(str, step))
+        print(f"\n== {title}\n$ mi-dl {shlex.join(words)}", flush=True)
+        if status := main(words):
+            return status
+    print(_NEXT_STEPS)
+    return 0

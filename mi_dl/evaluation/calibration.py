@@ -1,0 +1,125 @@
+"""Turn a network's logits into probabilities and thresholds, fitted on validation data.
+
+A record's probability is the mean over its beats, so that mean is what the fits look at.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import expit, softmax
+
+from mi_dl.errors import UsageError
+from mi_dl.evaluation.scores import NO_SITE, group_means
+
+# With fewer validation records of a class than this, a fitted threshold is mostly chance.
+MIN_RECORDS_FOR_THRESHOLD = 5
+_ABSENT_SITE_BIAS = -30.0
+
+
+@dataclass(frozen=True)
+class CalibrationSettings:
+    """Choices made on the validation data.
+
+    Args:
+        sensitivity: What the high-sensitivity operating point must reach.
+        site_balance: 0 keeps the sites' frequencies as the localizer learned them; 1 divides them
+            out. In between it trades accuracy for balanced accuracy.
+    """
+
+    sensitivity: float = 0.9
+    site_balance: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (0 < self.sensitivity <= 1 and 0 <= self.site_balance <= 1):
+            raise UsageError(
+                "calibration.sensitivity and calibration.site_balance must lie between 0 and 1, "
+                f"not {self.sensitivity} and {self.site_balance}."
+            )
+
+
+@dataclass(frozen=True)
+class Calibration:
+    mi_scale: float
+    mi_bias: float
+    site_scale: float
+    site_bias: tuple[float, ...]
+    balanced_threshold: float
+    sensitive_threshold: float
+
+    def mi_probability(self, log_odds: np.ndarray) -> np.ndarray:
+        return expit(self.mi_scale * log_odds.astype(np.float64) + self.mi_bias)
+
+    def site_probabilities(self, logits: np.ndarray) -> np.ndarray:
+        if not self.site_bias:
+            return np.empty((len(logits), 0))
+        return softmax(self.site_scale * logits.astype(np.float64) + self.site_bias, axis=1)
+
+
+def _fit_detection(log_odds: np.ndarray, record: np.ndarray, mi: np.ndarray) -> tuple[float, float]:
+    """Platt scaling, drawn towards no change so that a handful of records cannot wreck it."""
+
+    def loss(parameters: np.ndarray) -> float:
+        log_scale, bias = parameters
+        probability = group_means(expit(np.exp(log_scale) * log_odds + bias), record)
+        likelihood = np.where(mi, probability, 1 - probability)
+        return float(-np.log(likelihood + 1e-12).sum() + 0.5 * (log_scale**2 + bias**2))
+
+    log_scale, bias = minimize(loss, np.zeros(2), bounds=[(-6, 4), (-10, 10)]).x
+    return float(np.exp(log_scale)), float(bias)
+
+
+def _fit_site_scale(logits: np.ndarray, record: np.ndarray, site: np.ndarray) -> float:
+    known = np.flatnonzero(site != NO_SITE)
+    if len(known) == 0:
+        return 1.0
+
+    def loss(log_scale: float) -> float:
+        probabilities = group_means(softmax(np.exp(log_scale) * logits, axis=1), record)
+        return float(-np.log(probabilities[known, site[known]] + 1e-6).sum() + 0.5 * log_scale**2)
+
+    return float(np.exp(minimize_scalar(loss, bounds=(-5, 3)).x))
+
+
+def choose_thresholds(
+    probability: np.ndarray, mi: np.ndarray, sensitivity: float
+) -> tuple[float, float]:
+    """The threshold with the best sensitivity + specificity, and one that reaches `sensitivity`.
+
+    Both lie halfway between two cases. The second is never above the first.
+    """
+    positives, negatives = np.sort(probability[mi]), np.sort(probability[~mi])
+    edges = np.unique(np.concatenate([[0.0], probability, [1.0]]))
+    cuts = (edges[:-1] + edges[1:]) / 2
+    found = (len(positives) - np.searchsorted(positives, cuts)) / max(len(positives), 1)
+    balanced = 0.5
+    if min(len(positives), len(negatives)) >= MIN_RECORDS_FOR_THRESHOLD:
+        balanced = cuts[np.argmax(found + np.searchsorted(negatives, cuts) / len(negatives))]
+    return float(balanced), float(min(balanced, cuts[found >= sensitivity].max(initial=0.0)))
+
+
+def fit_calibration(
+    log_odds: np.ndarray,
+    site_logits: np.ndarray,
+    record: np.ndarray,
+    mi: np.ndarray,
+    site: np.ndarray,
+    training_site_counts: np.ndarray,
+    settings: CalibrationSettings,
+) -> Calibration:
+    """Fit on validation beats. `record` (beats,) indexes `mi` and `site`, which are per record."""
+    present, record = np.unique(record, return_inverse=True)
+    mi, site, log_odds = mi[present], site[present], log_odds.astype(np.float64)
+    scale, bias = _fit_detection(log_odds, record, mi)
+    probability = group_means(expit(scale * log_odds + bias), record)
+
+    counts = np.maximum(training_site_counts, 1)
+    balance = -settings.site_balance * np.log(counts / counts.max(initial=1))
+    site_bias = np.where(training_site_counts > 0, balance, _ABSENT_SITE_BIAS)
+    return Calibration(
+        scale,
+        bias,
+        _fit_site_scale(site_logits.astype(np.float64), record, site),
+        tuple(site_bias.tolist()),
+        *choose_thresholds(probability, mi, settings.sensitivity),
+    )

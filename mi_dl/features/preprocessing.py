@@ -1,0 +1,127 @@
+"""From a Record to what a model takes. Training and prediction both go through here."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from mi_dl.dsp.beats import BEAT_FS, cut_beats, median_beat, whole_beats
+from mi_dl.dsp.filters import filter_and_resample, resampled_rate
+from mi_dl.dsp.vcg import KORS_LEADS
+from mi_dl.errors import SignalQualityError, UsageError, did_you_mean
+from mi_dl.features.base import FeatureRows, FeatureSet
+from mi_dl.records import (
+    FRANK_LEADS,
+    STANDARD_LEADS,
+    Record,
+    can_provide,
+    canonical_lead,
+    inspect_signal,
+)
+
+# From this rate up a record holds the whole diagnostic band.
+FULL_BAND_FS = 250.0
+_BAND_SHARE_OF_FS = 0.4
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """How a record becomes beats. These settings travel with the model.
+
+    Args:
+        leads: The model's leads, in order.
+        frank: For X, Y and Z, prefer the measured leads or the Kors estimate.
+        highpass_hz: Against baseline wander; null turns it off.
+        lowpass_hz: Training lowers it to 0.4 fs when records are sampled below 250 Hz.
+        normalize: peak divides each lead by its largest absolute value; none keeps mV.
+        beats: Score each beat and average, or score the record's median beat.
+        max_beats: Use only the first so many beats of a record.
+    """
+
+    leads: tuple[str, ...] = STANDARD_LEADS
+    frank: Literal["measured", "kors"] = "measured"
+    highpass_hz: float | None = 0.5
+    lowpass_hz: float | None = None
+    normalize: Literal["none", "peak"] = "none"
+    beats: Literal["single", "median"] = "single"
+    max_beats: int | None = None
+
+    def __post_init__(self) -> None:
+        for lead in self.leads:
+            if canonical_lead(lead) is None:
+                hint = did_you_mean(lead, (*STANDARD_LEADS, *FRANK_LEADS))
+                raise UsageError(f"Unknown lead '{lead}' in preprocess.leads. {hint}")
+        object.__setattr__(self, "leads", tuple(canonical_lead(lead) for lead in self.leads))
+        if not self.leads or len(set(self.leads)) < len(self.leads):
+            raise UsageError(f"preprocess.leads must name each lead once, not {self.leads}.")
+        if not 0 <= (self.highpass_hz or 0) < (self.lowpass_hz or BEAT_FS / 2) <= BEAT_FS / 2:
+            raise UsageError(
+                "preprocess.highpass_hz and lowpass_hz must rise within 0-500 Hz, "
+                f"not {self.highpass_hz} and {self.lowpass_hz}."
+            )
+        if self.max_beats is not None and self.max_beats < 1:
+            raise UsageError(f"preprocess.max_beats must be 1 or more, not {self.max_beats}.")
+
+    def limited_to(self, fs: float) -> "Preprocessing":
+        """The settings for a model that is trained on records sampled as slowly as `fs`."""
+        if self.holds_band(fs):
+            return self
+        return replace(self, lowpass_hz=round(_BAND_SHARE_OF_FS * fs, 3))
+
+    def holds_band(self, fs: float) -> bool:
+        """Whether a record sampled at `fs` holds all that the model looks at."""
+        return fs >= FULL_BAND_FS or (self.lowpass_hz or fs) <= _BAND_SHARE_OF_FS * fs + 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A filtered (leads, time) signal at 1000 Hz, and the R peaks of its whole, usable beats."""
+
+    name: str
+    leads: tuple[str, ...]
+    signal: np.ndarray
+    peaks: np.ndarray
+    warnings: tuple[str, ...]
+
+    def beats(self) -> np.ndarray:
+        """(beats, leads, 651)."""
+        return cut_beats(self.signal, self.peaks)
+
+    def median_beat(self) -> np.ndarray:
+        """(leads, 651)."""
+        return median_beat(self.beats())
+
+    def features(self, feature_set: FeatureSet) -> FeatureRows:
+        rows = feature_set.extract(self.signal, self.peaks, self.leads)
+        if len(rows.peaks) == 0:
+            raise SignalQualityError(
+                f"{self.name}: {feature_set.name} could describe none of its {len(self.peaks)} "
+                "beats. Use a longer or cleaner recording, or another method."
+            )
+        return rows
+
+
+def _without_frank_leads(record: Record) -> Record:
+    rows = [row for row, lead in enumerate(record.leads) if lead not in FRANK_LEADS]
+    return replace(record, signal=record.signal[rows], leads=tuple(record.leads[r] for r in rows))
+
+
+def prepare(record: Record, settings: Preprocessing) -> Prepared:
+    """Check the signal, find the beats, filter and resample. Raises RecordError when unfit."""
+    if settings.frank == "kors" and can_provide(record.leads, KORS_LEADS):
+        record = _without_frank_leads(record)
+    inspection = inspect_signal(record, settings.leads)
+    record = inspection.record
+    signal = filter_and_resample(
+        record.signal, record.fs, BEAT_FS, settings.highpass_hz, settings.lowpass_hz
+    )
+    if settings.normalize == "peak":
+        signal = signal / np.maximum(np.abs(signal).max(axis=1, keepdims=True), 1e-6)
+
+    peaks = np.rint(inspection.peaks * (resampled_rate(record.fs, BEAT_FS) / record.fs))
+    peaks = whole_beats(peaks.astype(np.int64), signal.shape[1])[: settings.max_beats]
+    if len(peaks) == 0:
+        raise SignalQualityError(
+            f"{record.name}: no beat lies wholly inside the recording. Record at least ten seconds."
+        )
+    return Prepared(record.name, settings.leads, signal, peaks, record.warnings)

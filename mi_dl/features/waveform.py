@@ -1,0 +1,31 @@
+"""The beat itself."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from mi_dl.features.base import BeatTensor
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from mi_dl.features.graph import GraphBuilder
+
+
+@dataclass(frozen=True)
+class Waveform(BeatTensor):
+    name: ClassVar[str] = "waveform"
+
+    @property
+    def bands(self) -> int:
+        return 1
+
+    def split(self, beats: np.ndarray) -> np.ndarray:
+        return beats[:, :, None]
+
+    def split_tensor(self, beats: "Tensor") -> "Tensor":
+        return beats[:, :, None]
+
+    def split_in_graph(self, graph: "GraphBuilder", beats: str) -> str:
+        return graph.op("Unsqueeze", beats, [2])

@@ -1,0 +1,89 @@
+"""The coarse wavelet sub-bands of each lead, at full length.
+
+The transform is linear, so a band is two thin matrices: beat to coefficients, and back. That runs
+alike on a CPU, on a GPU and in ONNX.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from mi_dl.dsp.beats import BEAT_LENGTH
+from mi_dl.errors import UsageError
+from mi_dl.features.base import BeatTensor
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from mi_dl.features.graph import GraphBuilder
+
+
+@cache
+def _band_matrices(wavelet: str, levels: int, keep: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    import pywt
+
+    from mi_dl.dsp.wavelets import wavelet_levels
+
+    approximations, details = wavelet_levels(np.eye(BEAT_LENGTH), wavelet, levels)
+    analyses = [approximations[-1], *reversed(details)]
+    matrices = []
+    for band, analysis in enumerate(analyses[:keep]):
+        count = analysis.shape[1]
+        impulses = [np.zeros((count, other.shape[1])) for other in analyses]
+        impulses[band] = np.eye(count)
+        synthesis = pywt.waverec(impulses, wavelet, mode="symmetric")[:, :BEAT_LENGTH]
+        matrices.append((analysis.astype(np.float32), synthesis.astype(np.float32)))
+    return matrices
+
+
+@dataclass(frozen=True)
+class WaveletBands(BeatTensor):
+    """Sub-bands in the order A6, D6, D5, D4.
+
+    Args:
+        wavelet: A PyWavelets name.
+        levels: Depth of the transform.
+        keep_bands: How many bands to keep, from the coarsest.
+    """
+
+    name: ClassVar[str] = "wavelet"
+
+    wavelet: str = "bior4.4"
+    levels: int = 6
+    keep_bands: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (1 <= self.levels <= 9 and 1 <= self.keep_bands <= self.levels + 1):
+            raise UsageError(
+                "features.levels must be from 1 to 9 and features.keep_bands from 1 to levels + 1, "
+                f"not {self.levels} and {self.keep_bands}."
+            )
+
+    @property
+    def bands(self) -> int:
+        return self.keep_bands
+
+    @property
+    def _matrices(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return _band_matrices(self.wavelet, self.levels, self.keep_bands)
+
+    def split(self, beats: np.ndarray) -> np.ndarray:
+        return np.stack([beats @ down @ up for down, up in self._matrices], axis=2)
+
+    def split_tensor(self, beats: "Tensor") -> "Tensor":
+        import torch
+
+        bands = [
+            beats @ beats.new_tensor(down) @ beats.new_tensor(up) for down, up in self._matrices
+        ]
+        return torch.stack(bands, dim=2)
+
+    def split_in_graph(self, graph: "GraphBuilder", beats: str) -> str:
+        rows = graph.op("Unsqueeze", beats, [2])
+        bands = [
+            graph.op("MatMul", graph.op("MatMul", rows, down), up) for down, up in self._matrices
+        ]
+        return graph.op("Concat", *bands, axis=2)

@@ -1,0 +1,214 @@
+"""The model folder: an ONNX graph and what is needed to use it. docs/deployment.md specifies it.
+
+File names are fixed, links out of the folder are refused and nothing is unpickled, so a folder from
+a stranger can neither run code nor make us read elsewhere.
+"""
+
+import hashlib
+import io
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnxruntime
+
+from mi_dl import NOTICE, __version__
+from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
+from mi_dl.errors import StorageError, UsageError, did_you_mean
+from mi_dl.features.base import FeatureSet
+from mi_dl.features.preprocessing import Prepared, Preprocessing
+from mi_dl.features.registry import representation_class
+from mi_dl.storage import read_document
+
+FORMAT_VERSION = 1
+DESCRIPTION = "model.json"
+GRAPH = "model.onnx"
+REFERENCE_BEAT = "reference_beat.npy"
+SEEN = "seen.npy"
+TEST_VECTOR = "test_vector.json"
+# Where a run keeps its exported model.
+MODEL_IN_RUN = "model"
+
+PRETRAINED = Path(__file__).parent / "pretrained"
+SHIPPED = ("resnet", "resnet-vcg")
+OPERATING_POINTS = ("balanced", "high-sensitivity")
+
+_REMEDY = "Export the model again with `mi-dl export`, or copy it anew."
+_BATCH = 128
+
+
+@dataclass(frozen=True)
+class Description:
+    """The content of model.json.
+
+    Attributes:
+        input: the graph's input, "beats" (n, leads, 651) or "features" (n, features).
+        features, model: the `features` and `model` sections of the config it was trained with.
+        thresholds: by operating point.
+        warnings: what every prediction of this model must carry.
+    """
+
+    method: str
+    input: str
+    preprocessing: Preprocessing
+    features: dict[str, Any]
+    model: dict[str, Any]
+    sites: tuple[str, ...]
+    thresholds: dict[str, float]
+    warnings: tuple[str, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        beat = {"fs": BEAT_FS, "samples_before": SAMPLES_BEFORE, "samples_after": SAMPLES_AFTER}
+        return {"notice": NOTICE, "mi_dl": __version__, **asdict(self), "beat": beat}
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> "Description":
+        thresholds = {point: float(document["thresholds"][point]) for point in OPERATING_POINTS}
+        if not all(0 <= threshold <= 1 for threshold in thresholds.values()):
+            raise ValueError("a threshold lies outside 0-1")
+        return cls(
+            str(document["method"]),
+            str(document["input"]),
+            Preprocessing(**document["preprocessing"]),
+            dict(document["features"]),
+            dict(document["model"]),
+            tuple(map(str, document["sites"])),
+            thresholds,
+            tuple(map(str, document["warnings"])),
+        )
+
+
+def open_session(graph: bytes, origin: Path) -> onnxruntime.InferenceSession:
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4
+    # Spinning threads would take the cores from reading and filtering the next record.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    # Weights kept in other files are looked up under a file, where there can be none.
+    options.add_session_config_entry(
+        "session.model_external_initializers_file_folder_path", __file__
+    )
+    try:
+        return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+    except Exception as error:  # onnxruntime's errors share no base class
+        raise StorageError(f"{origin}: not a usable ONNX model ({error}). {_REMEDY}") from error
+
+
+def find_model(name_or_path: str | Path) -> Path:
+    """The model folder of a model, of a run, or of a shipped model's name."""
+    path = Path(name_or_path)
+    for folder in (path, path / MODEL_IN_RUN):
+        if (folder / DESCRIPTION).exists():
+            return folder
+    if path.name in (GRAPH, DESCRIPTION) and path.is_file():
+        return path.parent
+    if isinstance(name_or_path, str) and name_or_path in SHIPPED:
+        return PRETRAINED / name_or_path
+    if (path / "run.json").exists():
+        raise StorageError(
+            f"{path}: this run has no model yet. Finish it: mi-dl train --out {path} --resume"
+        )
+    raise StorageError(
+        f"{path}: neither a model folder nor a run, as it has no {DESCRIPTION}. "
+        f"Or did you want a shipped model? {did_you_mean(path.name, SHIPPED)}"
+    )
+
+
+class Bundle:
+    """An opened model folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        path = self._file(DESCRIPTION)
+        document = read_document(path, FORMAT_VERSION, _REMEDY)
+        try:
+            self.description = Description.from_json(document)
+            self._digests = dict(document["sha256"])
+            self.feature_set = self._feature_set()
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise StorageError(f"{path}: damaged ({error!r}). {_REMEDY}") from error
+
+    def _feature_set(self) -> FeatureSet | None:
+        if self.description.input == "beats":
+            return None
+        settings = {
+            key: tuple(value) if isinstance(value, list) else value
+            for key, value in self.description.features.items()
+        }
+        feature_set = representation_class(settings.pop("name"))(**settings)
+        if not isinstance(feature_set, FeatureSet):
+            raise UsageError(f"{feature_set.name} is not a set of features")
+        return feature_set
+
+    def _file(self, name: str) -> Path:
+        path = self.folder / name
+        if path.resolve().parent != self.folder.resolve():
+            raise StorageError(f"{path}: links to a file outside the model folder. {_REMEDY}")
+        if not path.is_file():
+            raise StorageError(f"{path}: missing. {_REMEDY}")
+        return path
+
+    def read(self, name: str) -> bytes:
+        """One of the folder's files, checked against its digest."""
+        path = self._file(name)
+        try:
+            content = path.read_bytes()
+        except OSError as error:
+            raise StorageError(f"{path}: cannot read ({error.strerror}). {_REMEDY}") from error
+        if hashlib.sha256(content).hexdigest() != self._digests.get(name):
+            raise StorageError(f"{path}: damaged, its checksum is wrong. {_REMEDY}")
+        return content
+
+    def _array(self, name: str) -> np.ndarray:
+        try:
+            return np.lib.format.read_array(io.BytesIO(self.read(name)), allow_pickle=False)
+        except (ValueError, EOFError, MemoryError) as error:
+            raise StorageError(f"{self.folder / name}: not a plain array. {_REMEDY}") from error
+
+    @cached_property
+    def reference_beat(self) -> np.ndarray:
+        """(leads, 651): the median beat of the training controls, preprocessed as any input."""
+        beat = self._array(REFERENCE_BEAT)
+        if beat.shape != (len(self.description.preprocessing.leads), BEAT_LENGTH):
+            raise StorageError(f"{self.folder / REFERENCE_BEAT}: wrong shape. {_REMEDY}")
+        return beat.astype(np.float32)
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """Hashes of the records and patients that training or calibration used."""
+        return self._array(SEEN)
+
+    @cached_property
+    def _session(self) -> onnxruntime.InferenceSession:
+        return open_session(self.read(GRAPH), self.folder / GRAPH)
+
+    def check(self) -> None:
+        """Raise StorageError now, rather than at the first record, if the graph is unusable."""
+        outputs = {output.name: output.shape for output in self._session.get_outputs()}
+        sites = outputs.get("site_probabilities", [0, 0])[-1]
+        if "mi_probability" not in outputs or sites != len(self.description.sites):
+            raise StorageError(f"{self.folder}: {GRAPH} does not fit {DESCRIPTION}. {_REMEDY}")
+
+    def inputs(self, prepared: Prepared) -> np.ndarray:
+        """The rows that the graph scores for a record."""
+        if self.feature_set is not None:
+            return prepared.features(self.feature_set).values
+        if self.description.preprocessing.beats == "median":
+            return prepared.median_beat()[None]
+        return prepared.beats()
+
+    def score(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probability of MI (rows,), and of each site given MI (rows, sites)."""
+        session, name = self._session, self.description.input
+        try:
+            batches = [
+                session.run(None, {name: np.asarray(inputs[i : i + _BATCH], dtype=np.float32)})
+                for i in range(0, len(inputs), _BATCH)
+            ]
+        except Exception as error:  # onnxruntime's errors share no base class
+            raise StorageError(f"{self.folder}: the model failed ({error}). {_REMEDY}") from error
+        mi, *sites = (np.concatenate(out).astype(np.float64) for out in zip(*batches, strict=True))
+        if not all(np.isfinite(values).all() for values in (mi, *sites)):
+            raise StorageError(f"{self.folder}: the model gave no number. {_REMEDY}")
+        return mi, sites[0] if sites else np.empty((len(mi), 0))

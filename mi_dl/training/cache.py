@@ -1,0 +1,133 @@
+"""Prepared rows on disk, memory-mapped, and keyed by all that they depend on.
+
+The key covers the bytes of every record, the settings, and the source of the code that prepares
+them. A cache appears under its key only when whole, and is checked against a CRC when opened.
+"""
+
+import hashlib
+import json
+import logging
+import os
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock
+
+from mi_dl.datasets.cohort import Entry
+from mi_dl.errors import DataError, StorageError
+from mi_dl.storage import atomic_folder, read_document, remove_partials, write_document, writing
+from mi_dl.training.extraction import Recipe, extract_all
+from mi_dl.training.progress import progress_bar
+
+FORMAT_VERSION = 1
+_ROWS, _PEAKS, _NOTES, _CHECKS = "rows.f32", "peaks.i64", "records.json", "cache.json"
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class RecordNote:
+    """What became of one record."""
+
+    rows: int
+    beats: int
+    fs: float
+    warnings: list[str]
+    error: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """`values` (rows, ...), with the index of each row's entry and the position of its R peak."""
+
+    values: np.ndarray
+    records: np.ndarray
+    peaks: np.ndarray
+    notes: list[RecordNote]
+
+
+def cache_root(chosen: str | None) -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "mi_dl"
+    return Path(chosen or os.environ.get("MI_DL_CACHE") or default).expanduser()
+
+
+@cache
+def _code_digest() -> str:
+    package = Path(__file__).parent.parent
+    sources = [
+        path for part in ("dsp", "records", "features") for path in package.glob(f"{part}/*.py")
+    ]
+    sources.append(package / "training" / "extraction.py")
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
+
+
+def _crc(path: Path) -> int:
+    crc = 0
+    with path.open("rb") as stream:
+        while chunk := stream.read(1 << 22):
+            crc = zlib.crc32(chunk, crc)
+    return crc
+
+
+def _build(folder: Path, entries: Sequence[Entry], recipe: Recipe, device: str) -> None:
+    notes, peaks, shape, crc = [], [], None, 0
+    with atomic_folder(folder) as partial:
+        with (
+            (partial / _ROWS).open("wb") as stream,
+            progress_bar(f"Preparing {recipe.representation.name}", len(entries)) as update,
+        ):
+            for one in extract_all(entries, recipe, device):
+                notes.append([len(one.rows), one.beats, one.fs, one.warnings, one.error])
+                if not one.error:
+                    content = np.ascontiguousarray(one.rows, dtype="<f4").data
+                    stream.write(content)
+                    crc, shape = zlib.crc32(content, crc), one.rows.shape[1:]
+                    peaks.append(one.peaks)
+                update(advance=1)
+        if shape is None:
+            raise DataError(f"None of the {len(entries)} records is usable. First: {notes[0][-1]}")
+        (partial / _PEAKS).write_bytes(np.concatenate(peaks).astype("<i8").tobytes())
+        (partial / _NOTES).write_text(json.dumps({"shape": shape, "records": notes}))
+        checks = {_ROWS: crc, _PEAKS: _crc(partial / _PEAKS), _NOTES: _crc(partial / _NOTES)}
+        write_document(partial / _CHECKS, FORMAT_VERSION, checks)
+
+
+def _open(folder: Path) -> Rows:
+    content = json.loads((folder / _NOTES).read_text())
+    notes = [RecordNote(*note) for note in content["records"]]
+    records = np.repeat(np.arange(len(notes)), [note.rows for note in notes])
+    values = np.memmap(folder / _ROWS, "<f4", "r", shape=(len(records), *content["shape"]))
+    return Rows(np.asarray(values), records, np.fromfile(folder / _PEAKS, "<i8"), notes)
+
+
+def _is_whole(folder: Path) -> bool:
+    try:
+        checks = read_document(folder / _CHECKS, FORMAT_VERSION, "")
+        return all(_crc(folder / name) == checks.get(name) for name in (_ROWS, _PEAKS, _NOTES))
+    except (StorageError, OSError):
+        return False
+
+
+def cached_rows(
+    entries: Sequence[Entry], digests: Sequence[str], recipe: Recipe, root: Path, device: str
+) -> Rows:
+    """Open the rows of these entries, building them first unless a whole copy exists."""
+    identity = [FORMAT_VERSION, _code_digest(), repr(recipe), list(digests)]
+    key = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:24]
+    folder = root / f"{recipe.representation.name}-{key}"
+    if _is_whole(folder):
+        return _open(folder)
+    with writing(root):
+        root.mkdir(parents=True, exist_ok=True)
+        # Other runs and ranks that want the same rows wait here, then find them built.
+        with FileLock(root / f".{folder.name}.lock"):
+            if not _is_whole(folder):
+                if folder.exists():
+                    logger.warning("%s: this cache is damaged and is being rebuilt.", folder)
+                remove_partials(root, folder.name)
+                _build(folder, entries, recipe, device)
+            return _open(folder)

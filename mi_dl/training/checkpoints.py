@@ -1,0 +1,76 @@
+"""Checkpoints that are written atomically, checked when read, and never unpickled freely."""
+
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import CheckpointIO
+
+from mi_dl.errors import StorageError
+from mi_dl.storage import atomic_file, check_version
+
+FORMAT_VERSION = 1
+_PREFIX = "network."
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Tensors land on the CPU, so a checkpoint from any device opens on any other."""
+    remedy = "Restore it from a copy, or delete it and use --resume to train that stage again."
+    try:
+        # torch.load does not look at the archive's checksums.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile("a checksum is wrong")
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise StorageError(
+            f"{path}: holds objects other than tensors, so it was not loaded. {remedy}"
+        ) from error
+    except Exception as error:  # damage surfaces as almost any error in zipfile or torch
+        raise StorageError(f"{path}: damaged or missing ({error}). {remedy}") from error
+    version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
+    check_version(path, version, FORMAT_VERSION)
+    if not {"state_dict", "history"} <= checkpoint.keys():
+        raise StorageError(f"{path}: holds no weights. {remedy}")
+    return checkpoint
+
+
+def network_weights(checkpoint: dict[str, Any]) -> dict[str, torch.Tensor]:
+    return {name.removeprefix(_PREFIX): value for name, value in checkpoint["state_dict"].items()}
+
+
+class SafeCheckpointIO(CheckpointIO):
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        with atomic_file(Path(path)) as stream:
+            try:
+                torch.save({"format_version": FORMAT_VERSION, **checkpoint}, stream)
+            except RuntimeError as error:
+                # torch hides a full disk behind an error of its own.
+                if isinstance(error.__context__, OSError):
+                    raise error.__context__ from None
+                raise
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class EveryEpoch(Checkpoint):
+    """Saves after each epoch, whatever the metrics; the last time without the optimizer."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        finished = trainer.current_epoch + 1 == trainer.max_epochs
+        trainer.save_checkpoint(self._path, weights_only=finished)

@@ -1,0 +1,201 @@
+"""Presets, YAML files and dotted overrides, into a checked Config."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+import jsonargparse
+import yaml
+
+from mi_dl.errors import UsageError, did_you_mean
+from mi_dl.features.registry import representation_class
+from mi_dl.models.registry import model_class
+from mi_dl.records.encoding import detect_encoding
+from mi_dl.storage import check_version
+from mi_dl.training.settings import Config
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 1 << 20
+_PACKAGE = Path(__file__).parent.parent
+# A wheel carries the presets inside the package; a checkout has them beside it.
+PRESETS = next(p for p in (_PACKAGE / "presets", _PACKAGE.parent / "configs") if p.is_dir())
+_CHOSEN_BY_NAME = {"features": representation_class, "model": model_class}
+_TOP_LEVEL = ("name", "stages")
+_TEXT_KEYS = ("name", "data.root", "data.cache", "trainer.init_from")
+
+Section = TypeVar("Section")
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.yaml"))
+
+
+class _StrictLoader(yaml.SafeLoader):
+    """YAML would let the second of two equal keys win silently, and aliases expand without end."""
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if self.check_event(yaml.AliasEvent):
+            mark = self.get_mark()
+            raise yaml.MarkedYAMLError(problem="aliases are not supported", problem_mark=mark)
+        return super().compose_node(parent, index)
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                problem = f"'{key.value}' is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def flatten(document: Mapping[Any, Any]) -> dict[str, Any]:
+    """{"a": {"b": 1}} -> {"a.b": 1}."""
+    flat: dict[str, Any] = {}
+    for section, content in document.items():
+        nested = isinstance(content, dict)
+        items = {f"{section}.{k}": v for k, v in content.items()} if nested else {section: content}
+        for key, value in items.items():
+            if str(key) in flat:
+                raise UsageError(f"'{key}' is given twice. Keep one.")
+            flat[str(key)] = value
+    return flat
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as stream:
+            content = stream.read(_MAX_BYTES + 1)
+        if len(content) > _MAX_BYTES:
+            raise UsageError("too large for a config. Check that it is the right file.")
+        text = content.decode(detect_encoding(content), "replace")
+        text = text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+        document = yaml.load(re.sub(r"[ \t]+(?=\r?$)", "", text, flags=re.M), _StrictLoader)
+    except OSError as error:
+        raise UsageError(f"cannot read ({error.strerror}). Check the path.") from error
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise UsageError(
+            f"line {line}: {error.problem}. Write `key: value`, indented with spaces."
+        ) from error
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise UsageError(f"not a YAML config ({error}).") from error
+    if not isinstance(document, dict):
+        raise UsageError("not a config. It must hold keys such as `model:` and `features:`.")
+    check_version(path, document.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    return flatten(document)
+
+
+def _find(source: str | Path) -> Path:
+    if Path(source).is_file():
+        return Path(source)
+    if str(source) in preset_names():
+        return PRESETS / f"{source}.yaml"
+    raise UsageError(
+        f"{source}: neither a preset nor a file. {did_you_mean(str(source), preset_names())}"
+    )
+
+
+def _section_classes(values: Mapping[str, Any]) -> dict[str, Any]:
+    classes = {key: hint for key, hint in get_type_hints(Config).items() if key not in _TOP_LEVEL}
+    for section, find_class in _CHOSEN_BY_NAME.items():
+        if f"{section}.name" not in values:
+            near = [key for key in values if key.partition(".")[0] not in (*classes, *_TOP_LEVEL)]
+            hint = f" Is '{near[0]}' misspelt?" if near else ""
+            raise UsageError(f"{section}.name is missing.{hint} Start from a preset's file.")
+        classes[section] = find_class(str(values[f"{section}.name"]))
+    return classes
+
+
+def as_list(text: str) -> list[str]:
+    """Accept `I,II`, `[1, 2]` and `1-7` for a list."""
+    items: list[str] = []
+    for item in filter(None, (part.strip("'\" ") for part in text.strip("[]() ").split(","))):
+        span = re.fullmatch(r"(\d{1,4})-(\d{1,4})", item)
+        items += map(str, range(int(span[1]), int(span[2]) + 1)) if span else [item]
+    return items
+
+
+def _typed(key: str, hint: Any, value: Any) -> Any:
+    if key in _TEXT_KEYS and isinstance(value, str | int | Path):
+        return str(value)
+    if any(get_origin(option) is tuple for option in (hint, *get_args(hint))):
+        if isinstance(value, str | int) and value != "null":
+            value = as_list(str(value))
+        elif isinstance(value, list) and len(value) == 1 and isinstance(value[0], str):
+            value = as_list(value[0])
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
+    parser.add_argument("--value", type=hint)
+    try:
+        parsed = parser.parse_object({"value": value}).value
+    except (jsonargparse.ArgumentError, TypeError, ValueError):
+        parsed = ...
+    if parsed is ... or (parsed is None and type(None) not in get_args(hint)):
+        expected = re.sub(r"typing\.|<class '|'>", "", str(hint)).replace("Literal", "one of ")
+        raise UsageError(f"{key} must be {expected}, not {value!r}.")
+    return parsed
+
+
+def _keys(section: str, settings: Any) -> dict[str, Any]:
+    """Each dotted key of a section, with its type."""
+    hints = get_type_hints(settings)
+    return {f"{section}.{field.name}": hints[field.name] for field in fields(settings)}
+
+
+def _check_known(keys: Iterable[str], known: Collection[str]) -> None:
+    for key in keys:
+        if key not in known:
+            same_ending = [name for name in known if name.endswith("." + key.rpartition(".")[2])]
+            hint = f"Did you mean '{same_ending[0]}'?" if same_ending else did_you_mean(key, known)
+            raise UsageError(f"Unknown setting '{key}'. {hint}")
+
+
+def build_section(section: str, settings: type[Section], values: Mapping[str, Any]) -> Section:
+    """Make one section's dataclass from dotted keys, converting text to the right types."""
+    hints = _keys(section, settings)
+    _check_known(values, hints)
+    return settings(**{k.partition(".")[2]: _typed(k, hints[k], v) for k, v in values.items()})
+
+
+def _build(values: dict[str, Any]) -> Config:
+    classes = _section_classes(values)
+    # A section with nothing under it reads as null.
+    values = {k: v for k, v in values.items() if not (k in classes and v is None)}
+    keys = {section: _keys(section, settings) for section, settings in classes.items()}
+    names = [f"{section}.name" for section in _CHOSEN_BY_NAME]
+    _check_known(values, [*_TOP_LEVEL, *names, *(key for own in keys.values() for key in own)])
+    hints = get_type_hints(Config)
+    top = {key: _typed(key, hints[key], values[key]) for key in _TOP_LEVEL}
+    sections = {
+        section: build_section(
+            section, settings, {k: values[k] for k in keys[section] & values.keys()}
+        )
+        for section, settings in classes.items()
+    }
+    return Config(**top, **sections)
+
+
+def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read a preset or a YAML file, then apply overrides such as {"trainer.max_epochs": 3}."""
+    path, overrides = _find(source), flatten(overrides or {})
+    try:
+        values = {"name": path.stem, "stages": "two", **_read_yaml(path)}
+        for section, find_class in _CHOSEN_BY_NAME.items():
+            # Another model or representation keeps only those of the file's settings that it has.
+            if name := overrides.get(f"{section}.name"):
+                kept = _keys(section, find_class(str(name)))
+                values = {
+                    key: value
+                    for key, value in values.items()
+                    if key in kept or not key.startswith(f"{section}.")
+                }
+        return _build(values | overrides)
+    except UsageError as error:
+        raise UsageError(f"{source}: {error}") from error
+
+
+def config_text(config: Config) -> str:
+    document = {"format_version": FORMAT_VERSION, **config.to_dict()}
+    return yaml.safe_dump(document, sort_keys=False, default_flow_style=False, allow_unicode=True)

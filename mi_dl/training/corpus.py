@@ -1,0 +1,158 @@
+"""A cohort with its prepared rows and its split: everything that a run reads."""
+
+import hashlib
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mi_dl.datasets.cohort import Cohort, Entry
+from mi_dl.errors import DataError, RecordError
+from mi_dl.features.base import FeatureSet
+from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.training.cache import Rows, cache_root, cached_rows
+from mi_dl.training.extraction import MEDIAN, Recipe
+from mi_dl.training.settings import Config
+from mi_dl.training.splits import ROLE_NAMES, Split, make_split
+from mi_dl.training.targets import usable_sites
+
+SYNTHETIC_WARNING = "Synthetic data: these figures and this model say nothing about real patients."
+_LISTED = 5
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Corpus:
+    """`preprocessing` is the config's, with the low-pass that the sampling rate asks for."""
+
+    cohort: Cohort
+    digests: list[str]
+    preprocessing: Preprocessing
+    rows: Rows
+    split: Split
+    sites: tuple[str, ...]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What every output that comes from this data and split must say."""
+        return list(filter(None, [self.split.warning, self.cohort.synthetic and SYNTHETIC_WARNING]))
+
+    def rows_of(self, fold: int, role: int) -> np.ndarray:
+        """The rows that are scored or trained on; not the single beats kept beside a median."""
+        chosen = self.split.roles(fold) == role
+        if self.preprocessing.beats == "median":
+            chosen &= self.rows.peaks == MEDIAN
+        return np.flatnonzero(chosen)
+
+    def records_of(self, fold: int, role: int) -> np.ndarray:
+        return np.unique(self.rows.records[self.rows_of(fold, role)])
+
+    def entries_of(self, fold: int, role: int) -> list[Entry]:
+        return [self.cohort.entries[index] for index in self.records_of(fold, role)]
+
+
+def label_fingerprints(cohort: Cohort, digests: Sequence[str]) -> dict[str, str]:
+    """For each record, a hash that changes with its signal and with any label that is learned."""
+    return {
+        e.name: hashlib.sha256(
+            repr(
+                (digest, e.patient, e.mi, e.site, e.sites, e.fold, e.likelihood, e.statements)
+            ).encode()
+        ).hexdigest()[:16]
+        for e, digest in zip(cohort.entries, digests, strict=True)
+    }
+
+
+def identity_hashes(cohort: Cohort, digests: Sequence[str]) -> np.ndarray:
+    """(entries, 2): hashes by which a model recognises a record, and its patient, as seen before.
+
+    Only the public sets' patient names mean the same everywhere; elsewhere the record stands in.
+    """
+    public = cohort.kind != "manifest" and not cohort.synthetic
+    texts = [
+        text
+        for entry, digest in zip(cohort.entries, digests, strict=True)
+        for text in (digest, f"{cohort.kind} {entry.patient}" if public else digest)
+    ]
+    joined = b"".join(hashlib.sha256(text.encode()).digest()[:8] for text in texts)
+    return np.frombuffer(joined, "<u8").reshape(-1, 2)
+
+
+def seen_patients(cohort: Cohort, digests: Sequence[str], seen: np.ndarray) -> set[str]:
+    known = np.isin(identity_hashes(cohort, digests), seen).any(axis=1)
+    return {entry.patient for entry, hit in zip(cohort.entries, known, strict=True) if hit}
+
+
+def _first_rate(entries: Sequence[Entry]) -> float:
+    for entry in entries[:_LISTED]:
+        try:
+            return entry.read().fs
+        except RecordError:
+            continue
+    return np.inf
+
+
+def prepare_rows(
+    config: Config, cohort: Cohort, digests: Sequence[str], device: str
+) -> tuple[Rows, Preprocessing]:
+    # The first record usually tells the rate of all, which saves preparing them twice.
+    preprocessing = config.preprocess.limited_to(_first_rate(cohort.entries))
+    while True:
+        recipe = Recipe(preprocessing, config.features, config.augment.single_beats > 0)
+        rows = cached_rows(cohort.entries, digests, recipe, cache_root(config.data.cache), device)
+        slowest = min(note.fs for note in rows.notes if not note.error)
+        if preprocessing.holds_band(slowest):
+            break
+        preprocessing = preprocessing.limited_to(slowest)
+    if preprocessing != config.preprocess:
+        logger.info("Low-pass at %g Hz, to suit %g Hz records.", preprocessing.lowpass_hz, slowest)
+    _log_notes(rows, isinstance(config.features, FeatureSet))
+    return rows, preprocessing
+
+
+def _log_notes(rows: Rows, has_features: bool) -> None:
+    errors = [note.error for note in rows.notes if note.error]
+    beats = sum(note.beats for note in rows.notes)
+    logger.info("Prepared %d beats of %d records.", beats, len(rows.notes) - len(errors))
+    if has_features and beats > len(rows.records):
+        logger.warning("%d beats gave no features and are not used.", beats - len(rows.records))
+    if errors:
+        logger.warning("Skipped %d records; records.csv lists them all:", len(errors))
+        for error in errors[:_LISTED]:
+            logger.warning("  %s", error)
+    warnings = Counter(warning for note in rows.notes for warning in note.warnings)
+    for warning, count in warnings.most_common(_LISTED):
+        logger.warning("%d records: %s", count, warning)
+
+
+def _check_classes(corpus: Corpus) -> None:
+    for fold in corpus.split.folds:
+        for role, name in ROLE_NAMES.items():
+            labels = {entry.mi for entry in corpus.entries_of(fold, role)}
+            # One fold of many may test a single patient.
+            if len(labels) < 2 and (name != "test" or len(corpus.split.folds) == 1):
+                raise DataError(
+                    f"{corpus.cohort.root}: the {name} set of fold {fold} has no usable "
+                    f"{'control' if True in labels else 'MI'} record. Add records, or choose "
+                    "other folds or another --split.seed."
+                )
+
+
+def build_corpus(config: Config, cohort: Cohort, digests: list[str], device: str) -> Corpus:
+    if config.split.by != "beat":
+        # A split that cannot work should fail before the slow part.
+        make_split(cohort.entries, np.empty(0, int), 1, config.split)
+    rows, preprocessing = prepare_rows(config, cohort, digests, device)
+    block = config.features.block if isinstance(config.features, FeatureSet) else 1
+    split = make_split(cohort.entries, rows.records, block, config.split)
+    sites = usable_sites(cohort.entries, config.data.site_names)
+    if not sites and config.stages == "single":
+        raise DataError(
+            f"{cohort.root}: one network for all classes needs sites. Use --stages two."
+        )
+    corpus = Corpus(cohort, digests, preprocessing, rows, split, sites)
+    _check_classes(corpus)
+    return corpus

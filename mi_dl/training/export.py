@@ -1,0 +1,144 @@
+"""Write a fold of a run as a model folder, and check it against what was trained."""
+
+import hashlib
+import io
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mi_dl.datasets.synthetic import simulate_record
+from mi_dl.errors import StorageError, UsageError
+from mi_dl.features.base import BeatTensor
+from mi_dl.features.preprocessing import prepare
+from mi_dl.inference import bundle
+from mi_dl.inference.bundle import Bundle, Description
+from mi_dl.storage import atomic_folder, write_bytes, write_document
+from mi_dl.training.corpus import Corpus, identity_hashes
+from mi_dl.training.fold_model import FoldModel
+from mi_dl.training.model_graph import build_graph
+from mi_dl.training.run import Run
+from mi_dl.training.splits import TRAIN, VALIDATION
+
+TOLERANCE = 1e-4
+_REFERENCE_RECORDS = 64
+_TEST_VECTOR_ROWS = 2
+_MODEL_FILES = {
+    bundle.DESCRIPTION,
+    bundle.GRAPH,
+    bundle.REFERENCE_BEAT,
+    bundle.SEEN,
+    bundle.TEST_VECTOR,
+}
+
+
+def _array_bytes(array: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, array, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def save_data_traces(run: Run, fold: int, corpus: Corpus, seen_before: np.ndarray) -> None:
+    """Keep the two things that an export needs from the data, so that it works without them."""
+    controls = [entry for entry in corpus.entries_of(fold, TRAIN) if not entry.mi]
+    chosen = [entry for entry in controls if entry.healthy] or controls
+    chosen = chosen[:: -(-len(chosen) // _REFERENCE_RECORDS)]
+    beats = [prepare(entry.read(), corpus.preprocessing).median_beat() for entry in chosen]
+    used = np.union1d(corpus.records_of(fold, TRAIN), corpus.records_of(fold, VALIDATION))
+    seen = np.union1d(identity_hashes(corpus.cohort, corpus.digests)[used], seen_before)
+    folder = run.fold_folder(fold)
+    write_bytes(folder / bundle.REFERENCE_BEAT, _array_bytes(np.median(beats, axis=0)))
+    write_bytes(folder / bundle.SEEN, _array_bytes(seen))
+
+
+def _describe(run: Run, fold: int) -> Description:
+    settings, calibration = run.config.to_dict(), run.calibration(fold)
+    thresholds = calibration.balanced_threshold, calibration.sensitive_threshold
+    return Description(
+        method=run.config.name,
+        input="beats" if isinstance(run.config.features, BeatTensor) else "features",
+        # A cap on beats only shortens training; a prediction uses all that there are.
+        preprocessing=replace(run.facts.preprocessing, max_beats=None),
+        features=settings["features"],
+        model=settings["model"],
+        sites=run.facts.sites,
+        thresholds=dict(zip(bundle.OPERATING_POINTS, thresholds, strict=True)),
+        warnings=run.facts.warnings,
+    )
+
+
+def _rounded(values: np.ndarray) -> list[Any]:
+    return np.round(values.astype(np.float64), 5).tolist()
+
+
+def _test_vector(exported: Bundle) -> dict[str, Any]:
+    """Each step from a simulated record to its probabilities, for checking a port."""
+    record = simulate_record("IMI", seconds=6, fs=250)
+    prepared = prepare(record, exported.description.preprocessing)
+    inputs = exported.inputs(prepared)[:_TEST_VECTOR_ROWS]
+    if exported.feature_set is None:
+        inputs = np.array(_rounded(inputs))
+    mi, sites = exported.score(inputs)
+    rows = [record.leads.index(lead) for lead in prepared.leads]
+    return {
+        "format_version": bundle.FORMAT_VERSION,
+        "synthetic": True,
+        "fs": record.fs,
+        "signal": _rounded(record.signal[rows]),
+        "r_peaks": prepared.peaks.tolist(),
+        exported.description.input: inputs.tolist(),
+        "mi_probability": mi.tolist(),
+        "site_probabilities": sites.tolist(),
+    }
+
+
+def _largest_difference(model: FoldModel, exported: Bundle) -> float:
+    features, calibration = model.run.config.features, model.run.calibration(model.fold)
+    records = [simulate_record(site, seconds=6, seed=1) for site in (None, "AMI", "ILMI")]
+    settings = exported.description.preprocessing
+    inputs = np.concatenate([exported.inputs(prepare(record, settings)) for record in records])
+    values = features.transform(inputs) if isinstance(features, BeatTensor) else inputs
+    logits = model.logits(values, np.arange(len(values)))
+    expected = (
+        calibration.mi_probability(logits[:, 0]),
+        calibration.site_probabilities(logits[:, 1:]),
+    )
+    pairs = zip(exported.score(inputs), expected, strict=True)
+    return max(float(np.abs(ours - theirs).max(initial=0)) for ours, theirs in pairs)
+
+
+def export_run(run: Run, out: Path, fold: int = 1, overwrite: bool = False) -> float:
+    """Return the largest difference between the exported and the trained model's probabilities."""
+    if not 1 <= fold <= run.facts.folds:
+        raise UsageError(f"{run.folder}: has the folds 1 to {run.facts.folds}, not {fold}.")
+    if out.is_file() or not {path.name for path in out.glob("*")} <= _MODEL_FILES:
+        raise UsageError(f"{out}: holds something other than a model. Choose another --out.")
+    if any(out.glob("*")) and not overwrite:
+        raise UsageError(f"{out}: already holds a model. Add --overwrite, or choose another --out.")
+
+    model, description = FoldModel(run, fold), _describe(run, fold)
+    files = {bundle.GRAPH: build_graph(model, description).SerializeToString()}
+    for name in (bundle.REFERENCE_BEAT, bundle.SEEN):
+        path = run.fold_folder(fold) / name
+        if not path.is_file() or path.is_symlink():
+            raise StorageError(f"{path}: missing. Restore it from a copy of the run.")
+        files[name] = path.read_bytes()
+    digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+
+    with atomic_folder(out) as folder:
+        for name, content in files.items():
+            write_bytes(folder / name, content)
+        document = description.to_json() | {"sha256": digests}
+        write_document(folder / bundle.DESCRIPTION, bundle.FORMAT_VERSION, document)
+        exported = Bundle(folder)
+        difference = _largest_difference(model, exported)
+        if not difference <= TOLERANCE:
+            raise StorageError(
+                f"{out}: not written, because the exported model differs from the trained one by "
+                f"{difference:.2g}. The run is intact; please report this with its config.yaml."
+            )
+        vector = json.dumps(_test_vector(exported), separators=(",", ":"))
+        write_bytes(folder / bundle.TEST_VECTOR, vector.encode())
+    return difference

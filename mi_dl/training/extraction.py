@@ -1,0 +1,121 @@
+"""Records to rows of tensors or features, spread over processes.
+
+Workers import this module, so it must not import torch.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from joblib import Parallel, cpu_count, delayed, parallel_config
+
+from mi_dl.datasets.cohort import Entry
+from mi_dl.dsp.beats import median_beat
+from mi_dl.errors import RecordError
+from mi_dl.features.base import BeatTensor, FeatureSet, Representation
+from mi_dl.features.preprocessing import Preprocessing, prepare
+
+# Stands where the R peak's position would, in the row of a median beat.
+MEDIAN = -1
+# Below this, starting processes costs more than it saves.
+_MIN_RECORDS_FOR_PROCESSES = 200
+_RECORDS_PER_TASK = 16
+_TASKS_PER_WORKER_AND_WAVE = 12
+_BEATS_PER_DEVICE_BATCH = 4096
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`single_beats` keeps each beat beside the median one, for augmentation."""
+
+    preprocessing: Preprocessing
+    representation: Representation
+    single_beats: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Extracted:
+    """One record's rows, or the `error` that says why there are none."""
+
+    rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))
+    peaks: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    beats: int = 0
+    fs: float = 0.0
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+
+
+def _extract(entry: Entry, recipe: Recipe) -> Extracted:
+    """Features, or beats that are not yet transformed."""
+    try:
+        record = entry.read()
+        prepared = prepare(record, recipe.preprocessing)
+        if isinstance(recipe.representation, FeatureSet):
+            features = prepared.features(recipe.representation)
+            rows, peaks = features.values, features.peaks
+        else:
+            rows, peaks = prepared.beats(), prepared.peaks
+    except RecordError as error:
+        return Extracted(error=str(error))
+    if recipe.preprocessing.beats == "median":
+        singles = len(rows) if recipe.single_beats else 0
+        rows = np.concatenate([median_beat(rows)[None], rows[:singles]])
+        peaks = np.concatenate([[MEDIAN], peaks[:singles]])
+    return Extracted(rows, peaks, len(prepared.peaks), record.fs, prepared.warnings)
+
+
+def _transform(batch: list[Extracted], tensor: BeatTensor, device: str) -> list[Extracted]:
+    usable = [one.rows for one in batch if not one.error]
+    if not usable:
+        return batch
+    rows = tensor.transform(np.concatenate(usable), device)
+    parts = iter(np.split(rows, np.cumsum([len(beats) for beats in usable[:-1]], dtype=int)))
+    return [one if one.error else replace(one, rows=next(parts)) for one in batch]
+
+
+def _extract_task(entries: Sequence[Entry], recipe: Recipe, transform: bool) -> list[Extracted]:
+    batch = [_extract(entry, recipe) for entry in entries]
+    if transform and isinstance(recipe.representation, BeatTensor):
+        return _transform(batch, recipe.representation, "cpu")
+    return batch
+
+
+def _map_entries(
+    task: Callable[[Sequence[Entry]], list[Result]], entries: Sequence[Entry]
+) -> Iterator[Result]:
+    if len(entries) < _MIN_RECORDS_FOR_PROCESSES:
+        for entry in entries:
+            yield from task([entry])
+        return
+    tasks = [entries[i : i + _RECORDS_PER_TASK] for i in range(0, len(entries), _RECORDS_PER_TASK)]
+    workers = min(cpu_count(), 32)
+    # In waves, so that results cannot pile up in memory ahead of a slow disk or device.
+    wave = _TASKS_PER_WORKER_AND_WAVE * workers
+    with (
+        parallel_config(backend="loky", idle_worker_timeout=15, inner_max_num_threads=1),
+        Parallel(workers, return_as="generator", batch_size=1, pre_dispatch=wave) as parallel,
+    ):
+        for first in range(0, len(tasks), wave):
+            for results in parallel(delayed(task)(part) for part in tasks[first : first + wave]):
+                yield from results
+
+
+def extract_all(entries: Sequence[Entry], recipe: Recipe, device: str) -> Iterator[Extracted]:
+    """One result for each entry, in order, with tensors built on `device`."""
+    on_cpu = device == "cpu"
+    results = _map_entries(partial(_extract_task, recipe=recipe, transform=on_cpu), entries)
+    if on_cpu or not isinstance(recipe.representation, BeatTensor):
+        yield from results
+        return
+    batch, beats = [], 0
+    for result in results:
+        batch.append(result)
+        beats += len(result.rows)
+        if beats >= _BEATS_PER_DEVICE_BATCH:
+            yield from _transform(batch, recipe.representation, device)
+            batch, beats = [], 0
+    yield from _transform(batch, recipe.representation, device)

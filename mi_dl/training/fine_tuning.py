@@ -1,0 +1,68 @@
+"""Start from the weights of a shipped model, an exported one, or a run's."""
+
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+import onnx
+import torch
+from onnx import numpy_helper
+
+from mi_dl.errors import UsageError
+from mi_dl.inference.bundle import GRAPH, Bundle, find_model
+from mi_dl.training.config import flatten
+from mi_dl.training.settings import Config
+
+_STAGES = ("detection", "localization", "joint")
+# These do not change what a weight means.
+_FREE = ("model.dropout", "preprocess.frank", "preprocess.max_beats", "preprocess.beats")
+
+
+@dataclass(frozen=True, eq=False)
+class StartingPoint:
+    """Weights by stage, and the hashes of the records and patients that they have seen."""
+
+    weights: dict[str, dict[str, torch.Tensor]] = field(default_factory=dict)
+    seen: np.ndarray = field(default_factory=lambda: np.empty(0, "<u8"))
+
+
+def _check_fit(source: Bundle, config: Config) -> None:
+    description, own = source.description, config.to_dict()
+    preprocess = asdict(description.preprocessing) | {
+        "leads": list(description.preprocessing.leads)
+    }
+    if config.preprocess.lowpass_hz is None:
+        del preprocess["lowpass_hz"]  # then the new data's sampling rate decides
+    theirs = flatten(
+        {"preprocess": preprocess, "features": description.features, "model": description.model}
+    )
+    ours = flatten(own)
+    differences = [
+        f"{key} is {value} there and {ours.get(key)} here"
+        for key, value in theirs.items()
+        if value != ours.get(key) and key not in _FREE
+    ]
+    if differences:
+        raise UsageError(
+            f"{source.folder}: cannot be fine-tuned with this config: {'; '.join(differences)}. "
+            f"Use the config it was trained with ({description.method})."
+        )
+
+
+def starting_point(config: Config) -> StartingPoint:
+    if config.trainer.init_from is None:
+        return StartingPoint()
+    source = Bundle(find_model(config.trainer.init_from))
+    _check_fit(source, config)
+    source.check()  # which also refuses a graph whose weights lie in other files
+
+    weights: dict[str, dict[str, torch.Tensor]] = {}
+    same_sites = source.description.sites == config.data.site_names
+    for tensor in onnx.load_from_string(source.read(GRAPH)).graph.initializer:
+        stage, _, name = tensor.name.partition("/")
+        other_classes = name.startswith("head.") and stage != "detection" and not same_sites
+        inside = tensor.data_location == onnx.TensorProto.DEFAULT
+        if stage in _STAGES and inside and not other_classes:
+            weights.setdefault(stage, {})[name] = torch.tensor(numpy_helper.to_array(tensor))
+    if ("joint" in weights) != (config.stages == "single"):
+        raise UsageError(f"{source.folder}: has another number of stages. Set --stages to match.")
+    return StartingPoint(weights, source.seen)

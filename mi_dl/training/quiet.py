@@ -1,0 +1,29 @@
+"""Silence what torch and Lightning say that a user of this package cannot act on."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_LOGGERS = ("pytorch_lightning", "lightning_fabric", "torch.onnx", "onnxscript", "onnx_ir")
+_MESSAGES = (
+    r".*does not have many workers",  # a batch is one read from a memory map
+    r".*isinstance\(treespec, LeafSpec\)",
+    r".*`srun` command is available",
+    r".*GPU available but not used",
+)
+
+
+@contextmanager
+def quiet_libraries() -> Iterator[None]:
+    levels = {name: logging.getLogger(name).level for name in _LOGGERS}
+    with warnings.catch_warnings():
+        for message in _MESSAGES:
+            warnings.filterwarnings("ignore", message)
+        for name in _LOGGERS:
+            logging.getLogger(name).setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for name, level in levels.items():
+                logging.getLogger(name).setLevel(level)

@@ -1,0 +1,135 @@
+"""`mi-dl evaluate`: a run on its own test sets, or any model on patients it has not seen."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mi_dl.datasets.cohort import Cohort
+from mi_dl.datasets.loading import DataSettings
+from mi_dl.errors import DataError, RecordError, UsageError
+from mi_dl.evaluation.scores import Scores
+from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
+from mi_dl.inference.predictor import Predictor, analyse
+from mi_dl.training.cluster import Cluster
+from mi_dl.training.config import build_section, load_config
+from mi_dl.training.corpus import SYNTHETIC_WARNING, build_corpus, label_fingerprints, seen_patients
+from mi_dl.training.pipeline import open_cohort, score_run
+from mi_dl.training.progress import progress_bar
+from mi_dl.training.quiet import quiet_libraries
+from mi_dl.training.results import Outcome, write_account, write_results
+from mi_dl.training.run import HARDWARE_KEYS, Run
+from mi_dl.training.splits import fingerprint_tests
+
+logger = logging.getLogger(__name__)
+
+
+def _without_seen(cohort: Cohort, seen: set[str], model: Path) -> Cohort:
+    if not seen:
+        return cohort
+    reason = "the model saw this patient in training or calibration"
+    known = {entry.name: reason for entry in cohort.entries if entry.patient in seen}
+    if len(known) == len(cohort.entries):
+        raise DataError(
+            f"{cohort.root}: {model} has seen every patient here. Give other data, or add "
+            "--include-seen for figures that say nothing about new patients."
+        )
+    logger.info("  left out: %d (%s)", len(known), reason)
+    entries = tuple(entry for entry in cohort.entries if entry.name not in known)
+    return replace(cohort, entries=entries, left_out={**cohort.left_out, **known})
+
+
+def _evaluate_model(
+    bundle: Bundle,
+    cohort: Cohort,
+    digests: list[str],
+    out: Path,
+    include_seen: bool,
+    frank: str | None,
+) -> dict[str, Any]:
+    description, warnings = bundle.description, []
+    bundle.check()
+    seen = seen_patients(cohort, digests, bundle.seen)
+    if include_seen and seen:
+        warnings.append(
+            f"The model saw {len(seen)} of these patients in training or calibration, so the "
+            "figures overstate what it does on new patients."
+        )
+    else:
+        cohort = _without_seen(cohort, seen, bundle.folder)
+    if cohort.synthetic or SYNTHETIC_WARNING in description.warnings:
+        warnings.append(SYNTHETIC_WARNING)
+
+    predictor = Predictor([bundle], OPERATING_POINTS[0])
+    thresholds = [description.thresholds[point] for point in OPERATING_POINTS]
+    parts = []
+    outcomes: list[Outcome] = []
+    with progress_bar("Scoring", len(cohort.entries)) as update:
+        for index, entry in enumerate(cohort.entries):
+            update(advance=1)
+            try:
+                analysis = analyse(predictor, entry.read(), frank)
+            except RecordError as error:
+                logger.warning("Skipped %s", error)
+                outcomes.append((0, str(error), ()))
+                continue
+            outcomes.append((analysis.prediction.beats, None, analysis.prepared.warnings))
+            mi, sites = analysis.row_mi_probability, analysis.row_site_probabilities
+            rows = np.ones(len(mi), int)
+            parts.append(Scores(index * rows, rows, mi, sites, np.outer(rows, thresholds)))
+    if not parts:
+        raise DataError(f"{cohort.root}: no record could be scored. First: {outcomes[0][1]}")
+
+    leaked = include_seen and bool(seen)
+    beats = [count for count, error, _ in outcomes if not error]
+    about = {
+        "split": "none" if leaked else "patient",
+        "method": description.method,
+        "warnings": warnings,
+        "notes": [],
+        "protocol": "all patients" if leaked else "patients that the model has not seen",
+        "test_set": fingerprint_tests(cohort.entries, np.ones(len(cohort.entries), int)),
+        "beats": {"scored": description.preprocessing.beats, "per_record": float(np.mean(beats))},
+        "history": [],
+    }
+    write_account(out, cohort, outcomes)
+    return write_results(out, cohort, description.sites, Scores.concatenate(parts), about)
+
+
+def evaluate_target(
+    target: str,
+    overrides: Mapping[str, Any],
+    out: Path,
+    include_seen: bool = False,
+    frank: str | None = None,
+) -> dict[str, Any] | None:
+    """Return the content of metrics.json, or None on a rank other than 0."""
+    if foreign := [k for k in overrides if not k.startswith("data.") and k not in HARDWARE_KEYS]:
+        raise UsageError(
+            f"evaluate has no option --{foreign[0]}. It takes --data.* and "
+            f"--{', --'.join(HARDWARE_KEYS)}."
+        )
+    run = Run(Path(target))
+    if not run.exists:
+        bundle = Bundle(find_model(target))
+        data = {key: value for key, value in overrides.items() if key.startswith("data.")}
+        cohort, digests = open_cohort(build_section("data", DataSettings, data))
+        return _evaluate_model(bundle, cohort, digests, out, include_seen, frank)
+
+    # The hardware that trained the run need not be the hardware at hand.
+    config = load_config(run.config_path, dict.fromkeys(HARDWARE_KEYS, "auto") | dict(overrides))
+    with quiet_libraries():
+        cluster = Cluster(config.trainer)
+        cohort, digests = cluster.on_main(lambda: open_cohort(config.data))
+        if not (include_seen or frank or run.data_change(label_fingerprints(cohort, digests))):
+            corpus = build_corpus(config, cohort, digests, str(cluster.device))
+            metrics = score_run(run, corpus, cluster, out)
+        else:
+            bundle = Bundle(find_model(target))
+            metrics = cluster.on_main(
+                lambda: _evaluate_model(bundle, cohort, digests, out, include_seen, frank)
+            )
+    return metrics if cluster.rank == 0 else None

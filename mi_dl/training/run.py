@@ -1,0 +1,190 @@
+"""The run folder: where things are in it, and whether it may be used. See docs/training.md."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from mi_dl.errors import StorageError, UsageError
+from mi_dl.evaluation.calibration import Calibration
+from mi_dl.features.base import Stage
+from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
+from mi_dl.training.config import config_text, flatten, load_config
+from mi_dl.training.settings import Config
+
+FORMAT_VERSION = 1
+_LOCK = ".lock"
+# Where and on what a run is computed may change when it is resumed.
+HARDWARE_KEYS = ("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.precision")
+_FREE_ON_RESUME = ("name", "data.root", "data.cache", *HARDWARE_KEYS)
+_REMEDY = "Restore it from a copy, or train again into another folder."
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What training found out from the data, and export needs without it."""
+
+    preprocessing: Preprocessing
+    sites: tuple[str, ...]
+    folds: int
+    warnings: tuple[str, ...]
+
+
+def _absolute(path: str | None) -> str | None:
+    return path and str(Path(path).expanduser().absolute())
+
+
+def _describe_change(before: Mapping[str, str], now: Mapping[str, str]) -> str | None:
+    changes = {
+        "added": [name for name in now if name not in before],
+        "missing": [name for name in before if name not in now],
+        "changed": [name for name in now if before.get(name, now[name]) != now[name]],
+    }
+    parts = [
+        f"{len(names)} {what} ({', '.join(names[:3])}{', ...' * (len(names) > 3)})"
+        for what, names in changes.items()
+        if names
+    ]
+    return "; ".join(parts) or (None if list(before) == list(now) else "another order")
+
+
+class Run:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.config_path = folder / "config.yaml"
+        self._data_path = folder / "data.json"
+        self._facts_path = folder / "run.json"
+
+    @classmethod
+    def open(cls, folder: Path) -> "Run":
+        run = cls(folder)
+        if not run.exists:
+            raise StorageError(f"{folder}: not a run. Give the folder that `mi-dl train` wrote.")
+        return run
+
+    @property
+    def exists(self) -> bool:
+        return self._facts_path.exists()
+
+    def fold_folder(self, fold: int) -> Path:
+        return self.folder / f"fold-{fold}"
+
+    def stage_folder(self, fold: int, stage: Stage) -> Path:
+        return self.fold_folder(fold) / stage
+
+    @cached_property
+    def config(self) -> Config:
+        return load_config(self.config_path)
+
+    @cached_property
+    def facts(self) -> RunFacts:
+        document = read_document(self._facts_path, FORMAT_VERSION, _REMEDY)
+        with _well_formed(self._facts_path):
+            return RunFacts(
+                Preprocessing(**document["preprocessing"]),
+                tuple(document["sites"]),
+                int(document["folds"]),
+                tuple(document["warnings"]),
+            )
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return self.config.stage_names(self.facts.sites)
+
+    def data_change(self, fingerprints: Mapping[str, str]) -> str | None:
+        """How these records differ from those that the run was started on; None if they do not."""
+        document = read_document(self._data_path, FORMAT_VERSION, _REMEDY)
+        with _well_formed(self._data_path):
+            return _describe_change(dict(document["records"]), fingerprints)
+
+    def check_usable(self, config: Config, resume: bool) -> None:
+        if self.folder.exists() and not self.folder.is_dir():
+            raise UsageError(f"{self.folder}: a file, not a folder. Choose another --out.")
+        if not self.exists:
+            with writing(self.folder):
+                content = {path.name for path in self.folder.glob("[!.]*")}
+            # A run that was killed while it wrote its first two files may start again.
+            if content and not (
+                resume and content <= {self._data_path.name, self.config_path.name}
+            ):
+                raise UsageError(f"{self.folder}: not empty, and not a run. Choose another --out.")
+            return
+        if not resume:
+            raise UsageError(
+                f"{self.folder}: already holds a run. Add --resume to go on with it, or choose "
+                "another --out."
+            )
+        before, now = flatten(self.config.to_dict()), flatten(config.to_dict())
+        differences = [
+            f"{key} was {before.get(key)} and is now {now.get(key)}"
+            for key in before | now
+            if before.get(key) != now.get(key) and key not in _FREE_ON_RESUME
+        ]
+        if differences:
+            raise UsageError(
+                f"{self.folder}: cannot resume with other settings: {'; '.join(differences)}. "
+                "Leave out --config to take the run's own, or choose another --out."
+            )
+
+    def check_data(self, fingerprints: Mapping[str, str]) -> None:
+        if self.exists and (change := self.data_change(fingerprints)):
+            raise UsageError(
+                f"{self.folder}: cannot resume on other data. Records: {change}. Restore the "
+                "data, or choose another --out."
+            )
+
+    def start(self, config: Config, facts: RunFacts, fingerprints: Mapping[str, str]) -> None:
+        for folder in (self.folder, *self.folder.glob("fold-*"), *self.folder.glob("fold-*/*/")):
+            remove_partials(folder)
+        if self.exists:
+            return
+        data = replace(
+            config.data, root=_absolute(config.data.root), cache=_absolute(config.data.cache)
+        )
+        write_document(self._data_path, FORMAT_VERSION, {"records": fingerprints})
+        write_text(self.config_path, config_text(replace(config, data=data)))
+        write_document(self._facts_path, FORMAT_VERSION, asdict(facts))
+
+    def lock(self) -> FileLock:
+        """Hold the folder against a second process. The lock ends with the process."""
+        lock = FileLock(self.folder / _LOCK, timeout=0)
+        with writing(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise UsageError(
+                    f"{self.folder}: another process is training this run. Wait for it, or "
+                    "choose another --out."
+                ) from None
+        return lock
+
+    def _calibration_path(self, fold: int) -> Path:
+        return self.fold_folder(fold) / "calibration.json"
+
+    def is_calibrated(self, fold: int) -> bool:
+        return self._calibration_path(fold).exists()
+
+    def save_calibration(self, fold: int, calibration: Calibration) -> None:
+        write_document(self._calibration_path(fold), FORMAT_VERSION, asdict(calibration))
+
+    def calibration(self, fold: int) -> Calibration:
+        path = self._calibration_path(fold)
+        remedy = f"Finish the run: mi-dl train --out {self.folder} --resume"
+        document: dict[str, Any] = read_document(path, FORMAT_VERSION, remedy)
+        with _well_formed(path):
+            site_bias = tuple(map(float, document.pop("site_bias")))
+            return Calibration(site_bias=site_bias, **{k: float(v) for k, v in document.items()})
+
+
+@contextmanager
+def _well_formed(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        raise StorageError(f"{path}: damaged ({error!r}). {_REMEDY}") from error

@@ -1,0 +1,171 @@
+"""The settings of a run. docs/training.md lists them for users."""
+
+import math
+from dataclasses import asdict, dataclass, fields, is_dataclass
+from typing import Any, Literal
+
+from mi_dl.datasets.loading import DataSettings
+from mi_dl.errors import UsageError
+from mi_dl.evaluation.calibration import CalibrationSettings
+from mi_dl.features.base import BeatTensor, FeatureSet, Representation, Stage
+from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.models.network import NetworkSettings
+from mi_dl.models.registry import ModelSettings
+
+
+def _check_range(
+    section: str, settings: object, names: str, low: float, high: float = math.inf
+) -> None:
+    for name in names.split():
+        value = getattr(settings, name)
+        if isinstance(value, int | float) and not (low <= value <= high and math.isfinite(value)):
+            bounds = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+            raise UsageError(f"{section}.{name} must be {bounds}, not {value}.")
+
+
+@dataclass(frozen=True)
+class SplitSettings:
+    by: Literal["auto", "patient", "record", "beat", "fold"] = "auto"
+    scheme: Literal["holdout", "kfold", "leave-one-out"] = "holdout"
+    k: int = 10
+    test_fraction: float = 0.1
+    validation_fraction: float = 0.1125
+    train_folds: tuple[int, ...] | None = None
+    validation_folds: tuple[int, ...] | None = None
+    test_folds: tuple[int, ...] | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _check_range("split", self, "k", 2)
+        _check_range("split", self, "seed", 0)
+        _check_range("split", self, "test_fraction validation_fraction", 0.001, 0.499)
+
+
+@dataclass(frozen=True)
+class SelectionSettings:
+    ranking: Literal["none", "auto", "t", "f", "correlation"] = "none"
+    detection_keep: int | None = None
+    localization_keep: int | None = None
+    max_correlation: float = 0.9
+
+    def __post_init__(self) -> None:
+        _check_range("selection", self, "detection_keep localization_keep", 1)
+        _check_range("selection", self, "max_correlation", 0.01, 1)
+        if self.ranking == "none" and (self.detection_keep or self.localization_keep):
+            raise UsageError("Keeping the best features needs a ranking: --selection.ranking auto")
+
+
+@dataclass(frozen=True)
+class AugmentSettings:
+    single_beats: float = 0.0
+    gain: float = 0.0
+    lead_gain: float = 0.0
+    lead_dropout: float = 0.0
+    lead_mixing: float = 0.0
+    shift_ms: float = 0.0
+    stretch: float = 0.0
+    wander: float = 0.0
+    noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        _check_range("augment", self, " ".join(field.name for field in fields(self)), 0)
+        _check_range("augment", self, "single_beats lead_dropout", 0, 1)
+
+
+@dataclass(frozen=True)
+class TrainerSettings:
+    max_epochs: int = 15
+    batch_size: int = 256
+    learning_rate: float = 1e-3
+    weight_decay: float = 0.0
+    schedule: Literal["one-cycle", "constant"] = "one-cycle"
+    class_weighting: float = 1.0
+    side_task: float = 0.0
+    soft_labels: float = 0.0
+    warm_start: bool = False
+    localization_epochs: int | None = None
+    localization_learning_rate: float | None = None
+    init_from: str | None = None
+    seed: int = 0
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
+    devices: int | Literal["auto"] = "auto"
+    num_nodes: int | Literal["auto"] = "auto"
+    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
+
+    def __post_init__(self) -> None:
+        _check_range("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)
+        _check_range("trainer", self, "batch_size", 2)
+        _check_range("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
+        _check_range("trainer", self, "weight_decay side_task seed", 0)
+        _check_range("trainer", self, "class_weighting soft_labels", 0, 1)
+
+    def epochs(self, stage: Stage) -> int:
+        own = self.localization_epochs if stage == "localization" else None
+        return min(own or self.max_epochs, self.max_epochs)
+
+    def peak_rate(self, stage: Stage) -> float:
+        own = self.localization_learning_rate if stage == "localization" else None
+        return own or self.learning_rate
+
+
+@dataclass(frozen=True)
+class Config:
+    name: str
+    stages: Literal["two", "single"]
+    data: DataSettings
+    preprocess: Preprocessing
+    features: Representation
+    selection: SelectionSettings
+    model: ModelSettings
+    split: SplitSettings
+    augment: AugmentSettings
+    trainer: TrainerSettings
+    calibration: CalibrationSettings
+
+    def __post_init__(self) -> None:
+        tensors = isinstance(self.features, BeatTensor)
+        network = self.model if isinstance(self.model, NetworkSettings) else None
+        median = self.preprocess.beats == "median"
+        pair = f"model {self.model.name} and features {self.features.name}"
+        conflicts = {
+            f"The {pair} do not fit: mmdcnn and resnet take waveform, mvmd or wavelet; mlp, knn "
+            "and svm take the others.": tensors != bool(network and network.takes_tensors),
+            f"augment and preprocess.beats: median are for tensors, not for {pair}.": not tensors
+            and (median or any(asdict(self.augment).values())),
+            f"selection is for named features, not for {pair}.": tensors
+            and self.selection.ranking != "none",
+            f"trainer.init_from is for mmdcnn and resnet, not for {pair}.": not tensors
+            and self.trainer.init_from is not None,
+            "trainer.warm_start is for mmdcnn and resnet.": not tensors and self.trainer.warm_start,
+            "A split by beat needs single beats. Add --preprocess.beats single.": median
+            and self.split.by == "beat",
+        }
+        for message, found in conflicts.items():
+            if found:
+                raise UsageError(message)
+        if isinstance(self.features, FeatureSet):
+            self.features.names(self.preprocess.leads)
+
+    def feature_set(self) -> FeatureSet:
+        if not isinstance(self.features, FeatureSet):
+            raise UsageError(
+                f"{self.name} has no named features. Use mees, obwfb, nonlinear or morphology."
+            )
+        return self.features
+
+    def stage_names(self, sites: tuple[str, ...]) -> tuple[Stage, ...]:
+        if self.stages == "single":
+            return ("joint",)
+        return ("detection", "localization") if sites else ("detection",)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, as config.yaml holds it."""
+        document: dict[str, Any] = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if is_dataclass(value) and not isinstance(value, type):
+                name = {"name": value.name} if hasattr(value, "name") else {}
+                items = asdict(value).items()
+                value = name | {k: list(v) if isinstance(v, tuple) else v for k, v in items}
+            document[field.name] = value
+        return document

@@ -1,0 +1,115 @@
+"""The sweep of Acharya et al. 2016: each lead alone, with ever more of its ranked features.
+
+The paper picks its best point on the test data. Here it is picked on the validation data.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from mi_dl.errors import UsageError
+from mi_dl.evaluation.metrics import confusion_metrics, confusion_of
+from mi_dl.features.base import Stage
+from mi_dl.features.selection import select_features
+from mi_dl.models.classical import Knn, Svm
+from mi_dl.storage import csv_text, write_text
+from mi_dl.training.corpus import Corpus
+from mi_dl.training.datamodule import BeatDataModule, Task, take_inputs
+from mi_dl.training.pipeline import open_cohort
+from mi_dl.training.progress import progress_bar
+from mi_dl.training.settings import Config
+from mi_dl.training.splits import TEST
+from mi_dl.training.stage import FittedClassifier
+
+_ROWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """Accuracies are by beat, pooled over the folds."""
+
+    stage: Stage
+    lead: str
+    features: int
+    validation_accuracy: float | None
+    test_accuracy: float | None
+
+
+@dataclass(frozen=True)
+class Sweep:
+    points: list[SweepPoint]
+    warnings: list[str]
+
+    def best_by_lead(self) -> list[SweepPoint]:
+        """For each stage and lead, the fewest features with the best validation accuracy."""
+        best: dict[tuple[str, str], SweepPoint] = {}
+        for point in self.points:
+            held = best.setdefault((point.stage, point.lead), point)
+            if (point.validation_accuracy or 0) > (held.validation_accuracy or 0):
+                best[point.stage, point.lead] = point
+        return list(best.values())
+
+
+def _confusions(
+    corpus: Corpus,
+    task: Task,
+    columns: list[int],
+    counts: Sequence[int],
+    model: Knn | Svm,
+    seed: int,
+) -> Iterator[np.ndarray]:
+    """For each count, the confusion matrices of validation and test."""
+    values, records = corpus.rows.values, corpus.rows.records
+    labels, n_classes = task.targets.argmax(axis=1)[records], task.targets.shape[1]
+    test = corpus.rows_of(task.fold, TEST)
+    held_out = task.validation_rows, test[task.targets.any(axis=1)[records[test]]]
+    training, known = take_inputs(values, task.training_rows, columns), labels[task.training_rows]
+    ranking = select_features(training, known, "t" if task.stage == "detection" else "f", None, 1)
+    for count in counts:
+        graph = model.fit(training[:, ranking[:count]], known, n_classes, seed).SerializeToString()
+        fitted = FittedClassifier(graph, Path(model.name), [columns[i] for i in ranking[:count]])
+        confusions = np.zeros((len(held_out), n_classes, n_classes), dtype=np.int64)
+        for confusion, rows in zip(confusions, held_out, strict=True):
+            for first in range(0, len(rows), _ROWS_AT_ONCE):
+                batch = rows[first : first + _ROWS_AT_ONCE]
+                predicted = fitted.logits(values, batch).argmax(axis=1)
+                confusion += confusion_of(labels[batch], predicted, n_classes)
+        yield confusions
+
+
+def _accuracy(confusion: np.ndarray) -> float | None:
+    return confusion_metrics(confusion, [str(index) for index in range(len(confusion))])["accuracy"]
+
+
+def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
+    """Try `counts` features, by default every number, and write all points to the CSV `out`."""
+    model, leads = config.model, config.preprocess.leads
+    names = config.feature_set().names(leads)
+    by_lead = {lead: [i for i, n in enumerate(names) if n.startswith(f"{lead}_")] for lead in leads}
+    most = min(map(len, by_lead.values()))
+    if not isinstance(model, Knn | Svm) or most == 0:
+        raise UsageError("A sweep needs knn or svm on per-lead features: --config nonlinear-paper")
+    counts = sorted(set(counts or range(1, most + 1)))
+    if counts[0] < 1 or counts[-1] > most:
+        raise UsageError(f"--keep must lie between 1 and {most}, the features of one lead.")
+
+    data = BeatDataModule(config, *open_cohort(config.data), "cpu")
+    corpus = data.corpus
+    tasks = [(f, stage) for stage in config.stage_names(corpus.sites) for f in corpus.split.folds]
+    pooled: dict[tuple[Stage, str, int], np.ndarray] = {}
+    with progress_bar("Sweeping", len(tasks) * len(leads) * len(counts)) as update:
+        for fold, stage in tasks:
+            task = data.select(fold, stage)
+            for lead, columns in by_lead.items():
+                results = _confusions(corpus, task, columns, counts, model, config.trainer.seed)
+                for count, confusions in zip(counts, results, strict=True):
+                    pooled[stage, lead, count] = pooled.get((stage, lead, count), 0) + confusions
+                    update(advance=1)
+
+    points = [SweepPoint(*key, *map(_accuracy, confusions)) for key, confusions in pooled.items()]
+    header = [*(field.name for field in fields(SweepPoint)), "split", "warning"]
+    rows = [[*astuple(point), corpus.split.by, " ".join(corpus.warnings)] for point in points]
+    write_text(out, csv_text(header, rows))
+    return Sweep(points, corpus.warnings)

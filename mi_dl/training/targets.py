@@ -1,0 +1,59 @@
+"""What each stage learns from a cohort's labels."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from mi_dl.datasets.cohort import Entry
+from mi_dl.features.base import Stage
+
+_MIN_RECORDS_PER_STATEMENT = 10
+
+
+def usable_sites(entries: Sequence[Entry], sites: Sequence[str]) -> tuple[str, ...]:
+    """`sites`, or none when the cohort names fewer than two, as there is then nothing to learn."""
+    named = {site for entry in entries for site in entry.sites}
+    return tuple(sites) if len(named.intersection(sites)) >= 2 else ()
+
+
+def class_count(stage: Stage, sites: Sequence[str]) -> int:
+    return {"detection": 2, "localization": len(sites), "joint": 1 + len(sites)}[stage]
+
+
+def stage_targets(
+    entries: Sequence[Entry], stage: Stage, sites: Sequence[str], soft_labels: float = 0.0
+) -> np.ndarray:
+    """(entries, classes) probabilities; all zero for an entry that the stage cannot learn from.
+
+    A record with several sites shares its weight among them.
+    """
+    mi = np.array([entry.mi for entry in entries], dtype=np.float32)[:, None]
+    if stage == "detection":
+        doubt = np.array([1 - entry.likelihood for entry in entries], dtype=np.float32)[:, None]
+        certainty = mi * (1 - soft_labels * doubt)
+        return np.hstack([1 - certainty, certainty])
+    named = np.array([[site in entry.sites for site in sites] for entry in entries], np.float32)
+    shares = mi * named / np.maximum(named.sum(axis=1, keepdims=True), 1)
+    return shares if stage == "localization" else np.hstack([1 - mi, shares])
+
+
+def side_statements(training_entries: Sequence[Entry]) -> list[str]:
+    counts = Counter(statement for entry in training_entries for statement in entry.statements)
+    return sorted(name for name, count in counts.items() if count >= _MIN_RECORDS_PER_STATEMENT)
+
+
+def side_targets(entries: Sequence[Entry], statements: Sequence[str]) -> np.ndarray:
+    """(entries, statements) of 0 and 1."""
+    column = {statement: index for index, statement in enumerate(statements)}
+    targets = np.zeros((len(entries), len(statements)), dtype=np.float32)
+    for row, entry in zip(targets, entries, strict=True):
+        row[[column[name] for name in entry.statements if name in column]] = 1
+    return targets
+
+
+def class_weights(training_targets: np.ndarray, strength: float) -> np.ndarray:
+    """Frequency to the power of -strength, scaled so that the mean row weighs 1."""
+    counts = training_targets.sum(axis=0, dtype=np.float64)
+    weights = np.maximum(counts, 1) ** -strength
+    return (weights * counts.sum() / (weights @ counts)).astype(np.float32)

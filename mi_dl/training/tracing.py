@@ -1,0 +1,38 @@
+"""A torch network as an ONNX graph."""
+
+import torch
+from onnx import ModelProto
+
+from mi_dl.features.graph import OPSET
+from mi_dl.models.network import Network
+from mi_dl.training.quiet import quiet_libraries
+
+
+def trace_network(network: Network, input_shape: tuple[int, ...]) -> ModelProto:
+    """From "inputs" (batch, ...) to "logits".
+
+    The graph is left unoptimised so that its weights keep their names and values, which lets a
+    model be fine-tuned from its ONNX file. onnxruntime optimises it when it loads.
+    """
+    example = torch.zeros(2, *input_shape, device=next(network.parameters()).device)
+    with quiet_libraries():
+        program = torch.onnx.export(
+            network,
+            (example,),
+            input_names=["inputs"],
+            output_names=["logits"],
+            dynamic_shapes=({0: torch.export.Dim("n")},),
+            opset_version=OPSET,
+            dynamo=True,
+            optimize=False,
+            verbose=False,
+        )
+    assert program is not None
+    model = program.model_proto
+    # The tracer notes stack traces, and with them this machine's paths.
+    graph = model.graph
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
+        del part.metadata_props[:]
+        part.ClearField("doc_string")
+    del graph.value_info[:]
+    return model

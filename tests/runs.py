@@ -1,0 +1,39 @@
+"""Small, quick runs and commands for the tests."""
+
+import json
+import sys
+
+MI_DL = [sys.executable, "-m", "mi_dl"]
+QUICK = {"trainer.max_epochs": 2, "trainer.batch_size": 32, "split.test_fraction": 0.3}
+NARROW = {
+    "mmdcnn": {"model.dense": "32"},
+    "wavelet-cnn": {"model.dense": "32"},
+    "resnet": {"model.widths": "8,8", "model.members": 2},
+    "resnet-vcg": {"model.widths": "8,8", "model.members": 1},
+}
+
+
+def settings(root, preset="mmdcnn", extra=None):
+    return {"data.root": str(root), **QUICK, **NARROW.get(preset, {}), **(extra or {})}
+
+
+def config(root, preset="mmdcnn", extra=None):
+    from mi_dl.training.config import load_config
+
+    return load_config(preset, settings(root, preset, extra))
+
+
+def train(root, out, preset="mmdcnn", extra=None, resume=False):
+    from mi_dl.training.pipeline import train_run
+
+    train_run(config(root, preset, extra), out, resume)
+    return out
+
+
+def train_arguments(root, out, preset="mmdcnn", extra=None):
+    options = [f"--{key}={value}" for key, value in settings(root, preset, extra).items()]
+    return ["train", "--config", preset, "--out", str(out), *options]
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text())
