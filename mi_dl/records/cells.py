@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -11,14 +12,14 @@ _MISSING = frozenset(("", "-", "--", ".", "?", "na", "n/a", "#n/a", "#nv", "null
 _TYPOGRAPHY = str.maketrans("\u2212\u2013", "--", "\u00a0\u202f\u2009\u2019'\"")
 _BOTH_MARKS = re.compile(r"([-+]?\d{1,3}(?:([.,])\d{3})+)(?!\2)[.,](\d+)")
 _CLOCK = re.compile(
-    r"['\[ ]*(?:\d+[-/.]\w+[-/.]\d+[ T_]+)?(?:(\d+):)?(\d+):(\d\d)(?:[.,:](\d+))?"
+    r"['\[ ]*(?:[\w ,./-]*\d[ ,T_]+)?(?:(\d+):)?(\d+):(\d\d)(?:[.,:](\d+))?"
     r"(?: ?[AaPp][Mm]| ?Z| ?UTC| ?[-+]\d\d:?\d\d| \d+/\d+/\d+)?['\] ]*"
 )
 
 
 def parse_number(cell: str) -> float | None:
     """Read a number with a decimal point or comma. A missing one is NaN, other text None."""
-    text = cell.translate(_TYPOGRAPHY).strip()
+    text = unicodedata.normalize("NFKC", cell.translate(_TYPOGRAPHY)).strip()
     if text.lower() in _MISSING:
         return math.nan
     if grouped := _BOTH_MARKS.fullmatch(text):

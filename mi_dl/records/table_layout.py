@@ -84,7 +84,13 @@ def find_layout(head: list[Row], aligned: bool, request: Request) -> Layout:
     times = _time_columns(sample, values, labels, units)
     time = next(iter(times), None)
     titles = [" ".join(row)[:1000] for row in others]
-    fs = _settle_rate(time, _stated_rates(titles, labels, values), request)
+    rates = _stated_rates(titles, labels, values)
+    if not (time or rates or request.fs) and (timed := next(filter(names_time, labels), None)):
+        raise RecordError(
+            f"no sampling rate follows from column {timed!r}, which holds no rising numbers or "
+            "clock times. Pass the rate with --fs (Hz)."
+        )
+    fs = _settle_rate(time, rates, request)
 
     candidates = [i for i in range(size) if i in values or canonical_lead(labels[i])]
     if request.leads is not None and len(lead_names(request.leads)) == size:
@@ -170,6 +176,8 @@ def _counts_rows(values: np.ndarray) -> bool:
 def _is_unit_row(row: list[str]) -> bool:
     cells = [cell.strip("#% '()[]") for cell in row if cell.strip()]
     units = sum(bool(canonical_unit(c)) or c.lower() in ("adu", "counts", "lsb") for c in cells)
+    if len(cells) == 2 and not (time_unit(cells[0]) or canonical_unit(cells[0])):
+        return False  # a title, such as 'Units, uV'
     return units > 0 and 2 * units >= len(cells) - 1 and not count_leads(cells)
 
 

@@ -1,0 +1,127 @@
+"""Whatever a file holds, the outcome is a well-formed Record or our own error."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from record_formats import WRITERS
+
+from mi_dl.errors import RecordError
+from mi_dl.records import (
+    STANDARD_LEADS,
+    Record,
+    canonical_lead,
+    find_records,
+    inspect_signal,
+    read_record,
+    source_files,
+)
+
+TOKENS = [
+    b"",
+    b"0",
+    b"-1",
+    b"1e308",
+    b"1e-320",
+    b"nan",
+    b"inf",
+    b"9" * 30,
+    b"\n",
+    b"\0",
+    b'"',
+    b",",
+]
+TOKENS += [b"I", b"V1", b"time", b"1:02", b"fs: 1", b"mV", b"/", b"..", b"#", b"\xff\xff\xff\x7f"]
+EDITS = st.lists(
+    st.tuples(
+        st.sampled_from(["overwrite", "word", "insert", "cut"]),
+        st.integers(0, 300) | st.integers(0, 20_000),
+        st.sampled_from(TOKENS) | st.binary(max_size=8),
+    ),
+    min_size=1,
+    max_size=4,
+)
+
+
+def mutated(content, edits):
+    for kind, place, new in edits:
+        start = stop = place % (len(content) + 1)
+        if kind == "word" and (words := list(re.finditer(rb"[\w.-]+", content))):
+            start, stop = words[place % len(words)].span()
+        stop = {"overwrite": start + len(new), "cut": len(content)}.get(kind, stop)
+        content = content[:start] + new + content[stop:]
+    return content
+
+
+def check_outcome(path, options):
+    source_files(path)
+    find_records(path.parent)
+    with suppress(RecordError):
+        record = read_record(path, **options)
+        assert record.signal.dtype == np.float32
+        assert len(record.signal) == len(set(record.leads)) > 0
+        assert record.signal.shape[1] > 0
+        assert not np.isinf(record.signal).any()
+        assert 50 <= record.fs <= 32_000
+
+
+@pytest.mark.parametrize(
+    ("variant", "file"),
+    [
+        ("wfdb: header", "ecg.hea"),
+        ("wfdb: format 24", "ecg.hea"),
+        ("wfdb: segments", "ecg.hea"),
+        ("challenge: 2020", "A0001.mat"),
+        ("atm: mat", "ecgm.info"),
+        ("mat: level 4", "ecg.mat"),
+        ("mat: level 5", "ecg.mat"),
+        ("mat: compressed", "ecg.mat"),
+        ("edf: plus", "ecg.edf"),
+        ("npy: named fields", "ecg.npy"),
+        ("text: row of units", "ecg.csv"),
+        ("text: spaces", "ecg.txt"),
+        ("text: unnamed with times", "ecg.csv"),
+        ("text: utf-16 tsv", "ecg.tsv"),
+        ("xlsx: plain", "ecg.xlsx"),
+    ],
+)
+def test_damaged_file(variant, file, ecg, tmp_path):
+    length = 200 if variant.startswith("edf") else 50
+    path, options = WRITERS[variant](replace(ecg, signal=ecg.signal[:, :length]), tmp_path)
+    content = (tmp_path / file).read_bytes()
+
+    @given(EDITS)
+    def check(edits):
+        (tmp_path / file).write_bytes(mutated(content, edits))
+        check_outcome(path, options)
+
+    check()
+
+
+@pytest.mark.parametrize("suffix", [".hea", ".info", ".mat", ".edf", ".npy", ".csv", ".xlsx"])
+def test_arbitrary_file(suffix, tmp_path):
+    tokens = st.lists(st.sampled_from([*TOKENS, b" ", b"1", b"\n", b"\n2,", b"\n3,"]), max_size=60)
+
+    @given(st.binary() | tokens.map(b"".join), st.booleans())
+    def check(content, flags):
+        (tmp_path / f"a{suffix}").write_bytes(content)
+        check_outcome(tmp_path / f"a{suffix}", {"fs": 100, "leads": "I,II"} if flags else {})
+
+    check()
+
+
+@given(st.text())
+def test_arbitrary_lead_name(name):
+    assert canonical_lead(name) in (None, *STANDARD_LEADS, "X", "Y", "Z")
+
+
+@given(arrays(np.float32, st.tuples(st.just(3), st.integers(0, 600))), st.floats(50, 300))
+def test_arbitrary_signal(signal, fs):
+    with suppress(RecordError):
+        inspection = inspect_signal(Record(signal, ("I", "II", "III"), fs), ["aVF"])
+        assert np.isfinite(inspection.record.signal).all()

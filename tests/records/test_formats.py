@@ -1,0 +1,63 @@
+"""Every format and variant gives the signal that was written."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from record_formats import WRITERS, write_edf, write_wfdb
+
+from mi_dl.records import STANDARD_LEADS, find_records, read_record, select_leads, source_files
+
+
+def assert_same(twin, signal, fs):
+    assert twin.fs == fs
+    assert twin.signal.dtype == np.float32
+    # Leads derived from rounded ones are off by a few roundings.
+    np.testing.assert_allclose(select_leads(twin, STANDARD_LEADS).signal, signal, atol=0.0021)
+
+
+@pytest.mark.parametrize("variant", WRITERS)
+def test_variant_equals_its_twin(variant, ecg, tmp_path):
+    path, options = WRITERS[variant](ecg, tmp_path)
+    assert_same(read_record(path, **options), ecg.signal, ecg.fs)
+    window = read_record(path, **options, start=1.005, duration=2.5)
+    assert_same(window, ecg.signal[:, 201:701], ecg.fs)
+
+    (found,) = find_records(tmp_path)
+    assert_same(read_record(found, **options), ecg.signal, ecg.fs)
+    assert sorted(source_files(path)) == sorted(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("variant", WRITERS)
+def test_real_record_in_each_variant(variant, real_data, tmp_path):
+    original = read_record(real_data / "ptb/patient001/s0010_re", duration=3)
+    path, options = WRITERS[variant](original, tmp_path)
+    assert_same(read_record(path, **options), original.signal[:12], 1000)
+
+
+@pytest.mark.parametrize(
+    ("sample", "original"),
+    [("s0010_rem.mat", "patient001/s0010_re"), ("patient214_s0436_re.xlsx", "patient214/s0436_re")],
+)
+def test_files_from_the_wild(sample, original, real_data):
+    twin = read_record(real_data / "ptb" / original, duration=10)
+    assert_same(read_record(real_data / "samples" / sample), twin.signal[:12], 1000)
+
+
+def test_other_channels_are_dropped(ecg, tmp_path):
+    path, _ = write_edf(ecg, tmp_path, plus=True)
+    assert read_record(path).leads == STANDARD_LEADS[::-1]
+
+
+def test_reading_and_inspecting_wfdb_imports_only_numpy(ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path)
+    script = (
+        "import sys, numpy; before = set(sys.modules)\n"
+        "from mi_dl.records import STANDARD_LEADS, inspect_signal, read_record\n"
+        "inspect_signal(read_record(sys.argv[1]), STANDARD_LEADS)\n"
+        "roots = {name.partition('.')[0] for name in set(sys.modules) - before}\n"
+        "print(*roots - sys.stdlib_module_names - {'numpy'})"
+    )
+    run = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
+    assert run.stdout.split() == ["mi_dl"], run.stderr

@@ -1,0 +1,187 @@
+import numpy as np
+import openpyxl
+import pytest
+from record_formats import table_rows, write_text
+
+from mi_dl.errors import RecordError
+from mi_dl.records import read_record, sample_table
+from mi_dl.records.cells import parse_clock, parse_number
+
+
+@pytest.fixture(params=[400_000, 2_000], ids=["one block", "many blocks"])
+def read(request, ecg, tmp_path, monkeypatch):
+    """Read the record's table after `edit` has changed its rows; row n is on line n + 1."""
+    monkeypatch.setattr(sample_table, "_BLOCK_CELLS", request.param)
+
+    def read(edit, fs=None, **table):
+        path, _ = write_text(ecg, tmp_path, edit=lambda rows, _: edit(rows), **table)
+        return read_record(path, fs=fs)
+
+    return read
+
+
+def with_cell(row, column, cell):
+    def edit(rows):
+        rows[row][column] = cell
+        return rows
+
+    return edit
+
+
+def with_gap(ecg, leads, times):
+    signal = ecg.signal.copy()
+    signal[leads, times] = np.nan
+    return signal
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "n/a", "inf"])
+def test_a_missing_value_is_a_gap(cell, read, ecg):
+    record = read(with_cell(301, 2, cell))
+    np.testing.assert_allclose(record.signal, with_gap(ecg, 1, 300), atol=1e-4)
+
+
+@pytest.mark.parametrize("column", ["seconds", "clock", "index"])
+@pytest.mark.parametrize("count", [1, 70])
+def test_missing_rows_are_a_gap(column, count, read, ecg):
+    record = read(lambda rows: rows[:101] + rows[101 + count :], fs=200, before=[column])
+    expected = with_gap(ecg, slice(None), slice(100, 100 + count))
+    np.testing.assert_allclose(record.signal, expected, atol=1e-4)
+
+
+def test_a_run_of_empty_rows_is_a_gap(read, ecg):
+    record = read(lambda rows: rows[:301] + [[""] * 12] * 40 + rows[341:], fs=200, before=())
+    expected = with_gap(ecg, slice(None), slice(300, 340))
+    np.testing.assert_allclose(record.signal, expected, atol=1e-4)
+
+
+def test_a_row_written_twice_counts_once(read, ecg):
+    record = read(lambda rows: rows[:301] + rows[300:])
+    np.testing.assert_allclose(record.signal, ecg.signal, atol=1e-4)
+
+
+def test_a_last_row_cut_short_is_left_out_with_a_warning(read, ecg):
+    record = read(lambda rows: [*rows[:-1], rows[-1][:5]])
+    np.testing.assert_allclose(record.signal, ecg.signal[:, :-1], atol=1e-4)
+    assert "Line 801" in record.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (with_cell(300, 3, "0.1x"), "line 301 has '0.1x' for lead III"),
+        (with_cell(300, 3, "0,1"), "line 301 has 14 cells where the others have 13"),
+        (with_cell(300, 0, "soon"), "line 301 has samples but no valid time"),
+        (with_cell(0, 3, "II"), "two channels are named as lead II"),
+        (lambda rows: [rows[0], ["s"] + ["adu"] * 12, *rows[1:]], "raw ADC counts"),
+        (lambda rows: [*rows[:300], rows[300][:-1], *rows[301:]], "line 301 has 12 cells"),
+        (lambda rows: rows + rows[1:], "goes backwards at line 802"),
+        (lambda rows: rows[:1] + rows[:0:-1], "Sort the rows by time"),
+        (lambda rows: [*rows[:400], rows[0][::-1], *rows[400:]], "line 401 starts another table"),
+        (lambda rows: [["fs: 250"], *rows], "different rates: 250, 200"),
+        (lambda rows: rows[:1], "no samples"),
+        (lambda rows: rows[1:], "--leads"),
+        (lambda rows: [row[1:] for row in rows], "--fs"),
+    ],
+)
+def test_faulty_table(edit, message, read):
+    with pytest.raises(RecordError, match=message):
+        read(edit)
+
+
+def test_decimal_commas_between_commas_are_refused(read):
+    with pytest.raises(RecordError, match="semicolons"):
+        read(list, decimal=",")
+
+
+@pytest.mark.parametrize("separator", [",", "."])
+def test_thousands_separators_are_not_read_as_decimals(separator, read):
+    def group(rows):
+        grouped = ([f"{cell:,}".replace(",", separator) for cell in row] for row in rows[1:])
+        return [rows[0], *grouped]
+
+    with pytest.raises(RecordError, match="thousands separator"):
+        read(group, fs=200, before=(), delimiter="\t", scale=1000, digits=0, label="{} (uV)")
+
+
+def test_a_time_that_counts_rows_is_not_taken_for_milliseconds(read):
+    with pytest.raises(RecordError, match=r"counts 1 a row.*--fs"):
+        read(with_cell(0, 0, "time"), before=["index"])
+    assert read(with_cell(0, 0, "time"), before=["index"], fs=200).fs == 200
+    assert read(with_cell(0, 0, "time (ms)"), before=["index"]).fs == 1000
+
+
+def test_a_time_without_a_unit_warns(read):
+    record = read(with_cell(0, 0, "t"), before=["milliseconds"], label="{} mV")
+    assert record.fs == 200
+    assert "only milliseconds" in record.warnings[0]
+    assert not read(list, before=["milliseconds"], label="{} mV").warnings
+
+
+def test_a_rate_that_changes_midway_is_refused(read):
+    def slow_down(rows):
+        return rows[:400] + [[row[0] * 1.25 - 0.5, *row[1:]] for row in rows[400:]]
+
+    with pytest.raises(RecordError, match="not evenly spaced"):
+        read(slow_down)
+
+
+@pytest.mark.parametrize("fs", [128.0, 257.0, 360.0, 750.0, 2000.0])
+def test_rate_from_times_rounded_to_milliseconds(fs, make_ecg, tmp_path):
+    ecg = make_ecg(seconds=4, fs=fs)
+
+    def rounded(rows, _):
+        return [rows[0], *([f"{row[0]:.3f}", *row[1:]] for row in rows[1:])]
+
+    record = read_record(write_text(ecg, tmp_path, edit=rounded)[0])
+    assert record.fs == fs
+    np.testing.assert_allclose(record.signal, ecg.signal, atol=1e-4)
+
+
+def test_each_lead_keeps_its_own_unit(read, ecg):
+    def mixed(rows):
+        return [["time (s)", "I (mV)", "II (uV)"], *([t, a, b * 1000] for t, a, b, *_ in rows[1:])]
+
+    np.testing.assert_allclose(read(mixed).signal, ecg.signal[:2], atol=1e-4)
+
+
+def test_two_recordings_in_one_workbook_are_refused(ecg, tmp_path):
+    book = openpyxl.Workbook(write_only=True)
+    for name in ("before", "after"):
+        sheet = book.create_sheet(name)
+        for row in table_rows(ecg)[:40]:
+            sheet.append(row)
+    book.save(tmp_path / "two.xlsx")
+    with pytest.raises(RecordError, match="each of the sheets 'before', 'after'"):
+        read_record(tmp_path / "two.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        ("-0,25", -0.25),
+        ("\u22121.5E-03", -0.0015),
+        ("1,234.5", 1234.5),
+        ("1.234,5", 1234.5),
+        ("1\u00a0234", 1234),
+        ("1,2,3", None),
+        ("1_0", None),
+        ("1 2", None),
+    ],
+)
+def test_numbers(cell, value):
+    assert parse_number(cell) == value
+
+
+@pytest.mark.parametrize(
+    ("cell", "seconds"),
+    [
+        ("'0:01.250'", 1.25),
+        ("[01:00:02.500 01/10/1990]", 3602.5),
+        ("2024-03-01T00:01:00,25+01:00", 60.25),
+        ("1 Mar 2024 0:00:07.5", 7.5),
+        ("00:00:01:250", 1.25),
+        ("ratio 1:2", None),
+    ],
+)
+def test_clock_times(cell, seconds):
+    assert parse_clock(cell) == seconds

@@ -1,0 +1,145 @@
+import numpy as np
+import pytest
+import wfdb
+from record_formats import write_atm, write_challenge, write_segments, write_wfdb
+
+from mi_dl.errors import RecordError
+from mi_dl.records import STANDARD_LEADS, find_records, read_comments, read_record, wfdb_record
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("fmt", "bits"), [("16", 16), ("24", 24), ("32", 32), ("80", 8), ("212", 12), ("516", 16)]
+)
+def test_equals_the_wfdb_package(fmt, bits, tmp_path, monkeypatch):
+    monkeypatch.setattr(wfdb_record, "_BLOCK_VALUES", 400)
+    digital = np.random.default_rng(0).integers(-100, 100, (501, 3))
+    digital[40:50, 2] = -(2 ** (bits - 1))
+    wfdb.wrsamp(
+        "r",
+        360,
+        ["mV", "mmHg", "mV"],
+        ["II", "ABP", "V1"],
+        d_signal=digital,
+        fmt=[fmt] * 3,
+        adc_gain=[200, 3, 123.5],
+        baseline=[7, 0, -20],
+        comments=["age: 60", "two words"],
+        write_dir=str(tmp_path),
+    )
+    reference = wfdb.rdrecord(str(tmp_path / "r"), channels=[0, 2])
+    record = read_record(tmp_path / "r")
+    assert (record.leads, record.fs) == (("II", "V1"), 360)
+    assert np.isnan(record.signal).sum() == 10
+    np.testing.assert_allclose(record.signal, reference.p_signal.T, rtol=1e-6)
+    window = read_record(tmp_path / "r", start=33 / 360, duration=301 / 360)
+    np.testing.assert_allclose(window.signal, reference.p_signal.T[:, 33:334], rtol=1e-6)
+    assert read_comments(tmp_path / "r") == reference.comments
+
+
+def test_leads_with_several_samples_a_frame_keep_their_rate(tmp_path):
+    frames = np.arange(600, dtype="<i2").reshape(200, 3)
+    (tmp_path / "r.dat").write_bytes(frames.tobytes())
+    lines = ["r 2 125 200", "r.dat 16x2 100 16 0 0 0 0 II", "r.dat 16 1/mmHg 16 0 0 0 0 ABP"]
+    (tmp_path / "r.hea").write_text("\n".join(lines))
+    record = read_record(tmp_path / "r", start=3 / 250)
+    assert record.fs == 250
+    np.testing.assert_allclose(record.signal[0], frames[:, :2].ravel()[3:] / 100, rtol=1e-6)
+
+
+def test_real_records_equal_the_wfdb_package(real_data):
+    for folder in ("ptb", "ludb", "ptb-xl/records100/00000", "ptb-xl/records500"):
+        for path in find_records(real_data / folder)[:6]:
+            reference = wfdb.rdrecord(str(path.with_suffix("")))
+            np.testing.assert_allclose(read_record(path).signal, reference.p_signal.T, atol=1e-6)
+            assert read_comments(path) == reference.comments
+
+
+def test_real_record_without_its_frank_leads(real_data):
+    record = read_record(real_data / "ptb/patient012/s0043lre")
+    assert record.leads == STANDARD_LEADS
+    assert "s0043lre.xyz is missing" in record.warnings[0]
+
+
+def test_a_renamed_copy_reads_its_own_signal_beside_the_original(ecg, make_ecg, tmp_path):
+    write_wfdb(make_ecg(seconds=4, fs=200.0, interval=0.6), tmp_path, "original")
+    path, _ = write_wfdb(ecg, tmp_path, "copy", inner="original")
+    np.testing.assert_allclose(read_record(path).signal, ecg.signal)
+
+
+def test_a_header_renamed_alone_finds_its_signal_and_is_listed_once(ecg, tmp_path):
+    path = write_wfdb(ecg, tmp_path)[0].rename(tmp_path / "new.hea")
+    np.testing.assert_allclose(read_record(path).signal, ecg.signal)
+    assert find_records(tmp_path) == [path]
+
+
+def test_a_header_cannot_reach_outside_its_folder(ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path)
+    (tmp_path / "inner").mkdir()
+    path = path.rename(tmp_path / "inner/ecg.hea")
+    edit(path, "ecg.dat", "../ecg.dat")
+    with pytest.raises(RecordError, match=r"ecg\.dat is missing"):
+        read_record(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("ecg 12 200 800", "ecg 12", "--fs"),
+        ("ecg 12 200 800", "ecg 13 200 800", "announces 13 lines and 12 follow"),
+        ("ecg 12 200 800", "ecg 12 200 801", "truncated"),
+        ("ecg 12 200 800", "ecg 12 200 99999999999999", "--start and --duration"),
+        ("ecg 12 200 800", "ecg 12 0.2 800", "0.2 Hz is outside"),
+        ("2000/mV", "0/mV", "no gain"),
+        ("2000/mV", "2000/adu", "raw ADC counts"),
+        ("2000/mV", "high", "line 2 of ecg.hea"),
+        ("dat 16 ", "dat 17 ", "format 17"),
+        (" V2\n", " V1\n", "two channels are named as lead V1"),
+    ],
+)
+def test_faulty_header(old, new, message, ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path)
+    edit(path, old, new)
+    with pytest.raises(RecordError, match=message) as error:
+        read_record(path)
+    assert str(error.value).startswith(str(path))
+
+
+def test_a_changed_sample_fails_the_checksum(ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path)
+    np.memmap(tmp_path / "ecg.dat", "<i2")[12 * 100 + 6] += 1
+    with pytest.raises(RecordError, match="checksum for 'V1'"):
+        read_record(path)
+
+
+@pytest.mark.parametrize("write", [write_wfdb, write_challenge, write_atm, write_segments])
+def test_truncated_then_missing_signal_file(write, ecg, tmp_path):
+    write(ecg, tmp_path)
+    header = min(p for p in tmp_path.iterdir() if p.suffix in (".hea", ".info"))
+    signal = max(p for p in tmp_path.iterdir() if p.suffix in (".dat", ".mat"))
+    signal.write_bytes(signal.read_bytes()[:-24])
+    with pytest.raises(RecordError, match=f"{signal.name} is truncated"):
+        read_record(header)
+    signal.unlink()
+    with pytest.raises(RecordError, match=f"{signal.name} is missing"):
+        read_record(header)
+
+
+def test_a_null_segment_is_a_gap(ecg, tmp_path):
+    path, _ = write_segments(ecg, tmp_path)
+    path.write_text("ecg/3 12 200 850\npart1 266\n~ 50\npart2 534\n")
+    expected = np.insert(ecg.signal, [266] * 50, np.nan, axis=1)
+    np.testing.assert_allclose(read_record(path).signal, expected)
+
+
+def test_channels_without_lead_names_need_the_flag(ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path, labels=[f"ECG{n}" for n in range(12)])
+    with pytest.raises(RecordError, match="Name the 12 columns in order with --leads"):
+        read_record(path)
+    record = read_record(path, leads=["skip", "ii", *["skip"] * 10])
+    assert record.leads == ("II",)
+    np.testing.assert_allclose(record.signal, ecg.signal[1:2])
