@@ -1,0 +1,87 @@
+"""The stretch of a record that its page shows, in mV whatever the model's own scaling."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mi_dl.dsp.beats import BEAT_FS, cut_beats, median_beat, whole_beats
+from mi_dl.dsp.filters import filter_and_resample, resampled_rate
+from mi_dl.records import FRANK_LEADS, STANDARD_LEADS, Record, can_provide, gaps, select_leads
+
+SECONDS = 10
+HIGHPASS_HZ, LOWPASS_HZ = 0.5, 150.0
+# Filtered with the stretch, so that the filter's edge effects fall outside it.
+_MARGIN_SECONDS = 3
+# No ECG comes near this, and a lead that the model does not use was never checked.
+_MAX_MILLIVOLTS = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """Filtered leads at BEAT_FS, by name.
+
+    Attributes:
+        signals: NaN in gaps. Holds every lead that was recorded or can be derived.
+        derived: the leads that were computed from others.
+        start, record_seconds: where the stretch begins, and how long the whole record is.
+        peaks: the R peaks in the stretch of the beats that the verdict used.
+        medians: the median of those beats, for each lead that has one of them without a gap.
+    """
+
+    signals: dict[str, np.ndarray]
+    derived: tuple[str, ...]
+    start: int
+    record_seconds: float
+    peaks: np.ndarray
+    medians: dict[str, np.ndarray]
+
+    @property
+    def samples(self) -> int:
+        return len(next(iter(self.signals.values())))
+
+    @property
+    def stop(self) -> float:
+        return self.start + self.samples / BEAT_FS
+
+
+def _complete(record: Record) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+    """Every lead that can be had, and which of them are derived."""
+    rows = dict(zip(record.leads, record.signal, strict=True))
+    live = tuple(lead for lead, row in rows.items() if np.isfinite(row).any())
+    measured = replace(record, signal=np.stack([rows[lead] for lead in live]), leads=live)
+    derived: list[str] = []
+    for group in (STANDARD_LEADS, FRANK_LEADS):
+        names = [lead for lead in group if can_provide(live, [lead])]
+        if absent := [lead for lead in names if lead not in live]:
+            rows.update(zip(names, select_leads(measured, names).signal, strict=True))
+            # Frank leads are estimated all together or not at all.
+            derived += names if group is FRANK_LEADS else absent
+    ordered = {lead: rows[lead] for lead in STANDARD_LEADS + FRANK_LEADS if lead in rows}
+    return ordered, tuple(derived)
+
+
+def take_excerpt(record: Record, peaks: np.ndarray) -> Excerpt:
+    """Up to ten seconds, from the first of `peaks`, which are at BEAT_FS."""
+    fs, rate = record.fs, resampled_rate(record.fs, BEAT_FS)
+    duration = record.signal.shape[1] / fs
+    start = max(0, min(int(peaks[0] / rate - 0.3), int(np.ceil(duration - SECONDS))))
+    first = max(0, round((start - _MARGIN_SECONDS) * fs))
+    raw = record.signal[:, first : round((start + SECONDS + _MARGIN_SECONDS) * fs)]
+    raw = gaps.mark_dropouts(np.where(np.abs(raw) < _MAX_MILLIVOLTS, raw, np.nan), fs)
+    rows, derived = _complete(replace(record, signal=raw))
+
+    raw = np.stack(list(rows.values()))
+    signal = filter_and_resample(gaps.bridge(raw), fs, BEAT_FS, HIGHPASS_HZ, LOWPASS_HZ)
+    nearest = np.rint(np.arange(signal.shape[1]) * fs / rate).astype(int)
+    signal[np.isnan(raw)[:, nearest.clip(max=raw.shape[1] - 1)]] = np.nan
+
+    skip, length = round((start - first / fs) * rate), round(SECONDS * BEAT_FS)
+    peaks = peaks - round(start * rate)
+    peaks = peaks[(peaks >= 0) & (peaks < length)]
+    beats = cut_beats(signal, whole_beats(peaks + skip, signal.shape[1]))
+    medians = {}
+    for lead, own in zip(rows, beats.swapaxes(0, 1), strict=True):
+        if (whole := np.isfinite(own).all(axis=1)).any():
+            medians[lead] = median_beat(own[whole])
+    signals = dict(zip(rows, signal[:, skip : skip + length], strict=True))
+    return Excerpt(signals, derived, start, duration, peaks, medians)

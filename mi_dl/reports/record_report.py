@@ -1,0 +1,127 @@
+"""A page for each predicted record, and their index. Nothing here may import torch."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+
+from mi_dl.dsp.amplitudes import ST_OFFSET_MS, measure_beat
+from mi_dl.dsp.beats import BEAT_FS
+from mi_dl.inference.explanation import PARTS, can_explain, explain
+from mi_dl.inference.predictor import Analysis, Prediction
+from mi_dl.records import FRANK_LEADS, STANDARD_LEADS, Record
+from mi_dl.reports.attribution import draw_attribution
+from mi_dl.reports.excerpt import HIGHPASS_HZ, LOWPASS_HZ, Excerpt, take_excerpt
+from mi_dl.reports.loops import draw_loops
+from mi_dl.reports.modes import draw_modes
+from mi_dl.reports.pages import write_page
+from mi_dl.reports.paper import draw_sheets
+
+INDEX = "index.html"
+_LONGEST_STEM = 60
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A line of the index: a page with its prediction, or a refusal."""
+
+    name: str
+    page: str = ""
+    prediction: Prediction | None = None
+    refusal: str = ""
+
+
+def _page_name(position: int, name: str) -> str:
+    """The position makes it unique, also where the file system ignores case."""
+    stem = re.sub(r"[^A-Za-z0-9_]+", "-", PurePath(name).stem)[:_LONGEST_STEM].strip("-")
+    return f"{position:04}-{stem or 'record'}.html"
+
+
+def _ecg(excerpt: Excerpt, model_leads: tuple[str, ...]) -> dict[str, Any]:
+    # Frank leads get paper when the model reads them, or when there is nothing else.
+    standard = [lead for lead in excerpt.signals if lead in STANDARD_LEADS]
+    only_standard = standard and set(model_leads).isdisjoint(FRANK_LEADS)
+    leads = standard if only_standard else list(excerpt.signals)
+    intervals = np.diff(excerpt.peaks)
+    return {
+        "sheets": draw_sheets(excerpt, leads),
+        "shown_leads": leads,
+        "band": (HIGHPASS_HZ, LOWPASS_HZ),
+        "heart_rate": 60 * BEAT_FS / np.median(intervals) if len(intervals) else None,
+    }
+
+
+def _median_beat(excerpt: Excerpt, shown: list[str]) -> dict[str, Any]:
+    """The measurements and the loops, which share one delineation."""
+    leads = list(excerpt.medians)
+    beat = np.array(list(excerpt.medians.values()))
+    measured = measure_beat(beat) if leads else None
+    loops = []
+    if set(leads).issuperset(FRANK_LEADS):
+        level = measured.isoelectric if measured else np.median(beat, axis=1)
+        vector = (beat - level[:, None])[[leads.index(lead) for lead in FRANK_LEADS]]
+        loops = draw_loops(vector, measured.waves if measured else None)
+    amplitudes = {}
+    if measured:
+        amplitudes = {
+            wave: [values[leads.index(lead)] if lead in leads else None for lead in shown]
+            for wave, values in {"Q": measured.q, "ST": measured.st, "T": measured.t}.items()
+        }
+    return {"amplitudes": amplitudes, "st_offset": ST_OFFSET_MS, "loops": loops}
+
+
+def _model_view(analysis: Analysis) -> dict[str, Any]:
+    """The explanations and the modes, both of the median beat as the model takes it."""
+    if not can_explain(analysis.bundle):
+        return {"explanation": None, "modes": None}
+    beat, site = analysis.prepared.median_beat(), analysis.prediction.site
+    explanation = explain(analysis.bundle, beat)
+    targets = {"MI against no MI": explanation.detection}
+    if site:
+        targets[f"{site} against the other sites"] = explanation.sites[site]
+    return {
+        "explanation": explanation,
+        "beat_parts": PARTS,
+        "attributions": [draw_attribution(t, explanation, one) for t, one in targets.items()],
+        "modes": draw_modes(analysis.bundle, beat),
+    }
+
+
+class RecordReports:
+    """Writes each page as it is added, and keeps only its line of the index."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self._folder = Path(folder)
+        self._entries: list[_Entry] = []
+
+    def add(self, name: str, record: Record, analysis: Analysis) -> None:
+        page = _page_name(len(self._entries) + 1, name)
+        preprocessing = analysis.bundle.description.preprocessing
+        excerpt = take_excerpt(record, analysis.prepared.peaks)
+        ecg = _ecg(excerpt, preprocessing.leads)
+        write_page(
+            self._folder / page,
+            "record.html",
+            name=name,
+            index=INDEX,
+            fs=record.fs,
+            prediction=analysis.prediction,
+            preprocessing=preprocessing,
+            excerpt=excerpt,
+            **ecg,
+            **_median_beat(excerpt, ecg["shown_leads"]),
+            **_model_view(analysis),
+        )
+        self._entries.append(_Entry(name, page, analysis.prediction))
+
+    def add_refusal(self, name: str, message: str) -> None:
+        self._entries.append(_Entry(name, refusal=message))
+
+    def finish(self) -> Path:
+        """Write the index, and return it or the page of the only record."""
+        index = write_page(self._folder / INDEX, "index.html", entries=self._entries)
+        if len(self._entries) == 1 and self._entries[0].page:
+            return self._folder / self._entries[0].page
+        return index
