@@ -108,25 +108,26 @@ def _count_phrases(symbols: np.ndarray) -> np.ndarray:
 @numba.njit(cache=True, nogil=True)
 def _nearest_neighbours(x: np.ndarray, count: int, dimension: int, separation: int) -> np.ndarray:
     """For each of the first `count` embedded points, the nearest; of equals, the earliest."""
-    order = np.argsort(x[:count])
     neighbours = np.zeros(count, np.int64)
-    for place in range(count):
-        i, nearest, best = order[place], np.inf, 0
-        # Search outward in the order of the first coordinate, until that alone is too far.
-        for direction in (-1, 1):
-            other = place + direction
-            while 0 <= other < count:
-                j = order[other]
-                squared = (x[i] - x[j]) ** 2
-                if squared > nearest:
-                    break
-                for k in range(1, dimension):
-                    squared += (x[i + k] - x[j + k]) ** 2
-                closer = squared < nearest or (squared == nearest and j < best)
-                if closer and abs(i - j) > separation:
-                    nearest, best = squared, j
-                other += direction
-        neighbours[i] = best
+    nearest, squared = np.full(count, np.inf), np.empty(count)
+    # A lag at a time and without branches, so that every loop is vectorized.
+    for lag in range(separation + 1, count):
+        pairs = count - lag
+        for i in range(pairs):
+            squared[i] = 0
+        for k in range(dimension):
+            first, second = x[k:], x[k + lag :]
+            for i in range(pairs):
+                squared[i] += (first[i] - second[i]) ** 2
+        for i in range(pairs):
+            closer = np.int64(squared[i] < nearest[i])
+            neighbours[i] += closer * (i + lag - neighbours[i])
+            nearest[i] = min(nearest[i], squared[i])
+        later_neighbours, later_nearest = neighbours[lag:], nearest[lag:]
+        for i in range(pairs):
+            closer = np.int64(squared[i] <= later_nearest[i])
+            later_neighbours[i] += closer * (i - later_neighbours[i])
+            later_nearest[i] = min(later_nearest[i], squared[i])
     return neighbours
 
 
@@ -140,16 +141,20 @@ def _rosenstein(series: np.ndarray, dimension: int, separation: int, steps: int)
         neighbours = _nearest_neighbours(x, starts, dimension, separation)
         points = 0
         for step in range(steps):
-            total, apart = 0.0, 0
+            total, product, apart = 0.0, 1.0, 0
             for i in range(starts):
                 gap = 0.0
                 for k in range(step, step + dimension):
                     gap += (x[i + k] - x[neighbours[i] + k]) ** 2
                 if gap > 0:
-                    total += np.log(gap) / 2
                     apart += 1
+                    # One log of a product serves many gaps, while the product stays in range.
+                    if 1e-200 < product * gap < 1e200:
+                        product *= gap
+                    else:
+                        total, product = total + np.log(product), gap
             if apart:
-                times[points], divergence[points] = step, total / apart
+                times[points], divergence[points] = step, (total + np.log(product)) / (2 * apart)
                 points += 1
         if points > 1:
             exponents[row] = _slope(times, divergence, points)
