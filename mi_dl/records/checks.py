@@ -20,7 +20,7 @@ _POSSIBLE_BPM, _USUAL_BPM = (25, 240), (45, 120)
 # A wrong rate scales heart rate and QRS width together, which a real heart does not.
 _FAST_BPM, _NARROW_HZ = 100, 16.3
 _SLOW_BPM, _WIDE_HZ = 55, 8.5
-_MIN_CONTRAST = 2.5
+_SPIKE_HZ = 17.2
 _NOISY_LIKENESS = 0.6
 _CLIPPED_SHARE = 0.2
 _LAW_WARNING, _LAW_REFUSAL, _PLANE_REFUSAL = 0.1, 0.6, 0.25
@@ -56,7 +56,10 @@ def beatless_rows(evidence: Evidence) -> np.ndarray:
 
 def buried_beats(evidence: Evidence, rows: np.ndarray) -> np.ndarray:
     """Peaks that do not stand out from the second around them, as in a burst of noise."""
-    return median(evidence.local_contrast[rows].T) < 2.0
+    contrast = median(evidence.local_contrast[rows].T)
+    buried = contrast < 2.0
+    # Next to such a peak, a doubtful one is noise too.
+    return (np.convolve(buried, [1, 1, 1], "same") > 0) & (contrast < 3.5)
 
 
 def check_lost_leads(flat: Sequence[str], beatless: Sequence[str], limbs: int) -> list[str]:
@@ -93,10 +96,10 @@ def no_heartbeat() -> SignalQualityError:
 def check_heartbeat(evidence: Evidence) -> None:
     """Beats stand out from what is between them, resemble each other and return to the baseline."""
     # By chance, the peaks of one noisy lead resemble each other more than those of many.
-    min_likeness = 0.5 if len(evidence.contrast) > 2 else 0.75
+    min_contrast, min_likeness = (2.5, 0.5) if len(evidence.contrast) > 2 else (3.2, 0.8)
     heights = np.ptp(evidence.shape, axis=1)
     if (
-        median(evidence.contrast) < _MIN_CONTRAST
+        median(evidence.contrast) < min_contrast
         or evidence.overall_likeness < min_likeness
         or heights.max() < _FLAT_MV
         or (np.abs(evidence.shape[:, -1]) >= 0.8 * heights).all()
@@ -105,7 +108,11 @@ def check_heartbeat(evidence: Evidence) -> None:
 
 
 def check_heart_rate(peaks: np.ndarray, fs: float, pitch: float) -> list[str]:
-    bpm = 60 * fs / median(np.diff(peaks))
+    intervals = np.sort(np.diff(peaks))
+    short, usual, long = intervals[np.array([1, 2, 3]) * len(intervals) // 4]
+    if pitch > _SPIKE_HZ and long - short > 0.2 * usual:
+        raise no_heartbeat()  # crackle: spikes at random times, narrower than a QRS complex
+    bpm = 60 * fs / usual
     rate = f"{bpm:.0f} a minute at {fs:g} Hz"
     if not _POSSIBLE_BPM[0] <= bpm <= _POSSIBLE_BPM[1]:
         raise SignalQualityError(f"the heart rate would be {rate}. {CHECK_RATE}.")
@@ -166,7 +173,9 @@ def check_einthoven(evidence: Evidence, rows: dict[str, int]) -> list[str]:
     weights = np.array([LIMB_WEIGHTS[lead] for lead in limbs])
     explained = np.trace(np.linalg.solve(weights.T @ weights, weights.T @ products @ weights))
     error = abs(1 - explained / np.trace(products)) ** 0.5
-    if error <= _LAW_WARNING:
+    # Noise that differs from lead to lead breaks the law a little.
+    noise = min(1.5 / max(float(median(evidence.contrast[index])), 1), _PLANE_REFUSAL)
+    if error <= max(_LAW_WARNING, noise):
         return []
     cause = f"limb leads {', '.join(limbs)} miss I + III = II and its kin by {error:.0%}"
     # Leads that were scaled one by one still lie in one plane; foreign ones do not.

@@ -6,11 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from mi_dl.errors import RecordError
-from mi_dl.records.sample_table import may_hold_samples
-from mi_dl.records.table import WORKBOOK_SUFFIXES
 from mi_dl.records.wfdb_header import Header, read_header
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES, ".xls")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 _BINARY_SUFFIXES = (".edf", ".npy", ".npz")
 _SELF_CONTAINED = _TABLE_SUFFIXES + _BINARY_SUFFIXES
 _RECORDING_SUFFIXES = (".hea", ".dat", ".mat", *_SELF_CONTAINED)
@@ -93,6 +91,8 @@ def _visible(name: str) -> bool:
 
 def _recordings(paths: list[Path]) -> list[Path]:
     """Pick the recordings among the files of one folder."""
+    from mi_dl.records.sample_table import may_hold_samples  # see the note in reader.py
+
     headers = [path for path in paths if path.suffix.lower() == ".hea"]
     stems = {path.stem for path in headers}
     loose = [p for p in paths if p.suffix.lower() in (".dat", ".mat") and p.stem not in stems]

@@ -16,7 +16,6 @@ from mi_dl.records.limits import WINDOW_ADVICE
 from mi_dl.records.matlab import read_variables
 from mi_dl.records.record import Record
 from mi_dl.records.request import Request
-from mi_dl.records.sample_table import read_sample_table
 from mi_dl.records.wfdb_header import read_header
 from mi_dl.records.wfdb_record import read_wfdb
 
@@ -93,6 +92,9 @@ def _read(path: Path, request: Request) -> Record:
         return read_npy(path, request)
     if suffix in (".edf", ".rec"):
         return read_edf(path, request)
+    # The table reader is half of this package's code, and a cold start on WFDB can do without it.
+    from mi_dl.records.sample_table import read_sample_table
+
     return read_sample_table(path, request)
 
 

@@ -10,7 +10,6 @@ from mi_dl.records.delimited import TextTable
 from mi_dl.records.workbook import open_sheets
 
 Row = tuple[int, list[str]]
-WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 _OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"
 
 
@@ -35,7 +34,7 @@ def open_tables(path: Path, is_heading: Callable[[str], object]) -> Iterator[lis
         raise RecordError(
             "an old .xls or a password-protected workbook cannot be read. Save it as .xlsx or CSV."
         )
-    if mark == b"PK\x03\x04" or path.suffix.lower() in WORKBOOK_SUFFIXES:
+    if mark == b"PK\x03\x04" or path.suffix.lower() in (".xlsx", ".xlsm"):
         with open_sheets(path) as sheets:
             yield list(sheets)
     else:

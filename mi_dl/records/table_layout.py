@@ -10,6 +10,7 @@ import numpy as np
 from mi_dl.errors import RecordError
 from mi_dl.records.cells import parse_clock, parse_column, parse_number, parse_value
 from mi_dl.records.leads import canonical_lead
+from mi_dl.records.limits import MIN_FS
 from mi_dl.records.request import Request, lead_names
 from mi_dl.records.table import Row
 from mi_dl.records.time_column import (
@@ -25,7 +26,8 @@ TITLE_ROWS = 200
 _RATE_NAME = r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|fs|abtastrate)"
 _RATE_COLUMN = re.compile(_RATE_NAME + r"(?:[ _(\[]+hz[)\]]?)?", re.IGNORECASE)
 _STATED_RATE = re.compile(
-    rf"\b{_RATE_NAME}(?:[ _(\[]+(k?)hz[)\]]?)?[\s:=]+(\d+(?:[.,]\d{{1,2}})?)(?![.,:]?\d)\s*(khz)?",
+    rf"\b{_RATE_NAME}(?:[ _(\[]+(k?)hz[)\]]?)?[\s:=]+"
+    r"(\d\d? \d{3}\b|\d+(?:[.,]\d+)?)\s*(khz)?",
     re.IGNORECASE,
 )
 _STATED_UNIT = re.compile(r"\b(?:units?|einheit)\b[\s:=]+([^\s,;]+)", re.IGNORECASE)
@@ -67,7 +69,13 @@ def find_layout(head: list[Row], aligned: bool, request: Request) -> Layout:
     others = [row for index, row in enumerate(rows[:first_row]) if index != heading_row]
     unit_row = next((row for row in reversed(others) if _is_unit_row(row)), [])
     shift = 0
-    if count_leads(heading) and not aligned and len(heading) < width:
+    length = Counter(map(len, sample)).most_common(1)[0][0]
+    # With names and values out of step, every lead would get its neighbour's samples.
+    if (
+        count_leads(heading)
+        and not aligned
+        and (len(heading) < width or count_leads(heading[length:]))
+    ):
         # R writes no name above its row numbers.
         shift = int(len(heading) + 1 == width and 0 in values and _counts_rows(values[0]))
         if not shift:
@@ -202,7 +210,7 @@ def _time_columns(
     sample: list[list[str]], values: dict[int, np.ndarray], labels: list[str], units: list[str]
 ) -> list[TimeColumn]:
     """The columns that grow with time, the most telling first."""
-    found = []
+    found, unsorted = [], []
     longest = max(map(len, values.values()))
     for index, column in values.items():
         label, name = labels[index], f"column {labels[index] or index + 1!r}"
@@ -212,10 +220,8 @@ def _time_columns(
         unit = "seconds" if is_clock else time_unit(units[index]) or time_unit(label)
         named = is_clock or names_time(label)
         if named and falling > 0.1 * len(steps):
-            raise RecordError(
-                f"{name} does not grow from row to row. Sort the rows by time or, if it holds no "
-                "times, rename it."
-            )
+            unsorted.append(name)
+            continue
         if rising < 2 or len(column) < 0.9 * longest:
             continue
         if not named and (falling > 1 or rising < 0.95 * len(steps)):
@@ -227,17 +233,23 @@ def _time_columns(
         elif not named and (canonical_lead(label) or (label.isascii() and label and index > 1)):
             continue  # an unrelated quantity that happens to grow
         found.append((counts and not time.unit, not named, time.repeats, index, time))
+    if unsorted and all(is_counter or is_unnamed for is_counter, is_unnamed, *_ in found):
+        raise RecordError(
+            f"{unsorted[0]} does not grow from row to row. Sort the rows by time or, if it holds "
+            "no times, rename it."
+        )
     return [time for *_, time in sorted(found, key=lambda entry: entry[:4])]
 
 
 def _stated_rates(
     titles: list[str], labels: list[str], values: dict[int, np.ndarray]
 ) -> list[float]:
-    rates = [
-        (parse_number(match[2]) or 0) * (1000 if match[1] or match[3] else 1)
-        for title in titles
-        for match in _STATED_RATE.finditer(title)
-    ]
+    rates = []
+    for match in _STATED_RATE.finditer("\0".join(titles)):
+        rate = parse_number(match[2].replace(" ", ".")) or 0
+        # No ECG is sampled at 1.000 Hz, so there the mark separates thousands.
+        grouped = rate < MIN_FS and re.fullmatch(r"\d+\D\d{3}", match[2])
+        rates.append(rate * (1000 if match[1] or match[3] or grouped else 1))
     columns = (values[i] for i in values if _RATE_COLUMN.fullmatch(labels[i]))
     return rates + [float(column[0]) for column in columns if len(column)]
 

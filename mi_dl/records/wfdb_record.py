@@ -142,6 +142,8 @@ def _read_segments(header: Header, request: Request) -> Record:
     for name, length in header.segments:
         begin, end = max(first - origin, 0), min(stop - origin, length)
         if name != _NULL_NAME and begin < end:
+            if not header.segment_header(name).is_file():
+                raise RecordError(f"segment {name!r} is missing. Put it beside the header.")
             segment = read_header(header.segment_header(name))
             columns = _columns(segment, request)
             if segment.fs != header.fs or _samples_per_frame(segment, columns) != 1:

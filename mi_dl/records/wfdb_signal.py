@@ -1,6 +1,5 @@
 """The stored integers of one WFDB signal file."""
 
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -82,6 +81,7 @@ def _signal_matrix(path: Path, count: int) -> np.ndarray:
 def _read_with_wfdb(
     path: Path, channels: Sequence[Channel], length: int, first: int, stop: int
 ) -> list[np.ndarray]:
+    import shutil
     import tempfile
 
     import wfdb

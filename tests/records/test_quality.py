@@ -87,6 +87,7 @@ NO_ECG = {
     "white noise": lambda leads: 0.2 * noise(leads, 5000),
     "shared noise": lambda leads: 0.2 * noise(1, 5000) * noise(leads, 1),
     "random walk": lambda leads: 0.02 * noise(leads, 5000).cumsum(axis=1),
+    "crackle": lambda leads: 0.01 * noise(1, 5000) ** 7 * np.linspace(1, 0.5, leads)[:, None],
     "square wave": lambda leads: (TIME % 1 < 0.5) + 0.005 * noise(leads, 5000),
     "sawtooth": lambda leads: TIME % 1 + 0.005 * noise(leads, 5000),
 }
@@ -164,7 +165,7 @@ def test_a_gap_counts_in_leads_derived_from_it_and_no_others(ecg):
 
 def test_a_burst_of_noise_costs_its_beats(make_ecg):
     record = make_ecg(seconds=30)
-    record.signal[:, 2500:4000] = 0.5 * np.linalg.qr(record.signal)[0][:, :4] @ noise(4, 1500) * 3
+    record.signal[:, 2500:4000] = (record.signal[:, 120:140:5] @ noise(4, 1500)) / 2
     inspection = inspect(record)
     seconds = inspection.peaks / 250
     assert not ((seconds > 10.5) & (seconds < 15.5)).any()

@@ -78,6 +78,7 @@ def test_a_last_row_cut_short_is_left_out_with_a_warning(read, ecg):
         (lambda rows: rows[:1] + rows[:0:-1], "Sort the rows by time"),
         (lambda rows: [*rows[:400], rows[0][::-1], *rows[400:]], "line 401 starts another table"),
         (lambda rows: [["fs: 250"], *rows], "different rates: 250, 200"),
+        (lambda rows: [["Leads", *rows[0]], *rows[1:]], "names 14 columns but the rows have 13"),
         (lambda rows: rows[:1], "no samples"),
         (lambda rows: rows[1:], "--leads"),
         (lambda rows: [row[1:] for row in rows], "--fs"),
@@ -108,6 +109,11 @@ def test_a_time_that_counts_rows_is_not_taken_for_milliseconds(read):
         read(with_cell(0, 0, "time"), before=["index"])
     assert read(with_cell(0, 0, "time"), before=["index"], fs=200).fs == 200
     assert read(with_cell(0, 0, "time (ms)"), before=["index"]).fs == 1000
+
+
+@pytest.mark.parametrize("title", ["fs=1000.000", "Sample rate: 1,000 Hz", "Fs (kHz),1"])
+def test_rate_in_a_title(title, read):
+    assert read(lambda rows: [[title], *rows], before=()).fs == 1000
 
 
 def test_a_time_without_a_unit_warns(read):
@@ -180,6 +186,7 @@ def test_numbers(cell, value):
         ("2024-03-01T00:01:00,25+01:00", 60.25),
         ("1 Mar 2024 0:00:07.5", 7.5),
         ("00:00:01:250", 1.25),
+        ("0 days 00:00:00.004000", 0.004),
         ("ratio 1:2", None),
     ],
 )

@@ -129,6 +129,13 @@ def test_truncated_then_missing_signal_file(write, ecg, tmp_path):
         read_record(header)
 
 
+def test_a_missing_segment_is_named(ecg, tmp_path):
+    path, _ = write_segments(ecg, tmp_path)
+    edit(path, "part2", "part\0")
+    with pytest.raises(RecordError, match=r"segment 'part.*' is missing"):
+        read_record(path)
+
+
 def test_a_null_segment_is_a_gap(ecg, tmp_path):
     path, _ = write_segments(ecg, tmp_path)
     path.write_text("ecg/3 12 200 850\npart1 266\n~ 50\npart2 534\n")
