@@ -66,7 +66,7 @@ def _draw_row(excerpt: Excerpt, row: _Row, baseline: int) -> list[Markup]:
         name += ": no signal" if np.isnan(millivolts).all() else ""
         trace = svg.curve("trace", x, baseline - MM_A_MILLIVOLT * millivolts)
         label = svg.text("lead", name, x[0] + 1, baseline - 8)
-        parts.append(svg.element("g", "", trace, label, data_lead=lead))
+        parts.append(svg.element("g", "", label, trace, data_lead=lead))
         if at[0]:
             parts.append(svg.line("divider", x[0], baseline - 3, x[0], baseline + 3))
     return parts

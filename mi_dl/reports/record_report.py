@@ -48,7 +48,6 @@ def _ecg(excerpt: Excerpt, model_leads: tuple[str, ...]) -> dict[str, Any]:
     return {
         "sheets": draw_sheets(excerpt, leads),
         "shown_leads": leads,
-        "band": (HIGHPASS_HZ, LOWPASS_HZ),
         "heart_rate": 60 * BEAT_FS / np.median(intervals) if len(intervals) else None,
     }
 
@@ -107,6 +106,7 @@ class RecordReports:
             name=name,
             index=INDEX,
             fs=record.fs,
+            band=(HIGHPASS_HZ, min(LOWPASS_HZ, record.fs / 2)),
             prediction=analysis.prediction,
             preprocessing=preprocessing,
             excerpt=excerpt,
