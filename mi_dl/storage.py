@@ -13,7 +13,7 @@ from typing import IO, Any
 
 from mi_dl.errors import StorageError
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
 
 @contextmanager
@@ -118,7 +118,9 @@ def read_document(path: Path, version: int, remedy: str) -> dict[str, Any]:
 
 def _as_text_cell(cell: object) -> object:
     # A leading apostrophe stops a spreadsheet from running a name as a formula.
-    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+    if isinstance(cell, str) and (
+        cell.startswith(("\t", "\r")) or cell.lstrip().startswith(_FORMULA_STARTS)
+    ):
         return "'" + cell
     return cell
 
@@ -128,10 +130,12 @@ def from_text_cell(cell: str) -> str:
     return cell.removeprefix("'")
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Render a table whose strings stay text in a spreadsheet. Pass numbers as numbers."""
+def csv_rows(rows: Iterable[Sequence[object]]) -> str:
+    """Render rows whose strings stay text in a spreadsheet. Pass numbers as numbers."""
     buffer = io.StringIO()
-    writer = csv.writer(buffer)
-    writer.writerow(header)
-    writer.writerows([_as_text_cell(cell) for cell in row] for row in rows)
+    csv.writer(buffer).writerows([_as_text_cell(cell) for cell in row] for row in rows)
     return buffer.getvalue()
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    return csv_rows([header, *rows])

@@ -18,7 +18,7 @@ def _expand(names: Sequence[str]) -> Iterator[str]:
     """A folder gives its records. One without any stands for itself, and is refused in turn."""
     for name in names:
         found = find_records(Path(name)) if Path(name).is_dir() else []
-        yield from map(str, found or [name])
+        yield from [str(path) for path in found] or [name]
 
 
 def _as_text(name: str, prediction: Prediction) -> str:

@@ -15,9 +15,10 @@ from mi_dl.errors import UsageError
 
 HIGHPASS_ORDER = 2
 LOWPASS_ORDER = 8
-# Long enough for a 0.5 Hz high-pass to forget one end of the record before it meets the other.
-_PADDING_SECONDS = 2.5
-_MAX_SAMPLES_AT_ONCE = 1 << 22
+# A filter's response has died away after this long, or this many cycles of the high-pass corner.
+_SETTLING_SECONDS = 1.5
+_SETTLING_CYCLES = 1.4
+_PIECE_IN_MARGINS = 16
 
 
 @lru_cache(maxsize=64)
@@ -48,13 +49,34 @@ def _close_the_loop(signal: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([signal, bridge], axis=-1)
 
 
-def _gain(hz: np.ndarray, highpass_hz: float | None, lowpass_hz: float | None) -> np.ndarray:
-    gain = np.ones_like(hz)
+@lru_cache(maxsize=32)
+def _gain(
+    bins: int, hz_per_bin: float, highpass_hz: float | None, lowpass_hz: float | None
+) -> np.ndarray:
+    hz, gain = np.arange(bins) * hz_per_bin, np.ones(bins)
     if highpass_hz:
         gain -= 1 / (1 + (hz / highpass_hz) ** (2 * HIGHPASS_ORDER))
     if lowpass_hz:
         gain /= 1 + (hz / lowpass_hz) ** (2 * LOWPASS_ORDER)
-    return gain
+    return gain.astype(np.float32)
+
+
+def _filter_whole(
+    rows: np.ndarray,
+    fs: float,
+    ratio: Fraction,
+    padding_seconds: float,
+    highpass_hz: float | None,
+    lowpass_hz: float | None,
+) -> np.ndarray:
+    """The result still ends in its padding."""
+    periods = _smooth_number(math.ceil((rows.shape[1] + padding_seconds * fs) / ratio.denominator))
+    length_in, length_out = periods * ratio.denominator, periods * ratio.numerator
+    # Every bin below the lower of the two Nyquist frequencies.
+    bins = (min(length_in, length_out) + 1) // 2
+    gain = _gain(bins, fs / length_in, highpass_hz, lowpass_hz) * float(ratio)
+    spectrum = np.fft.rfft(_close_the_loop(rows, length_in))
+    return np.fft.irfft(spectrum[:, :bins] * gain, length_out)
 
 
 def filter_and_resample(
@@ -73,17 +95,17 @@ def filter_and_resample(
     if time == 0 or (ratio == 1 and not highpass_hz and not lowpass_hz):
         return signal
 
-    periods = _smooth_number(math.ceil((time + _PADDING_SECONDS * fs) / ratio.denominator))
-    length_in, length_out = periods * ratio.denominator, periods * ratio.numerator
-    # Every bin below the lower of the two Nyquist frequencies.
-    bins = (min(length_in, length_out) + 1) // 2
-    gain = _gain(np.arange(bins) * (fs / length_in), highpass_hz, lowpass_hz) * float(ratio)
-
     rows = signal.reshape(-1, time)
     result = np.empty((len(rows), math.ceil(time * ratio)), dtype=np.float32)
-    step = max(1, _MAX_SAMPLES_AT_ONCE // max(length_in, length_out))
-    for first in range(0, len(rows), step):
-        spectrum = np.fft.rfft(_close_the_loop(rows[first : first + step], length_in))
-        shaped = spectrum[:, :bins] * gain.astype(np.float32)
-        result[first : first + step] = np.fft.irfft(shaped, length_out)[:, : result.shape[1]]
+    # A long record goes piece by piece, each with enough around it for the filters to settle, so
+    # that time grows linearly and the work stays in the processor's cache.
+    settling = max(_SETTLING_SECONDS, _SETTLING_CYCLES / (highpass_hz or math.inf))
+    margin = ratio.denominator * math.ceil(settling * fs / ratio.denominator)
+    piece = _PIECE_IN_MARGINS * margin
+    for start in range(0, time, piece):
+        first = max(0, start - margin)
+        part = rows[:, first : start + piece + margin]
+        filtered = _filter_whole(part, fs, ratio, settling, highpass_hz, lowpass_hz)
+        target = result[:, int(start * ratio) : int((start + piece) * ratio)]
+        target[:] = filtered[:, int((start - first) * ratio) :][:, : target.shape[1]]
     return result.reshape(*signal.shape[:-1], -1)

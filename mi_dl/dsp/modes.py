@@ -88,7 +88,7 @@ def mvmd(
     settings = MvmdSettings(n_modes, alpha, tau, tol, max_iter)
     torch = sys.modules.get("torch")
     is_tensor = torch is not None and isinstance(x, torch.Tensor)
-    signals = x if is_tensor else np.asarray(x)
+    signals: Any = x if is_tensor else np.asarray(x)
     if signals.ndim < 2 or 0 in signals.shape[-2:]:
         raise UsageError(
             f"x must be (..., leads, time), not {tuple(signals.shape)}. For one lead pass x[None]."

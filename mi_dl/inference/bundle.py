@@ -132,7 +132,7 @@ class Bundle:
     def _feature_set(self) -> FeatureSet | None:
         if self.description.input == "beats":
             return None
-        settings = {
+        settings: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value
             for key, value in self.description.features.items()
         }

@@ -49,7 +49,7 @@ def gather_evidence(signal: np.ndarray, fs: float, peaks: np.ndarray) -> Evidenc
     if factor > 1:
         blocks = signal[:, : signal.shape[1] // factor * factor].reshape(len(signal), -1, factor)
         signal = blocks @ np.full(factor, 1 / factor, np.float32)
-    fs, peaks = fs / factor, peaks // factor
+    fs, peaks = fs / factor, np.rint(peaks).astype(int) // factor
     # Together these leave about 8 to 30 Hz: no baseline wander, and little mains hum.
     smooth = signal[:, :-2] + 2 * signal[:, 1:-1] + signal[:, 2:]
     slope = smooth[:, 2:] - smooth[:, :-2]

@@ -6,8 +6,8 @@ from numbers import Real
 
 import numpy as np
 
-from mi_dl.dsp import detect_r_peaks
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
+from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import RecordError, SignalQualityError, did_you_mean
 from mi_dl.records import checks, gaps, limits
@@ -37,7 +37,7 @@ class Inspection:
 
     Attributes:
         record: the needed leads, with gaps bridged and with every warning so far.
-        peaks: the sample index, at `record.fs`, of each R peak whose beat touches no gap.
+        peaks: the position, in fractional samples at `record.fs`, of each R peak whose beat touches no gap.
     """
 
     record: Record
@@ -118,7 +118,7 @@ def _inspect(record: Record, needed: tuple[str, ...]) -> Inspection:
 
     cause = ""
     if kept is not None:
-        peaks = kept[peaks]
+        peaks = kept[peaks.astype(int)] + peaks % 1
         holed = [lead for lead in sources if missing[measured.leads.index(lead)].any()]
         if holed:
             unknown = missing[[measured.leads.index(lead) for lead in holed]].any(axis=0)
@@ -217,7 +217,7 @@ def _find_beats(record: Record, sources: list[str]) -> tuple[np.ndarray, list[st
 def _detect(signal: np.ndarray, voters: np.ndarray, fs: float) -> tuple[np.ndarray, Evidence]:
     if not voters.any():
         raise checks.no_heartbeat()
-    peaks = detect_r_peaks(signal if voters.all() else signal[voters], fs)
+    peaks = locate_r_peaks(signal if voters.all() else signal[voters], fs)
     if len(peaks) < _MIN_BEATS:
         raise _too_few_beats(f"{len(peaks)} in {signal.shape[1] / fs:.3g} s at {fs:g} Hz")
     return peaks, gather_evidence(signal, fs, peaks)

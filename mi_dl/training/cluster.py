@@ -30,7 +30,7 @@ def _launched_shape() -> tuple[int, int]:
 
 
 def cpu_has_bfloat16() -> bool:
-    capabilities = getattr(torch.cpu, "get_capabilities", dict)()
+    capabilities: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
     return bool(capabilities.get("avx512_bf16") or capabilities.get("amx_bf16"))
 
 
@@ -74,7 +74,7 @@ class Cluster:
             return "bf16-mixed" if native else "16-mixed"
         return "bf16-mixed" if self.device.type == "cpu" and cpu_has_bfloat16() else "32-true"
 
-    def trainer_arguments(self) -> dict[str, Any]:
+    def trainer_arguments(self, *plugins: Any) -> dict[str, Any]:
         environment = getattr(self._fabric.strategy, "cluster_environment", None)
         return {
             "accelerator": self.device.type,
@@ -82,7 +82,7 @@ class Cluster:
             "num_nodes": self._nodes,
             "precision": self.precision,
             "strategy": DDPStrategy(cluster_environment=environment) if self.size > 1 else "auto",
-            "plugins": list(self._plugins or []) if self.size == 1 else [],
+            "plugins": [*plugins, *(self._plugins or [] if self.size == 1 else [])],
         }
 
     def on_main(self, work: Callable[[], Result]) -> Result:

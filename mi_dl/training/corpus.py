@@ -38,7 +38,8 @@ class Corpus:
     @property
     def warnings(self) -> list[str]:
         """What every output that comes from this data and split must say."""
-        return list(filter(None, [self.split.warning, self.cohort.synthetic and SYNTHETIC_WARNING]))
+        synthetic = SYNTHETIC_WARNING if self.cohort.synthetic else None
+        return [warning for warning in (self.split.warning, synthetic) if warning]
 
     def rows_of(self, fold: int, role: int) -> np.ndarray:
         """The rows that are scored or trained on; not the single beats kept beside a median."""
@@ -82,8 +83,8 @@ def identity_hashes(cohort: Cohort, digests: Sequence[str]) -> np.ndarray:
 
 
 def seen_patients(cohort: Cohort, digests: Sequence[str], seen: np.ndarray) -> set[str]:
-    known = np.isin(identity_hashes(cohort, digests), seen).any(axis=1)
-    return {entry.patient for entry, hit in zip(cohort.entries, known, strict=True) if hit}
+    known = np.any(np.isin(identity_hashes(cohort, digests), seen), axis=1)
+    return {cohort.entries[index].patient for index in np.flatnonzero(known)}
 
 
 def _first_rate(entries: Sequence[Entry]) -> float:

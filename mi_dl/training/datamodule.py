@@ -37,6 +37,11 @@ def take_inputs(values: np.ndarray, rows: np.ndarray, columns: list[int] | None)
     return values[rows] if columns is None else np.ascontiguousarray(values[rows][:, columns])
 
 
+def labelled_rows(rows: np.ndarray, records: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Those of `rows` whose record has a target."""
+    return rows[targets.sum(axis=1)[records[rows]] > 0]
+
+
 class _Batches(Dataset[dict[str, Tensor]]):
     """An item is a whole batch, which spares a Python call and a copy for every beat."""
 
@@ -73,7 +78,7 @@ class BeatDataModule(LightningDataModule):
             # Selection and the classical classifiers take one label a row.
             targets[targets.max(axis=1) < 1] = 0
         training, validation = (
-            rows[targets.any(axis=1)[records[rows]]]
+            labelled_rows(rows, records, targets)
             for rows in (corpus.rows_of(fold, TRAIN), corpus.rows_of(fold, VALIDATION))
         )
         if len(training) == 0:

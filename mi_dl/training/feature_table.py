@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from mi_dl.dsp.beats import BEAT_FS
-from mi_dl.storage import atomic_file, csv_text
+from mi_dl.storage import atomic_file, csv_rows
 from mi_dl.training.corpus import prepare_rows
 from mi_dl.training.pipeline import open_cohort
 from mi_dl.training.settings import Config
@@ -18,7 +18,7 @@ def write_feature_table(config: Config, out: Path) -> int:
     rows, _ = prepare_rows(config, cohort, digests, "cpu")
     with atomic_file(out) as stream:
         header = ["record", "patient", "mi", "site", "r_peak_seconds", *names]
-        stream.write(csv_text(header, []).encode())
+        stream.write(csv_rows([header]).encode())
         for first in range(0, len(rows.records), _ROWS_AT_ONCE):
             part = slice(first, first + _ROWS_AT_ONCE)
             entries = [cohort.entries[index] for index in rows.records[part]]
@@ -28,5 +28,5 @@ def write_feature_table(config: Config, out: Path) -> int:
                     entries, rows.peaks[part], rows.values[part], strict=True
                 )
             ]
-            stream.write(csv_text(table[0], table[1:]).encode(errors="backslashreplace"))
+            stream.write(csv_rows(table).encode(errors="backslashreplace"))
     return len(rows.records)

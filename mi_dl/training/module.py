@@ -95,7 +95,7 @@ class StageModule(LightningModule):
         )
 
     def on_train_epoch_end(self) -> None:
-        figures = {}
+        figures: dict[str, float] = {}
         for part, totals in self._totals.items():
             loss, hits, rows = self.trainer.strategy.reduce(totals, reduce_op="sum").tolist()
             figures |= {f"{part}_loss": loss / rows, f"{part}_accuracy": hits / rows}

@@ -27,6 +27,11 @@ from mi_dl.training.splits import fingerprint_tests
 logger = logging.getLogger(__name__)
 
 
+def _check_unused(out: Path) -> None:
+    if out.is_file() or any(out.glob("*")):
+        raise UsageError(f"{out}: not empty. Choose another --out.")
+
+
 def _without_seen(cohort: Cohort, seen: set[str], model: Path) -> Cohort:
     if not seen:
         return cohort
@@ -114,6 +119,7 @@ def evaluate_target(
         )
     run = Run(Path(target))
     if not run.exists:
+        _check_unused(out)
         bundle = Bundle(find_model(target))
         data = {key: value for key, value in overrides.items() if key.startswith("data.")}
         cohort, digests = open_cohort(build_section("data", DataSettings, data))
@@ -123,6 +129,7 @@ def evaluate_target(
     config = load_config(run.config_path, dict.fromkeys(HARDWARE_KEYS, "auto") | dict(overrides))
     with quiet_libraries():
         cluster = Cluster(config.trainer)
+        cluster.on_main(lambda: _check_unused(out))
         cohort, digests = cluster.on_main(lambda: open_cohort(config.data))
         if not (include_seen or frank or run.data_change(label_fingerprints(cohort, digests))):
             corpus = build_corpus(config, cohort, digests, str(cluster.device))

@@ -145,7 +145,9 @@ def _fit_network(
         run.stage_folder(task.fold, task.stage) / _CHECKPOINT,
         config.trainer.epochs(task.stage),
     )
-    history = cluster.on_main(lambda: read_checkpoint(path)["history"] if path.exists() else [])
+    history: list[dict[str, float]] = cluster.on_main(
+        lambda: read_checkpoint(path)["history"] if path.exists() else []
+    )
     if len(history) >= epochs:
         return history
     if history:
@@ -166,9 +168,8 @@ def _fit_network(
     board = TensorBoardLogger(
         run.folder / "tensorboard", f"fold-{task.fold}", task.stage, default_hp_metric=False
     )
-    arguments = cluster.trainer_arguments()
     trainer = Trainer(
-        **arguments | {"plugins": [*arguments["plugins"], SafeCheckpointIO()]},
+        **cluster.trainer_arguments(SafeCheckpointIO()),
         max_epochs=epochs,
         callbacks=[EveryEpoch(path), EpochProgress(task.stage)],
         logger=board,

@@ -16,7 +16,7 @@ from mi_dl.features.selection import select_features
 from mi_dl.models.classical import Knn, Svm
 from mi_dl.storage import csv_text, write_text
 from mi_dl.training.corpus import Corpus
-from mi_dl.training.datamodule import BeatDataModule, Task, take_inputs
+from mi_dl.training.datamodule import BeatDataModule, Task, labelled_rows, take_inputs
 from mi_dl.training.pipeline import open_cohort
 from mi_dl.training.progress import progress_bar
 from mi_dl.training.settings import Config
@@ -64,7 +64,7 @@ def _confusions(
     values, records = corpus.rows.values, corpus.rows.records
     labels, n_classes = task.targets.argmax(axis=1)[records], task.targets.shape[1]
     test = corpus.rows_of(task.fold, TEST)
-    held_out = task.validation_rows, test[task.targets.any(axis=1)[records[test]]]
+    held_out = task.validation_rows, labelled_rows(test, records, task.targets)
     training, known = take_inputs(values, task.training_rows, columns), labels[task.training_rows]
     ranking = select_features(training, known, "t" if task.stage == "detection" else "f", None, 1)
     for count in counts:

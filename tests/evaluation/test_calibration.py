@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import expit, softmax
+from sklearn.metrics import roc_curve
+
+from mi_dl.evaluation.calibration import CalibrationSettings, choose_thresholds, fit_calibration
+
+
+def test_a_known_distortion_is_undone():
+    rng, count = np.random.default_rng(0), 6000
+    log_odds, logits = rng.normal(0, 2, count), rng.normal(0, 1.5, (count, 3))
+    mi = rng.random(count) < expit(log_odds)
+    site = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+    calibration = fit_calibration(
+        4 * log_odds + 2, 2 * logits, np.arange(count), mi, site, np.ones(3), CalibrationSettings()
+    )
+    np.testing.assert_allclose(
+        calibration.mi_probability(4 * log_odds + 2), expit(log_odds), atol=0.03
+    )
+    np.testing.assert_allclose(
+        calibration.site_probabilities(2 * logits), softmax(logits, 1), atol=0.03
+    )
+
+
+def test_two_records_leave_the_model_nearly_as_it_is_and_an_unseen_site_is_never_named():
+    calibration = fit_calibration(
+        np.array([-5.0, 5.0]),
+        np.zeros((2, 3)),
+        np.arange(2),
+        np.array([False, True]),
+        np.array([-1, -1]),
+        np.array([90, 10, 0]),
+        CalibrationSettings(site_balance=1),
+    )
+    assert calibration.mi_scale == pytest.approx(1, abs=0.1)
+    assert calibration.balanced_threshold == 0.5
+    np.testing.assert_allclose(
+        calibration.site_probabilities(np.zeros((1, 3))), [[0.1, 0.9, 0]], atol=1e-9
+    )
+
+
+@given(seed=st.integers(0, 1000))
+def test_thresholds_match_the_roc_curve(seed):
+    mi = np.arange(120) % 3 == 0
+    probability = expit(np.random.default_rng(seed).normal(2.0 * mi - 1))
+    balanced, sensitive = choose_thresholds(probability, mi, 0.9)
+    false_rate, true_rate, _ = roc_curve(mi, probability)
+    called = probability >= balanced
+    assert called[mi].mean() - called[~mi].mean() == pytest.approx((true_rate - false_rate).max())
+    assert (probability[mi] >= sensitive).mean() == pytest.approx(max(0.9, called[mi].mean()))

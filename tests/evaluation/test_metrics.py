@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn import metrics as sk
+
+from mi_dl.evaluation.metrics import (
+    _weighted_auroc,
+    calibration_error,
+    classification_metrics,
+    confusion_metrics,
+)
+
+BINARY = ("healthy", "MI")
+
+
+def test_karhade_2021_table_4():
+    result = confusion_metrics([[978, 1], [1, 1390]], BINARY)
+    assert result["accuracy"] == pytest.approx(0.999, abs=5e-4)
+    assert result["kappa"] == pytest.approx(0.998, abs=5e-4)
+    # The paper takes healthy as the positive class and cuts its figures off unrounded.
+    assert result["specificity"] == pytest.approx(0.9989, abs=1e-4)
+    assert result["sensitivity"] == pytest.approx(0.9992, abs=1e-4)
+
+
+def test_sharma_2015_table_v():
+    confusion = np.diag([121, 119, 121, 121, 121, 120])
+    confusion[1, 0] = confusion[1, 5] = confusion[5, 3] = 1
+    result = confusion_metrics(confusion, ["AMI", "ALMI", "ASMI", "IMI", "ILMI", "IPLMI"])
+    assert result["accuracy"] == pytest.approx(0.9958, abs=1e-4)
+    assert result["per_class"]["ALMI"]["accuracy"] == pytest.approx(119 / 121)
+
+
+def test_arif_2012_table_2():
+    result = confusion_metrics([[1599, 1], [3, 8477]], BINARY)
+    assert result["sensitivity"] == pytest.approx(0.9997, abs=1e-4)
+    assert result["specificity"] == pytest.approx(0.999, abs=5e-4)
+
+
+@given(seed=st.integers(0, 10_000), n_classes=st.integers(2, 7))
+def test_random_cases_agree_with_scikit_learn(seed, n_classes):
+    rng = np.random.default_rng(seed)
+    actual = np.concatenate([np.arange(n_classes), rng.integers(n_classes, size=30)])
+    counts = rng.integers(1, 4, size=(len(actual), n_classes))  # so that scores tie
+    probabilities = counts / counts.sum(axis=1, keepdims=True)
+    predicted = probabilities.argmax(axis=1)
+    result = classification_metrics(actual, predicted, probabilities, list("abcdefg")[:n_classes])
+
+    average = {"average": "binary" if n_classes == 2 else "macro", "zero_division": 0}
+    rest = sk.multilabel_confusion_matrix(actual, predicted)[:, 0]
+    specificities = rest[:, 0] / rest.sum(axis=1)
+    scores = probabilities[:, 1] if n_classes == 2 else probabilities
+    expected = {
+        "accuracy": sk.accuracy_score(actual, predicted),
+        "balanced_accuracy": sk.balanced_accuracy_score(actual, predicted),
+        "kappa": sk.cohen_kappa_score(actual, predicted),
+        "sensitivity": sk.recall_score(actual, predicted, **average),
+        "specificity": specificities[1] if n_classes == 2 else specificities.mean(),
+        "precision": sk.precision_score(actual, predicted, **average),
+        "f1": sk.f1_score(actual, predicted, **average),
+        "auroc": sk.roc_auc_score(actual, scores, multi_class="ovr"),
+    }
+    assert {name: result[name] for name in expected} == pytest.approx(expected, abs=1e-6)
+    assert result["confusion"] == sk.confusion_matrix(actual, predicted).tolist()
+
+
+@given(seed=st.integers(0, 1000))
+def test_the_bootstrap_auroc_agrees_with_scikit_learn(seed):
+    rng = np.random.default_rng(seed)
+    positive, score = np.arange(40) % 3 == 0, rng.integers(8, size=40) / 8
+    weights = rng.integers(1, 4, size=(1, 40)).astype(float)
+    expected = sk.roc_auc_score(positive, score, sample_weight=weights[0])
+    assert _weighted_auroc(positive, score, weights)[0] == pytest.approx(expected)
+
+
+def test_what_is_undefined_is_none():
+    ones = np.ones(4, int)
+    result = classification_metrics(ones, ones, np.tile([0.1, 0.9], (4, 1)), BINARY, np.arange(4))
+    assert (result["accuracy"], result["sensitivity"]) == (1, 1)
+    assert result["kappa"] is result["specificity"] is result["auroc"] is None
+    assert result["intervals"]["auroc"] is None
+
+
+def test_intervals_resample_patients_not_beats():
+    actual = np.arange(400) % 2
+    predicted = np.where(np.arange(400) < 320, actual, 1 - actual)
+
+    def interval(beats_each):
+        a, p, patients = (np.repeat(v, beats_each) for v in (actual, predicted, np.arange(400)))
+        return classification_metrics(a, p, np.eye(2)[p], BINARY, patients)["intervals"]["accuracy"]
+
+    half_width = 1.96 * np.sqrt(0.8 * 0.2 / 400)
+    assert interval(1) == pytest.approx([0.8 - half_width, 0.8 + half_width], abs=0.006)
+    assert interval(8) == pytest.approx(interval(1))
+
+
+def test_calibration_error_by_hand():
+    probability = np.array([0.05, 0.05, 0.95, 1.0])
+    expected = 0.5 * abs(0.05 - 0.5) + 0.5 * abs(0.975 - 0.5)
+    assert calibration_error(np.array([0, 1, 1, 0]), probability) == pytest.approx(
+        expected, abs=1e-6
+    )

@@ -1,0 +1,72 @@
+import numpy as np
+import onnxruntime
+import pytest
+import pywt
+from onnx import helper
+
+from mi_dl.datasets.synthetic import simulate_record
+from mi_dl.dsp import mvmd
+from mi_dl.features.base import BeatTensor
+from mi_dl.features.graph import IR_VERSION, OPSET, GraphBuilder, tensor_info
+from mi_dl.features.mvmd_modes import MvmdModes
+from mi_dl.features.preprocessing import Preprocessing, prepare
+from mi_dl.features.registry import REPRESENTATIONS, representation_class
+from mi_dl.features.waveform import Waveform
+from mi_dl.features.wavelet_bands import WaveletBands
+
+TENSORS = [
+    Waveform(),
+    Waveform(step=8),
+    WaveletBands(),
+    MvmdModes(),
+    MvmdModes(step=5, keep_modes=2, tau=0.1, max_iter=40),
+]
+
+
+@pytest.fixture(scope="module")
+def beats():
+    beats = prepare(simulate_record("AMI", seconds=5), Preprocessing(leads=("X", "Y", "Z"))).beats()
+    return np.stack([beats[0], beats[1], 1e-3 * beats[2], 0 * beats[0]])
+
+
+def test_no_tensor_is_left_out():
+    classes = {representation_class(name) for name in REPRESENTATIONS}
+    assert {c for c in classes if issubclass(c, BeatTensor)} == {type(t) for t in TENSORS}
+
+
+@pytest.mark.parametrize("tensor", TENSORS, ids=repr)
+def test_numpy_torch_and_onnx_agree(tensor, beats):
+    expected = tensor.transform(beats)
+    assert expected.shape == (len(beats), *tensor.shape(3))
+    graph = GraphBuilder("test")
+    output = tensor.transform_in_graph(graph, "beats", 3)
+    model = helper.make_model(
+        graph.build([tensor_info("beats", ["n", 3, 651])], [tensor_info(output, None)]),
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        ir_version=IR_VERSION,
+    )
+    in_graph = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"beats": beats})[
+        0
+    ]
+    peaks = np.abs(beats).max(axis=(1, 2), keepdims=True)
+    # "cpu:0" is a torch device, so this is the code that a GPU runs.
+    for result in (in_graph, tensor.transform(beats, "cpu:0")):
+        assert (np.abs(result - expected) <= 2e-4 * peaks).all()
+
+
+@pytest.mark.filterwarnings("ignore:Level value")
+def test_wavelet_bands_match_pywavelets(beats):
+    coefficients = pywt.wavedec(beats, "bior4.4", level=6)
+    tensor = WaveletBands().transform(beats).reshape(len(beats), 3, 4, 651)
+    for band in range(4):
+        alone = [c * (index == band) for index, c in enumerate(coefficients)]
+        expected = pywt.waverec(alone, "bior4.4")[..., :651]
+        np.testing.assert_allclose(tensor[:, :, band], expected, atol=1e-5)
+
+
+def test_a_channel_is_five_times_the_lead_plus_the_mode(beats):
+    np.testing.assert_array_equal(MvmdModes().transform(beats)[:, 5 * 2 + 1], mvmd(beats)[:, 2, 1])
+
+
+def test_thinning_keeps_the_r_peak():
+    assert 250 in Waveform(step=8).transform(np.arange(651.0)[None, None])

@@ -1,0 +1,81 @@
+import hashlib
+import json
+import shutil
+
+import numpy as np
+import onnx
+import pytest
+
+from mi_dl import Predictor
+from mi_dl.errors import StorageError
+from mi_dl.inference.bundle import PRETRAINED, Bundle
+
+
+@pytest.fixture
+def model(tmp_path):
+    return shutil.copytree(PRETRAINED / "resnet-vcg", tmp_path / "model")
+
+
+def edit(model, **changes):
+    path = model / "model.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def sign(model):
+    """As a stranger would, who can work out checksums too."""
+    edit(
+        model, sha256={p.name: hashlib.sha256(p.read_bytes()).hexdigest() for p in model.iterdir()}
+    )
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda model: (model / "model.onnx").unlink(), "model.onnx: missing"),
+        (lambda model: (model / "model.onnx").write_bytes(b"x"), "model.onnx: damaged"),
+        (
+            lambda model: ((model / "model.onnx").write_bytes(b"x"), sign(model)),
+            "not a usable ONNX",
+        ),
+        (lambda model: (model / "model.json").write_text("{"), "model.json: damaged"),
+        (lambda model: (model / "model.json").unlink(), "neither a model folder nor a run"),
+        (lambda model: edit(model, format_version=2), "newer.*Upgrade"),
+        (lambda model: edit(model, thresholds={}), "model.json: damaged"),
+        (lambda model: edit(model, preprocessing={"leads": ["Q"]}), "model.json: damaged"),
+        (lambda model: edit(model, sites=["AMI"]), "does not fit"),
+        (lambda model: edit(model, input="features", features={"name": "os.system"}), "damaged"),
+    ],
+)
+def test_a_damaged_model_is_one_message(model, damage, message):
+    damage(model)
+    with pytest.raises(StorageError, match=message):
+        Predictor.load(model)
+
+
+def test_a_link_out_of_the_folder_is_refused(model, tmp_path):
+    (model / "model.onnx").rename(tmp_path / "outside.onnx")
+    (model / "model.onnx").symlink_to(tmp_path / "outside.onnx")
+    with pytest.raises(StorageError, match="outside the model folder"):
+        Predictor.load(model)
+
+
+@pytest.mark.parametrize("location", ["weights.bin", "../weights.bin", "{root}/weights.bin"])
+def test_a_graph_cannot_take_weights_from_other_files(model, tmp_path, monkeypatch, location):
+    graph = onnx.load(model / "model.onnx")
+    tensor = max(graph.graph.initializer, key=lambda tensor: len(tensor.raw_data))
+    (tmp_path / "weights.bin").write_bytes(tensor.raw_data)
+    tensor.ClearField("raw_data")
+    tensor.data_location = onnx.TensorProto.EXTERNAL
+    tensor.external_data.add(key="location", value=location.format(root=tmp_path))
+    (model / "model.onnx").write_bytes(graph.SerializeToString())
+    sign(model)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(StorageError, match="not a usable ONNX"):
+        Predictor.load(model)
+
+
+def test_a_pickled_array_is_not_loaded(model):
+    np.save(model / "reference_beat.npy", np.array([{}], dtype=object))
+    sign(model)
+    with pytest.raises(StorageError, match="not a plain array"):
+        _ = Bundle(model).reference_beat

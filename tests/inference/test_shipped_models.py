@@ -1,0 +1,121 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from record_formats import WRITERS
+from sklearn.metrics import roc_auc_score
+
+from mi_dl import Predictor, RecordError, read_record
+from mi_dl.datasets.loading import DataSettings, load_cohort
+from mi_dl.datasets.synthetic import simulate_record
+from mi_dl.inference.bundle import PRETRAINED, SHIPPED, Bundle
+from mi_dl.records import STANDARD_LEADS, select_leads
+
+
+@pytest.fixture(scope="module")
+def predictor():
+    return Predictor.load()
+
+
+def test_the_weights_fit_in_10_mb():
+    assert sum(path.stat().st_size for path in PRETRAINED.glob("*/*")) <= 10_000_000
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_a_model_exported_by_an_earlier_version_gives_its_test_vector(name):
+    vector = json.loads((PRETRAINED / name / "test_vector.json").read_text())
+    leads = Bundle(PRETRAINED / name).description.preprocessing.leads
+    record = replace(
+        simulate_record(), signal=np.array(vector["signal"]), leads=leads, fs=vector["fs"]
+    )
+    prediction = Predictor.load(name).predict(record)
+    assert prediction.mi_probability == pytest.approx(vector["mi_probability"][0], abs=1e-3)
+    sites = list(prediction.site_probabilities.values())
+    assert sites == pytest.approx(vector["site_probabilities"][0], abs=1e-3)
+
+
+def test_the_model_is_chosen_by_the_leads(predictor):
+    record = simulate_record()
+    assert predictor.predict(record).model == "resnet"
+    assert predictor.predict(select_leads(record, "XYZ")).model == "resnet-vcg"
+    with pytest.raises(RecordError, match="no shipped model fits the leads I, II"):
+        predictor.predict(select_leads(record, ["I", "II"]))
+
+
+def test_textbook_cases(predictor):
+    assert predictor.predict(simulate_record(seed=1000)).site is None
+    assert predictor.predict(simulate_record("IMI", seed=1000)).site in ("IMI", "ILMI")
+    assert predictor.predict(simulate_record("ASMI", seed=1000)).site in ("ASMI", "AMI")
+
+
+def test_the_high_sensitivity_point_is_never_stricter():
+    sensitive = Predictor.load(operating_point="high-sensitivity").predict(simulate_record())
+    assert 0 < sensitive.threshold <= Predictor.load().predict(simulate_record()).threshold
+
+
+@pytest.mark.parametrize("kind", ["flat", "noise", "sine"])
+def test_what_is_no_ecg_gets_no_probability(predictor, kind):
+    record = simulate_record()
+    signal = {
+        "flat": np.zeros_like(record.signal),
+        "noise": np.random.default_rng(0).normal(0, 0.3, record.signal.shape),
+        "sine": np.tile(np.sin(np.arange(10_000) / 130), (15, 1)),
+    }[kind]
+    with pytest.raises(RecordError):
+        predictor.predict(replace(record, signal=signal))
+
+
+def test_every_format_gives_the_wfdb_probability(predictor, real_data, tmp_path):
+    entries = load_cohort(DataSettings(str(real_data / "ptb-xl"), rate=500, folds=(8,))).entries
+    # The most doubtful record is the one on which a small misread would show.
+    record = min(
+        (e.read() for e in entries[:30]),
+        key=lambda r: abs(predictor.predict(r).mi_probability - 0.5),
+    )
+    expected = predictor.predict(record).mi_probability
+    assert 0.2 < expected < 0.8
+    for number, (name, write) in enumerate(WRITERS.items()):
+        (folder := tmp_path / str(number)).mkdir()
+        path, options = write(record, folder)
+        twin = predictor.predict(read_record(path, **options))
+        assert twin.mi_probability == pytest.approx(expected, abs=0.01), name
+
+
+@pytest.mark.parametrize(
+    ("sample", "original", "options"),
+    [
+        ("s0010_rem.mat", "patient001/s0010_re", {}),
+        ("patient214_s0436_re.xlsx", "patient214/s0436_re", {}),
+    ],
+)
+def test_files_from_the_wild_give_the_wfdb_probability(
+    predictor, real_data, sample, original, options
+):
+    twin = read_record(real_data / "samples" / sample, duration=10, **options)
+    record = read_record(real_data / "ptb" / original, duration=10)
+    expected = predictor.predict(record).mi_probability
+    assert predictor.predict(twin).mi_probability == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_another_hospital(name, real_data):
+    predictor, entries = (
+        Predictor.load(name),
+        load_cohort(DataSettings(str(real_data / "ptb"))).entries,
+    )
+    scores = [
+        predictor.predict(select_leads(e.read(), STANDARD_LEADS)).mi_probability for e in entries
+    ]
+    assert roc_auc_score([entry.mi for entry in entries], scores) >= 0.97
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_100_and_500_hz_agree(name, real_data):
+    predictor, gaps = Predictor.load(name), []
+    for fast in sorted((real_data / "ptb-xl" / "records500").glob("*/*.hea")):
+        slow = str(fast).replace("records500", "records100").replace("_hr.hea", "_lr.hea")
+        first, second = (predictor.predict(read_record(path)) for path in (fast, slow))
+        gaps.append(abs(first.mi_probability - second.mi_probability))
+    assert len(gaps) >= 100
+    assert np.mean(np.array(gaps) <= 0.05) >= 0.95

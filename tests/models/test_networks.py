@@ -1,0 +1,59 @@
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from torch import nn
+
+from mi_dl.models.mlp import Mlp
+from mi_dl.models.mmdcnn import Mmdcnn
+from mi_dl.models.network import NetworkSettings
+from mi_dl.models.registry import MODELS
+from mi_dl.models.resnet import Resnet
+from mi_dl.training.tracing import trace_network
+
+NETWORKS = [
+    (Mmdcnn(dense=(16,)), (15, 651)),
+    (Resnet(widths=(4, 8), members=2, dropout=0), (12, 82)),
+    (Mlp(dropout=0), (18,)),
+]
+
+
+def test_no_network_is_left_out():
+    registered = {model for model in MODELS.values() if issubclass(model, NetworkSettings)}
+    assert registered == {type(settings) for settings, _ in NETWORKS}
+
+
+@pytest.mark.parametrize(
+    ("settings", "shape"), NETWORKS, ids=lambda value: getattr(value, "name", "")
+)
+def test_it_learns_and_exports_for_any_batch(settings, shape):
+    torch.manual_seed(0)
+    network, inputs, labels = settings.build(shape, 6, 3), torch.randn(6, *shape), torch.arange(6)
+    optimizer, losses = torch.optim.Adam(network.parameters()), []
+    for _ in range(5):
+        loss = nn.functional.cross_entropy(network.member_logits(inputs)[0].mean(dim=1), labels)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert losses[-1] < losses[0]
+
+    graph = trace_network(network.eval(), shape).SerializeToString()
+    assert b".py" not in graph
+    session = onnxruntime.InferenceSession(graph)
+    for count in (1, 5):
+        logits = session.run(["logits"], {"inputs": inputs[:count].numpy()})[0]
+        np.testing.assert_allclose(logits, network(inputs[:count]).detach(), atol=1e-5)
+
+
+def test_mmdcnn_has_the_published_size_and_layers():
+    network = Mmdcnn().build((15, 651), 2, 0)
+    assert sum(parameter.numel() for parameter in network.parameters()) == 9_262_472
+
+    first, second, third, fourth = (m for m in network.convolutions if isinstance(m, nn.Conv2d))
+    inputs, pool = torch.randn(1, 15, 1, 651), nn.functional.max_pool2d
+    maps = pool(first(inputs).relu(), (1, 3), 3)
+    assert maps.shape == (1, 20, 1, 215)
+    maps = fourth(third(pool(second(maps).relu(), (1, 3), 5)))
+    assert maps.shape == (1, 120, 1, 32)
+    torch.testing.assert_close(network.convolutions(inputs), maps)

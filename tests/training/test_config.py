@@ -1,0 +1,115 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mi_dl.errors import MiDlError, StorageError, UsageError
+from mi_dl.training.config import PRESETS, config_text, load_config, preset_names
+
+PLAIN = (
+    "# Schätzung\nfeatures: {name: mvmd}\nmodel:\n  name: mmdcnn\ntrainer:\n  learning_rate: 1e-4\n"
+)
+
+
+def load(tmp_path, content):
+    path = tmp_path / "mine.yaml"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return load_config(path)
+
+
+def test_the_presets_are_those_promised():
+    classical = ["mees", "obwfb", "nonlinear", "morphology"]
+    neural = ["mmdcnn", "wavelet-cnn", "resnet", "resnet-vcg"]
+    assert preset_names() == sorted([*neural, *classical, *(f"{c}-paper" for c in classical)])
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_a_resolved_config_reads_back_the_same(preset, tmp_path):
+    config = load_config(preset, {"data.root": "2024"})
+    assert load(tmp_path, config_text(config)) == config
+
+
+def test_overrides_are_converted():
+    overrides = {
+        "trainer.max_epochs": "3",
+        "trainer.devices": "2",
+        "trainer.warm_start": "true",
+        "preprocess.highpass_hz": "null",
+        "preprocess.leads": "ii,v5",
+        "features.keep_modes": "2",
+        "data.folds": "1-3,9",
+        "data.rate": "500",
+        "split.test_folds": "[9]",
+    }
+    config = load_config("mmdcnn", overrides)
+    assert (config.trainer.max_epochs, config.trainer.devices) == (3, 2)
+    assert config.trainer.warm_start is True
+    assert (config.preprocess.highpass_hz, config.preprocess.leads) == (None, ("II", "V5"))
+    assert (config.data.folds, config.data.rate, config.split.test_folds) == (
+        (1, 2, 3, 9),
+        500,
+        (9,),
+    )
+    assert config.features.shape(2) == (4, 651)
+
+
+def test_another_model_drops_the_settings_that_it_lacks():
+    assert load_config("mees-paper", {"model.name": "knn"}).model.scaling == "minmax"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.encode("utf-16"),
+        PLAIN.encode("cp1252"),
+        PLAIN.replace("\n", " \t\r\n"),
+        PLAIN + "split:\n",
+    ],
+)
+def test_files_as_editors_save_them(tmp_path, content):
+    assert load(tmp_path, content).trainer.learning_rate == 1e-4
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ("  max_epoch: 3", "Did you mean 'trainer.max_epochs'"),
+        ("max_epochs: 3", "Did you mean 'trainer.max_epochs'"),
+        ("splt: {by: beat}", "Did you mean 'split.by'"),
+        ("  learning_rate: 1", "line 7.*twice"),
+        ("trainer.learning_rate: 1", "twice"),
+        ("\tmax_epochs: 3", "line 7.*spaces"),
+        ("  max_epochs: many", "max_epochs must be.*many"),
+        ("  max_epochs: 2.5", "max_epochs must be"),
+        ("  max_epochs: 0", "at least 1"),
+        ("  max_epochs:", "max_epochs must be"),
+        ("  weight_decay: 0,1", "weight_decay must be"),
+        ("split: {by: person}", "patient"),
+        ("selection: {ranking: t}", "named features"),
+        ("x: !!python/object/apply:os.getcwd []", "line 7"),
+        ("a: &a [1]\nb: *a", "aliases"),
+    ],
+)
+def test_mistakes_name_the_file_and_the_cause(tmp_path, extra, message):
+    with pytest.raises(UsageError, match=f"mine.yaml.*{message}"):
+        load(tmp_path, PLAIN + extra)
+
+
+def test_a_misspelt_preset_and_a_newer_format(tmp_path):
+    with pytest.raises(UsageError, match="Did you mean 'mmdcnn'"):
+        load_config("mmcdnn")
+    with pytest.raises(StorageError, match=r"newer.*Upgrade"):
+        load(tmp_path, PLAIN + "format_version: 2")
+
+
+@given(
+    junk=st.binary(max_size=12) | st.text(":[]{}-!&*, \n1e.").map(str.encode),
+    place=st.integers(0, 400),
+)
+def test_any_bytes_give_a_config_or_our_error(tmp_path_factory, junk, place):
+    good = (PRESETS / "resnet.yaml").read_bytes()
+    try:
+        outcome = load(tmp_path_factory.mktemp("any"), good[:place] + junk + good[place:]).name
+    except MiDlError as error:
+        outcome = str(error)
+    assert "mine" in outcome

@@ -1,0 +1,260 @@
+"""Kills, second processes, DDP and damaged files, all for real."""
+
+import os
+import resource
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import pytest
+import torch
+from runs import MI_DL, config, metrics, train, train_arguments
+
+from mi_dl.errors import StorageError, UsageError
+from mi_dl.inference.bundle import Bundle
+from mi_dl.training.checkpoints import read_checkpoint
+from mi_dl.training.export import export_run
+from mi_dl.training.run import Run
+
+# The augmented resnet draws random numbers at every step, which makes it the hardest to resume.
+LONG = {"trainer.max_epochs": 12, "trainer.localization_epochs": 12, "trainer.batch_size": 4}
+ENVIRONMENT = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
+
+
+def start(command, **options):
+    environment = os.environ | ENVIRONMENT | options.pop("env", {})
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, env=environment, start_new_session=True, **output, **options)
+
+
+def kill(process):
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    return process.communicate()[0]
+
+
+def finish(process, status=0):
+    try:
+        output = process.communicate(timeout=300)[0]
+    except subprocess.TimeoutExpired:
+        pytest.fail(kill(process))
+    assert process.returncode == status, output
+    assert "Traceback" not in output
+    return output
+
+
+def kill_when(process, folder, pattern):
+    deadline = time.monotonic() + 300
+    while not any(folder.glob(pattern)) and process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.002)
+    output = kill(process)
+    assert process.returncode == -signal.SIGKILL, output
+    return output
+
+
+def assert_same_weights(first, second):
+    for stage in ("detection", "localization"):
+        one, other = (read_checkpoint(r / "fold-1" / stage / "last.ckpt") for r in (first, second))
+        torch.testing.assert_close(one["state_dict"], other["state_dict"], rtol=0, atol=0)
+        assert one["history"] == other["history"]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing(cohort, tmp_path):
+    whole, broken, cache = tmp_path / "whole", tmp_path / "broken", tmp_path / "cache"
+    options = LONG | {"data.cache": cache}
+    command = [*MI_DL, *train_arguments(cohort, broken, "resnet-vcg", options), "--resume"]
+    kill_when(start(command), cache, ".*.partial/rows.f32")
+    # Two runs now meet at one unfinished cache.
+    other = start([*MI_DL, *train_arguments(cohort, whole, "resnet-vcg", options)])
+    kill_when(start(command), broken, "fold-1/detection/last.ckpt")
+    finish(other)
+    output = kill_when(start(command), broken, "fold-1/localization/last.ckpt")
+    assert "Resuming fold 1 detection after epoch" in output
+    output = kill_when(start(command), broken, ".model.*.partial")
+    assert "Resuming fold 1 localization after epoch" in output
+    assert "detection epoch" not in output
+    finish(start([*MI_DL, "train", "--out", str(broken), "--resume"]))
+
+    assert_same_weights(whole, broken)
+    assert metrics(whole) == metrics(broken)
+    assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_two_processes_train_all_folds_resume_and_count_each_beat_once(cohort, tmp_path):
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    options = {
+        "trainer.max_epochs": 8,
+        "trainer.batch_size": 8,
+        "split.scheme": "kfold",
+        "split.k": 2,
+    }
+    options |= {"trainer.accelerator": "cpu", "preprocess.beats": "single"}
+    direct = options | {"trainer.devices": 2}
+    output = finish(start([*MI_DL, *train_arguments(cohort, whole, "resnet-vcg", direct)]))
+    assert output.count("fold 2 localization epoch 8/8") == 1
+    assert len(list(whole.glob("tensorboard/*/*/events*"))) == 4
+
+    command = [*MI_DL, *train_arguments(cohort, broken, "resnet-vcg", direct)]
+    kill_when(start(command), broken, "fold-1/localization/last.ckpt")
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "-m", "mi_dl"]
+    output = finish(
+        start([*torchrun, *train_arguments(cohort, broken, "resnet-vcg", options), "--resume"])
+    )
+    assert "Resuming fold 1 localization" in output
+    assert_same_weights(whole, broken)
+
+    finish(start([*MI_DL, "evaluate", str(whole), "--out", str(tmp_path / "alone")]))
+    assert metrics(tmp_path / "alone") == metrics(whole)
+
+
+def test_slurm_tasks_share_the_scoring(cohort, tmp_path):
+    # Enough test beats for several batches, so that both tasks have some.
+    options = {"split.scheme": "kfold", "split.k": 2, "split.by": "beat"}
+    job = {"SLURM_NTASKS": "2", "SLURM_NNODES": "2", "SLURM_JOB_NAME": "test", "SLURM_LOCALID": "0"}
+    job |= {"SLURM_NTASKS_PER_NODE": "1", "MASTER_PORT": free_port()}
+    command = [*MI_DL, *train_arguments(cohort, tmp_path / "run", "morphology-paper", options)]
+    tasks = [start(command, env=job | {"SLURM_PROCID": n, "SLURM_NODEID": n}) for n in "01"]
+    first, second = map(finish, tasks)
+    assert "Report:" in first
+    assert "Report:" not in second
+    alone = train(cohort, tmp_path / "alone", "morphology-paper", options)
+    assert metrics(tmp_path / "run") == metrics(alone)
+
+
+@pytest.fixture
+def run(small_run, tmp_path):
+    return shutil.copytree(small_run, tmp_path / "run")
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
+
+
+def test_a_used_folder_is_never_overwritten(run, cohort, tmp_path):
+    before = contents(run)
+    with pytest.raises(UsageError, match="Add --resume"):
+        train(cohort, run)
+    with pytest.raises(UsageError, match=r"trainer\.max_epochs was 2 and is now 3"):
+        train(cohort, run, extra={"trainer.max_epochs": 3}, resume=True)
+    with Run(run).lock(), pytest.raises(UsageError, match="another process"):
+        train(cohort, run, resume=True)
+    with pytest.raises(UsageError, match="not a run"):
+        train(cohort, tmp_path, resume=True)
+    with pytest.raises(UsageError, match="--overwrite"):
+        export_run(Run(run), run / "model")
+    with pytest.raises(UsageError, match="other than a model"):
+        export_run(Run(run), run, overwrite=True)
+    assert contents(run) == before
+
+
+def test_other_data_is_refused_by_name_but_moved_data_is_not(run, cohort, tmp_path):
+    moved = shutil.copytree(cohort, tmp_path / "moved")
+    before = metrics(run)
+    assert metrics(train(moved, run, resume=True)) == before
+    shutil.rmtree(moved / "patient002")
+    header = moved / "patient001" / "s0001_re.hea"
+    header.write_text(header.read_text().replace("anterior", "inferior"))
+    with pytest.raises(UsageError, match=r"1 missing \(patient002.*1 changed \(patient001"):
+        train(moved, run, resume=True)
+
+
+def test_a_checkpoint_resumes_in_another_precision(cohort, tmp_path, monkeypatch):
+    from mi_dl.training.module import StageModule
+
+    def stop_in_second_epoch(module):
+        if module.current_epoch == 1:
+            raise InterruptedError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(StageModule, "on_train_epoch_start", stop_in_second_epoch)
+        with pytest.raises(StorageError):
+            train(cohort, tmp_path, "morphology", {"trainer.precision": "bf16-mixed"})
+    first = read_checkpoint(tmp_path / "fold-1" / "detection" / "last.ckpt")["history"]
+    train(cohort, tmp_path, "morphology", {"trainer.precision": "32-true"}, resume=True)
+    history = metrics(tmp_path)["history"]
+    assert [epoch["epoch"] for epoch in history] == [1, 2, 1, 2]
+    assert first[0].items() <= history[0].items()
+
+
+class _MakesAFolder:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def flip_a_byte(path):
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
+        (flip_a_byte, "checksum"),
+        (lambda path: torch.save({"format_version": 2}, path), "newer"),
+        (lambda path: torch.save(_MakesAFolder(path.parent / "ran"), path), "other than tensors"),
+    ],
+)
+def test_a_bad_checkpoint_is_named_and_runs_no_code(run, tmp_path, damage, message):
+    path = run / "fold-1" / "localization" / "last.ckpt"
+    damage(path)
+    with pytest.raises(StorageError, match=f"last.ckpt.*{message}"):
+        export_run(Run(run), tmp_path / "model")
+    assert not (path.parent / "ran").exists()
+
+
+def test_deleting_a_checkpoint_trains_that_stage_again(run, small_run, cohort):
+    (run / "fold-1" / "localization" / "last.ckpt").unlink()
+    assert_same_weights(train(cohort, run, resume=True), small_run)
+
+
+def test_a_full_disk_is_one_message_and_earlier_results_stay(run, cohort):
+    def fill_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
+
+    (run / "fold-1" / "localization" / "last.ckpt").unlink()
+    before = contents(run / "fold-1") | contents(run / "model")
+    command = [*MI_DL, *train_arguments(cohort, run), "--resume"]
+    output = finish(start(command, preexec_fn=fill_disk), status=1)
+    assert "last.ckpt: cannot write" in output
+    assert "Free some space" in output
+    assert contents(run / "fold-1") | contents(run / "model") == before
+    Bundle(run / "model").check()
+
+
+def test_a_read_only_folder_is_one_message(cohort, tmp_path):
+    tmp_path.chmod(0o555)
+    unprivileged = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    output = finish(start([*unprivileged, *MI_DL, *train_arguments(cohort, tmp_path / "run")]), 1)
+    tmp_path.chmod(0o755)
+    assert "Make the folder writable" in output
+
+
+def test_a_training_step_never_waits_for_the_device(cohort):
+    import numpy as np
+
+    from mi_dl.training.module import StageModule
+
+    settings = config(cohort, "resnet")
+    network = settings.model.build((12, 82), 2, 5)
+    # The meta device holds no data, so reading any value would raise.
+    module = StageModule(network, settings, 1, "detection", np.ones(2, np.float32)).to("meta")
+    shapes = {"inputs": (4, 12, 82), "single_beats": (4, 12, 82), "targets": (4, 2), "side": (4, 5)}
+    loss = module.training_step({k: torch.empty(v, device="meta") for k, v in shapes.items()})
+    loss.backward()
+    assert loss.is_meta
