@@ -3,7 +3,8 @@
 python benchmarks/explanations.py DATA [--fold 9]    # DATA holds ptb-xl/
 
 The records are those with one site, IMI or ASMI, that the trained model calls MI at that site. The
-same records are then explained by the same graph with random weights, which should know no anatomy.
+same records are then explained by the same graph with random weights. That does not fall to the
+share of leads that face the site, because any network reacts most to the leads that differ most.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import hashlib
 import json
 import shutil
 import tempfile
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +26,7 @@ from mi_dl.inference.explanation import explain
 from mi_dl.inference.predictor import Predictor, analyse
 
 FACING_LEADS = {"IMI": ("II", "III", "aVF"), "ASMI": ("V1", "V2", "V3", "V4")}
+DRAWS = 30
 
 
 def with_random_weights(model: Path, folder: Path, seed: int) -> Bundle:
@@ -61,14 +64,24 @@ def correctly_localized(model: Path, root: Path, fold: int) -> dict[str, list[np
     return beats
 
 
-def shares_in_facing_leads(bundle: Bundle, site: str, beats: list[np.ndarray]) -> np.ndarray:
-    """How often the strongest lead faces the site: for the site's explanation, and detection's."""
+def shares_in_facing_leads(bundles: list[Bundle], site: str, beats: list[np.ndarray]) -> np.ndarray:
+    """How often the strongest lead faces the site: for the site's explanation, and detection's.
+
+    The bundles take the beats in turn, as one draw of random weights has favourite leads.
+    """
     hits = []
-    for beat in beats:
+    for bundle, beat in zip(cycle(bundles), beats):
         explanation = explain(bundle, beat)
         both = explanation.sites[site], explanation.detection
         hits.append([one.strongest_lead in FACING_LEADS[site] for one in both])
     return np.mean(hits, axis=0)
+
+
+def share_without_a_model(bundle: Bundle, site: str, beats: list[np.ndarray]) -> float:
+    """How often the lead that differs most from the controls' beat faces the site."""
+    furthest = (np.array(beats) - bundle.reference_beat).std(axis=2).argmax(axis=1)
+    leads = np.array(bundle.description.preprocessing.leads)
+    return float(np.isin(leads[furthest], FACING_LEADS[site]).mean())
 
 
 def main() -> None:
@@ -76,30 +89,26 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder that holds ptb-xl/")
     parser.add_argument("--fold", type=int, default=9)
     parser.add_argument("--model", default="resnet", help="a 12-lead model or run")
-    parser.add_argument("--draws", type=int, default=5, help="sets of random weights")
     arguments = parser.parse_args()
     model = find_model(arguments.model)
-    beats = correctly_localized(model, arguments.data / "ptb-xl", arguments.fold)
+    trained = Bundle(model)
+    by_site = correctly_localized(model, arguments.data / "ptb-xl", arguments.fold)
 
-    print(f"{arguments.model}, fold {arguments.fold}: the strongest lead faces the infarct in")
+    print(f"{arguments.model}, fold {arguments.fold}: how often the strongest lead faces the site")
     print("| site | leads | records | weights | site explanation | detection explanation |")
     print("|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
-        random = [
-            with_random_weights(model, Path(scratch, str(seed)), seed)
-            for seed in range(arguments.draws)
-        ]
-        for site, leads in FACING_LEADS.items():
-            start = f"| {site} | {', '.join(leads)} | {len(beats[site])} |"
-            if not beats[site]:
+        random = [with_random_weights(model, Path(scratch, str(n)), n) for n in range(DRAWS)]
+        for site, beats in by_site.items():
+            start = f"| {site} | {', '.join(FACING_LEADS[site])} | {len(beats)} |"
+            if not beats:
                 print(f"{start} | | |")
                 continue
-            trained = shares_in_facing_leads(Bundle(model), site, beats[site])
-            print(f"{start} trained | {trained[0]:.0%} | {trained[1]:.0%} |", flush=True)
-            if random:
-                draws = np.array([shares_in_facing_leads(b, site, beats[site]) for b in random])
-                cells = [f"{d.mean():.0%} ({d.min():.0%} to {d.max():.0%})" for d in draws.T]
-                print(f"{start} random, {len(random)} draws | {' | '.join(cells)} |", flush=True)
+            for weights, bundles in (("trained", [trained]), (f"random, {DRAWS} draws", random)):
+                shares = shares_in_facing_leads(bundles, site, beats)
+                print(f"{start} {weights} | {shares[0]:.0%} | {shares[1]:.0%} |", flush=True)
+            plain = share_without_a_model(trained, site, beats)
+            print(f"{start} none: the lead that differs most | {plain:.0%} | {plain:.0%} |")
 
 
 if __name__ == "__main__":
