@@ -2,16 +2,17 @@
 format_version: 1
 preprocess: {leads: [X, Y, Z], highpass_hz: 0.5, lowpass_hz: 40, beats: median}
 features: {name: waveform, step: 8}
-model: {name: resnet, members: 3}
+model: {name: resnet, members: 4}
 augment: {single_beats: 1.0, gain: 0.1, lead_gain: 0.05, shift_ms: 16, stretch: 0.04, wander: 0.02}
 trainer:
-  max_epochs: 16
+  max_epochs: 24
   batch_size: 128
   learning_rate: 0.004
-  weight_decay: 0.05
+  weight_decay: 0.2
   class_weighting: 0
-  side_task: 10
+  side_task: 30
+  site_task: 1.2
   warm_start: true
-  localization_epochs: 8
-  localization_learning_rate: 0.002
+  localization_epochs: 4
+  localization_learning_rate: 0.0005
 calibration: {site_balance: 0.3}

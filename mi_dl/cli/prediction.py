@@ -21,14 +21,21 @@ def _expand(names: Sequence[str]) -> Iterator[str]:
         yield from [str(path) for path in found] or [name]
 
 
+def _rounded(probability: float) -> str:
+    """Never 0.00 or 1.00, which would read as certainty."""
+    return (
+        "<0.01" if probability < 0.01 else ">0.99" if probability > 0.99 else f"{probability:.2f}"
+    )
+
+
 def _as_text(name: str, prediction: Prediction) -> str:
     verdict = "MI" if prediction.mi else "no MI"
     if prediction.site:
         verdict += (
-            f", site {prediction.site} ({prediction.site_probabilities[prediction.site]:.2f})"
+            f", site {prediction.site} ({_rounded(prediction.site_probabilities[prediction.site])})"
         )
     line = (
-        f"{name}: {verdict}; probability of MI {prediction.mi_probability:.2f}, threshold "
+        f"{name}: {verdict}; probability of MI {_rounded(prediction.mi_probability)}, threshold "
         f"{prediction.threshold:.2f}; {prediction.beats} beats; {prediction.model}"
     )
     return "\n  warning: ".join([line, *prediction.warnings])

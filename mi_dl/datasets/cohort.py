@@ -26,7 +26,7 @@ class Entry:
         sites: every site named, which training can use also when there are several.
         healthy: a control with a normal ECG, as opposed to one with another disease.
         likelihood: how sure the reader was of the MI, from 0 to 1.
-        statements: all diagnostic statements, for the side task.
+        statements: whatever else is said of the record. The side task learns to predict them.
         groups: the subgroups that results are broken down by, such as {"sex": "female"}.
         read_options: keyword arguments of `read_record`, with JSON-compatible values.
     """

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 
@@ -35,6 +36,12 @@ def _groups(row: Mapping[str, str], codes: Mapping[str, float], mi: bool) -> dic
     return groups
 
 
+def _context(row: Mapping[str, str], groups: Mapping[str, str]) -> list[str]:
+    """Sex, age and the words of the cardiologist's report, which says more than the codes do."""
+    words = sorted(set(re.findall(r"[^\W\d_]{4,}", (row.get("report") or "").lower())))
+    return [*(f"{key} {groups[key]}" for key in ("sex", "age") if key in groups), *words]
+
+
 def _entry(root: Path, row: Mapping[str, str], rate: int) -> Entry:
     name = row["filename_lr" if rate == 100 else "filename_hr"]
     if name.startswith("/") or ".." in PurePosixPath(name).parts:
@@ -42,6 +49,7 @@ def _entry(root: Path, row: Mapping[str, str], rate: int) -> Entry:
     codes = json.loads(row["scp_codes"].replace("'", '"'))
     infarcts = MI_CODES.intersection(codes)
     sites = tuple(site for site in TEN_SITES if site in infarcts)
+    groups = _groups(row, codes, bool(infarcts))
     return Entry(
         root / f"{name}.hea",
         name,
@@ -53,8 +61,8 @@ def _entry(root: Path, row: Mapping[str, str], rate: int) -> Entry:
         fold=int(row["strat_fold"]),
         # A likelihood of 0 means that none was stated.
         likelihood=max((float(codes[code] or 100) / 100 for code in infarcts), default=1.0),
-        statements=tuple(codes),
-        groups=_groups(row, codes, bool(infarcts)),
+        statements=(*codes, *_context(row, groups)),
+        groups=groups,
     )
 
 

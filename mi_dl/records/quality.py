@@ -37,7 +37,7 @@ class Inspection:
 
     Attributes:
         record: the needed leads, with gaps bridged and with every warning so far.
-        peaks: the position, in fractional samples at `record.fs`, of each R peak whose beat touches no gap.
+        peaks: each R peak whose beat touches no gap, in fractional samples at `record.fs`.
     """
 
     record: Record
@@ -192,7 +192,7 @@ def _find_beats(record: Record, sources: list[str]) -> tuple[np.ndarray, list[st
     checks.check_heartbeat(
         evidence if good.all() else gather_evidence(signal[good], record.fs, peaks)
     )
-    warnings = checks.check_heart_rate(peaks, record.fs, evidence.pitch)
+    warnings = checks.check_heart_rate(np.rint(peaks), record.fs, evidence.pitch)
 
     rows = {lead: row for row, lead in enumerate(everything)}
     limbs = {lead: rows[lead] for lead in measured if lead in LIMB_WEIGHTS}

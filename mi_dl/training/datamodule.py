@@ -22,14 +22,19 @@ from mi_dl.training.targets import side_statements, side_targets, stage_targets
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One stage of one fold. `targets` and `side` have a row for each entry of the cohort."""
+    """One stage of one fold.
+
+    `targets`, and the side task's `sites` and `statements`, have a row for each entry of the
+    cohort. The last two have no columns where they are not learned.
+    """
 
     fold: int
     stage: Stage
     training_rows: np.ndarray
     validation_rows: np.ndarray
     targets: np.ndarray
-    side: np.ndarray
+    sites: np.ndarray
+    statements: np.ndarray
     columns: list[int] | None
 
 
@@ -90,8 +95,11 @@ class BeatDataModule(LightningDataModule):
             training = training[:: features.block]
         columns = self._columns(features, stage, training, targets) if features else None
         statements = side_statements(corpus.entries_of(fold, TRAIN))
-        side = side_targets(entries, statements if config.trainer.side_task else [])
-        self.task = Task(fold, stage, training, validation, targets, side, columns)
+        said = side_targets(entries, statements if config.trainer.side_task else [])
+        sites = stage_targets(
+            entries, "localization", corpus.sites if config.trainer.site_task else ()
+        )
+        self.task = Task(fold, stage, training, validation, targets, sites, said, columns)
         self._order = None
         return self.task
 
@@ -115,7 +123,8 @@ class BeatDataModule(LightningDataModule):
         return {
             "inputs": take_inputs(cached.values, rows, task.columns),
             "targets": task.targets[cached.records[rows]],
-            "side": task.side[cached.records[rows]],
+            "sites": task.sites[cached.records[rows]],
+            "statements": task.statements[cached.records[rows]],
         }
 
     def _rank_and_size(self) -> tuple[int, int]:
@@ -153,7 +162,9 @@ class BeatDataModule(LightningDataModule):
         return batch
 
     def _loader(self, batches: _Batches) -> DataLoader[dict[str, Tensor]]:
-        return DataLoader(batches, batch_size=None, pin_memory=self._device.startswith("cuda"))
+        pinned = self._device.startswith("cuda")
+        # A generator of its own, or the loader would draw from the one that augmentation uses.
+        return DataLoader(batches, batch_size=None, pin_memory=pinned, generator=torch.Generator())
 
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         return self._loader(_Batches(self._steps(self.task.training_rows), self._training_batch))

@@ -34,6 +34,11 @@ def _one_cycle(progress: float) -> float:
     return 0.5 + 0.5 * math.cos(math.pi * (progress - _WARM_UP_SHARE) / (1 - _WARM_UP_SHARE))
 
 
+def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
+    """Of each row, as the mean over the members of (batch, members, classes) logits."""
+    return -(targets[:, None] * logits.float().log_softmax(dim=-1)).sum(dim=-1).mean(dim=1)
+
+
 class StageModule(LightningModule):
     """Totals stay on the device during an epoch, so that no step waits for it."""
 
@@ -49,16 +54,15 @@ class StageModule(LightningModule):
         self.register_buffer("class_weights", torch.from_numpy(class_weights), persistent=False)
         self._totals: dict[str, Tensor] = {}
 
-    def _loss_terms(self, logits: Tensor, targets: Tensor) -> Tensor:
-        """The weighted cross-entropy of each row, as the mean over (batch, members, classes)."""
-        weighted = (targets * self.class_weights)[:, None]
-        return -(weighted * logits.float().log_softmax(dim=-1)).sum(dim=-1).mean(dim=1)
-
     def _count(self, part: str, losses: Tensor, logits: Tensor, targets: Tensor) -> None:
         chosen = logits.detach().mean(dim=1).argmax(dim=1, keepdim=True)
         hits = (targets.gather(1, chosen)[:, 0] == targets.amax(dim=1)) * targets.sum(dim=1)
         sums = torch.stack([losses.detach().sum(), hits.sum(), targets.sum()])
         self._totals[part] = self._totals.get(part, 0) + sums
+
+    def on_train_epoch_start(self) -> None:
+        # Dropout and augmentation then do not depend on where a run was resumed.
+        seed_torch(self._config.trainer.seed, self._fold, self.current_epoch, self.global_rank)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         settings = self._config.trainer
@@ -70,28 +74,43 @@ class StageModule(LightningModule):
             self.trainer.optimizers[0].param_groups[0]["lr"] = factor * settings.peak_rate(
                 self._stage
             )
-        if batch_idx == 0:
-            # Dropout and augmentation then do not depend on where a run was resumed.
-            seed_torch(settings.seed, self._fold, self.current_epoch, self.global_rank)
+
+    def on_after_batch_transfer(self, batch: dict[str, Tensor], dataloader_idx: int) -> Any:
+        """Augment on the device, and in float32, as this comes before mixed precision begins."""
+        features, settings = self._config.features, self._config.augment
+        if self.training and isinstance(features, BeatTensor):
+            batch["inputs"] = augment(
+                batch["inputs"], batch.get("single_beats"), features, settings
+            )
+        return batch
 
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
-        inputs, features = batch["inputs"], self._config.features
-        if isinstance(features, BeatTensor):
-            with torch.autocast(self.device.type, enabled=False):
-                inputs = augment(inputs, batch.get("single_beats"), features, self._config.augment)
-        logits, side = self.network.member_logits(inputs)
-        losses = self._loss_terms(logits, batch["targets"])
+        logits, side = self.network.member_logits(batch["inputs"])
+        losses = _cross_entropy(logits, batch["targets"] * self.class_weights)
         self._count("train", losses, logits, batch["targets"])
-        if side is None:
-            return losses.mean()
-        side_targets = batch["side"][:, None].expand_as(side)
-        side_loss = functional.binary_cross_entropy_with_logits(side.float(), side_targets)
-        return losses.mean() + self._config.trainer.side_task * side_loss
+        return losses.mean() if side is None else losses.mean() + self._side_loss(side, batch)
+
+    def _side_loss(self, side: Tensor, batch: dict[str, Tensor]) -> Tensor:
+        """`side` holds the sites' logits, then the statements'."""
+        settings, sites, statements = self._config.trainer, batch["sites"], batch["statements"]
+        site_logits, logits = side.float().split([sites.shape[1], statements.shape[1]], dim=-1)
+        loss = 0 * side.sum()  # under DDP every weight must get a gradient
+        if sites.shape[1] and self._stage == "detection":
+            loss = loss + settings.site_task * _cross_entropy(site_logits, sites).mean()
+        if statements.shape[1]:
+            said = statements[:, None].expand_as(logits)
+            loss = loss + settings.side_task * functional.binary_cross_entropy_with_logits(
+                logits, said
+            )
+        return loss
 
     def validation_step(self, batch: dict[str, Tensor]) -> None:
         logits = self.network(batch["inputs"])[:, None]
         self._count(
-            "validation", self._loss_terms(logits, batch["targets"]), logits, batch["targets"]
+            "validation",
+            _cross_entropy(logits, batch["targets"] * self.class_weights),
+            logits,
+            batch["targets"],
         )
 
     def on_train_epoch_end(self) -> None:

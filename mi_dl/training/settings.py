@@ -81,6 +81,7 @@ class TrainerSettings:
     schedule: Literal["one-cycle", "constant"] = "one-cycle"
     class_weighting: float = 1.0
     side_task: float = 0.0
+    site_task: float = 0.0
     soft_labels: float = 0.0
     warm_start: bool = False
     localization_epochs: int | None = None
@@ -96,7 +97,7 @@ class TrainerSettings:
         _check_range("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)
         _check_range("trainer", self, "batch_size", 2)
         _check_range("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
-        _check_range("trainer", self, "weight_decay side_task seed", 0)
+        _check_range("trainer", self, "weight_decay side_task site_task seed", 0)
         _check_range("trainer", self, "class_weighting soft_labels", 0, 1)
 
     def epochs(self, stage: Stage) -> int:
@@ -136,6 +137,8 @@ class Config:
             and self.selection.ranking != "none",
             f"trainer.init_from is for mmdcnn and resnet, not for {pair}.": not tensors
             and self.trainer.init_from is not None,
+            "trainer.side_task and site_task are for resnet.": self.model.name != "resnet"
+            and bool(self.trainer.side_task or self.trainer.site_task),
             "trainer.warm_start is for mmdcnn and resnet.": not tensors and self.trainer.warm_start,
             "A split by beat needs single beats. Add --preprocess.beats single.": median
             and self.split.by == "beat",

@@ -129,7 +129,12 @@ def _starting_weights(run: Run, task: Task, pretrained: Mapping[str, Weights]) -
         return pretrained[task.stage]
     if task.stage == "localization" and run.config.trainer.warm_start:
         detector = read_checkpoint(run.stage_folder(task.fold, "detection") / _CHECKPOINT)
-        return {k: v for k, v in network_weights(detector).items() if not k.startswith("head.")}
+        weights = {k: v for k, v in network_weights(detector).items() if not k.startswith("head.")}
+        if n_sites := task.sites.shape[1]:
+            # The detector has learned the sites on the side, and that layer becomes the head.
+            side = {k: v for k, v in weights.items() if k.startswith("side_head.")}
+            weights |= {k.removeprefix("side_"): v[:n_sites] for k, v in side.items()}
+        return weights
     return {}
 
 
@@ -154,9 +159,8 @@ def _fit_network(
         logger.info("Resuming fold %d %s after epoch %d.", task.fold, task.stage, len(history))
 
     seed_torch(config.trainer.seed, task.fold, task.targets.shape[1])
-    network = model.build(
-        _input_shape(run, task.columns), task.targets.shape[1], task.side.shape[1]
-    )
+    n_side = task.sites.shape[1] + task.statements.shape[1]
+    network = model.build(_input_shape(run, task.columns), task.targets.shape[1], n_side)
     if task.columns is not None:
         network.adapt(torch.from_numpy(take_inputs(rows.values, task.training_rows, task.columns)))
     network.load_state_dict(_starting_weights(run, task, pretrained), strict=False)

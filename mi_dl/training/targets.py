@@ -9,6 +9,7 @@ from mi_dl.datasets.cohort import Entry
 from mi_dl.features.base import Stage
 
 _MIN_RECORDS_PER_STATEMENT = 10
+_MAX_STATEMENTS = 300
 
 
 def usable_sites(entries: Sequence[Entry], sites: Sequence[str]) -> tuple[str, ...]:
@@ -40,7 +41,8 @@ def stage_targets(
 
 def side_statements(training_entries: Sequence[Entry]) -> list[str]:
     counts = Counter(statement for entry in training_entries for statement in entry.statements)
-    return sorted(name for name, count in counts.items() if count >= _MIN_RECORDS_PER_STATEMENT)
+    common = counts.most_common(_MAX_STATEMENTS)
+    return sorted(name for name, count in common if count >= _MIN_RECORDS_PER_STATEMENT)
 
 
 def side_targets(entries: Sequence[Entry], statements: Sequence[str]) -> np.ndarray:

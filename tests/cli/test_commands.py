@@ -20,6 +20,7 @@ def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run_command(*words, status=0):
+        capsys.readouterr()
         try:
             returned = main(list(map(str, words)))
         except SystemExit as stop:

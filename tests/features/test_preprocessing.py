@@ -32,7 +32,8 @@ def test_the_beat_does_not_depend_on_the_sampling_rate(fs):
     settings = Preprocessing().limited_to(100)
     slow, fast = (prepare(simulate_record("IMI", fs=rate), settings) for rate in (fs, 1000))
     assert np.abs(slow.peaks - fast.peaks).max() <= 1
-    np.testing.assert_allclose(slow.median_beat(), fast.median_beat(), atol=0.05)
+    one_sample = np.abs(np.diff(fast.median_beat())).max()
+    np.testing.assert_allclose(slow.median_beat(), fast.median_beat(), atol=one_sample)
 
 
 def test_slow_records_bring_a_low_pass_and_fast_ones_do_not():

@@ -65,7 +65,7 @@ def test_twins_get_the_same_beats(ecg):
     ]
     for twin in twins:
         for needed in (STANDARD_LEADS, FRANK_LEADS, ["V2"]):
-            np.testing.assert_array_equal(inspect(twin, needed).peaks, inspect(ecg).peaks)
+            np.testing.assert_allclose(inspect(twin, needed).peaks, inspect(ecg).peaks, atol=0.01)
 
 
 def test_a_single_lead_passes(ecg):

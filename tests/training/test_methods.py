@@ -22,7 +22,8 @@ from mi_dl.training.config import preset_names
 FOREIGN_PROGRAM = """
 import sys, numpy, onnxruntime
 session = onnxruntime.InferenceSession(sys.argv[1])
-mi, sites = session.run(["mi_probability", "site_probabilities"], {"beats": numpy.load(sys.argv[2])})
+beats = numpy.load(sys.argv[2])
+mi, sites = session.run(["mi_probability", "site_probabilities"], {"beats": beats})
 print([float(mi.mean()), *sites.mean(axis=0).tolist()])
 """
 

@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import suppress
 
+import numpy as np
 import pytest
 import torch
 from runs import MI_DL, config, metrics, train, train_arguments
@@ -18,6 +19,7 @@ from mi_dl.errors import StorageError, UsageError
 from mi_dl.inference.bundle import Bundle
 from mi_dl.training.checkpoints import read_checkpoint
 from mi_dl.training.export import export_run
+from mi_dl.training.module import StageModule
 from mi_dl.training.run import Run
 
 # The augmented resnet draws random numbers at every step, which makes it the hardest to resume.
@@ -170,8 +172,6 @@ def test_other_data_is_refused_by_name_but_moved_data_is_not(run, cohort, tmp_pa
 
 
 def test_a_checkpoint_resumes_in_another_precision(cohort, tmp_path, monkeypatch):
-    from mi_dl.training.module import StageModule
-
     def stop_in_second_epoch(module):
         if module.current_epoch == 1:
             raise InterruptedError
@@ -246,15 +246,18 @@ def test_a_read_only_folder_is_one_message(cohort, tmp_path):
 
 
 def test_a_training_step_never_waits_for_the_device(cohort):
-    import numpy as np
-
-    from mi_dl.training.module import StageModule
-
     settings = config(cohort, "resnet")
     network = settings.model.build((12, 82), 2, 5)
     # The meta device holds no data, so reading any value would raise.
     module = StageModule(network, settings, 1, "detection", np.ones(2, np.float32)).to("meta")
-    shapes = {"inputs": (4, 12, 82), "single_beats": (4, 12, 82), "targets": (4, 2), "side": (4, 5)}
-    loss = module.training_step({k: torch.empty(v, device="meta") for k, v in shapes.items()})
+    shapes = {
+        "inputs": (4, 12, 82),
+        "single_beats": (4, 12, 82),
+        "targets": (4, 2),
+        "sites": (4, 2),
+        "statements": (4, 3),
+    }
+    batch = {name: torch.empty(shape, device="meta") for name, shape in shapes.items()}
+    loss = module.training_step(module.on_after_batch_transfer(batch, 0))
     loss.backward()
     assert loss.is_meta
