@@ -16,6 +16,7 @@ from mi_dl.dsp.beats import median_beat
 from mi_dl.errors import RecordError
 from mi_dl.features.base import BeatTensor, FeatureSet, Representation
 from mi_dl.features.preprocessing import Preprocessing, prepare
+from mi_dl.training.memory import reuse_freed_memory
 
 # Stands where the R peak's position would, in the row of a median beat.
 MEDIAN = -1
@@ -78,6 +79,7 @@ def _transform(batch: list[Extracted], tensor: BeatTensor, device: str) -> list[
 
 
 def _extract_task(entries: Sequence[Entry], recipe: Recipe, transform: bool) -> list[Extracted]:
+    reuse_freed_memory()
     batch = [_extract(entry, recipe) for entry in entries]
     if transform and isinstance(recipe.representation, BeatTensor):
         return _transform(batch, recipe.representation, "cpu")

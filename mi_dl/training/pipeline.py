@@ -18,6 +18,7 @@ from mi_dl.training.datamodule import BeatDataModule
 from mi_dl.training.export import export_run, save_data_traces
 from mi_dl.training.fine_tuning import StartingPoint, starting_point
 from mi_dl.training.fold_model import FoldModel
+from mi_dl.training.memory import reuse_freed_memory
 from mi_dl.training.quiet import quiet_libraries
 from mi_dl.training.results import write_account, write_results, write_split
 from mi_dl.training.run import Run, RunFacts
@@ -122,6 +123,7 @@ def _fit_fold(
 
 def train_run(config: Config, out: Path, resume: bool = False) -> dict[str, Any] | None:
     """Return the content of metrics.json on rank 0, and None on the other ranks."""
+    reuse_freed_memory()
     with quiet_libraries(), ExitStack() as held:
         run, cluster = Run(out), Cluster(config.trainer)
         cluster.on_main(lambda: Run(out).check_usable(config, resume))
