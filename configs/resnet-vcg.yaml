@@ -2,17 +2,18 @@
 format_version: 1
 preprocess: {leads: [X, Y, Z], highpass_hz: 0.5, lowpass_hz: 40, beats: median}
 features: {name: waveform, step: 8}
-model: {name: resnet, members: 4}
+model: {name: resnet, members: 3, dropout: 0.3}
 augment: {single_beats: 1.0, gain: 0.1, lead_gain: 0.05, shift_ms: 16, stretch: 0.04, wander: 0.02}
 trainer:
-  max_epochs: 24
+  max_epochs: 28
   batch_size: 128
   learning_rate: 0.004
   weight_decay: 0.2
   class_weighting: 0
+  soft_labels: 0.5
   side_task: 30
   site_task: 1.2
   warm_start: true
   localization_epochs: 4
   localization_learning_rate: 0.0005
-calibration: {site_balance: 0.3}
+calibration: {site_balance: 0.35}

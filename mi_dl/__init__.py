@@ -13,8 +13,18 @@ _HOMES = {
     "read_record": "records",
     "Prediction": "inference.predictor",
     "Predictor": "inference.predictor",
+    "train": "training.pipeline",
 }
-__all__ = ["MiDlError", "Prediction", "Predictor", "Record", "RecordError", "dsp", "read_record"]
+__all__ = [
+    "MiDlError",
+    "Prediction",
+    "Predictor",
+    "Record",
+    "RecordError",
+    "dsp",
+    "read_record",
+    "train",
+]
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -22,6 +32,7 @@ if TYPE_CHECKING:
     from mi_dl.errors import MiDlError, RecordError
     from mi_dl.inference.predictor import Prediction, Predictor
     from mi_dl.records import Record, read_record
+    from mi_dl.training.pipeline import train
 
 
 def __getattr__(name: str) -> object:

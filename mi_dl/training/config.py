@@ -84,7 +84,8 @@ def _read_yaml(path: Path) -> dict[str, Any]:
         raise UsageError(f"not a YAML config ({error}).") from error
     if not isinstance(document, dict):
         raise UsageError("not a config. It must hold keys such as `model:` and `features:`.")
-    check_version(path, document.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    version = str(document.pop("format_version", FORMAT_VERSION))
+    check_version(path, int(version) if version.isdecimal() else None, FORMAT_VERSION)
     return flatten(document)
 
 

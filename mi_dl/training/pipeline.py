@@ -1,6 +1,7 @@
 """Train a run from start to end, or from wherever it stopped."""
 
 import logging
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
 from mi_dl.inference.bundle import MODEL_IN_RUN
 from mi_dl.training.cluster import Cluster
+from mi_dl.training.config import load_config
 from mi_dl.training.corpus import Corpus, label_fingerprints, seen_patients
 from mi_dl.training.datamodule import BeatDataModule
 from mi_dl.training.export import export_run, save_data_traces
@@ -157,3 +159,18 @@ def train_run(config: Config, out: Path, resume: bool = False) -> dict[str, Any]
         metrics = score_run(run, corpus, cluster, out)
         cluster.on_main(lambda: export_run(run, out / MODEL_IN_RUN, overwrite=True))
         return metrics if cluster.rank == 0 else None
+
+
+def train(
+    config: str | Path,
+    out: str | Path,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    resume: bool = False,
+) -> dict[str, Any] | None:
+    """Train a preset or a YAML config into the folder `out`, as `mi-dl train` does.
+
+    `settings` overrides the config by dotted keys, such as {"data.root": "data/ptb"}. Returns the
+    content of metrics.json; under DDP, None on every rank but the first.
+    """
+    return train_run(load_config(config, settings), Path(out), resume)

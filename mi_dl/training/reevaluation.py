@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mi_dl.datasets.cohort import Cohort
-from mi_dl.datasets.loading import DataSettings
+from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import DataError, RecordError, UsageError
 from mi_dl.evaluation.scores import Scores
 from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
@@ -23,6 +23,8 @@ from mi_dl.training.quiet import quiet_libraries
 from mi_dl.training.results import Outcome, write_account, write_results
 from mi_dl.training.run import HARDWARE_KEYS, Run
 from mi_dl.training.splits import fingerprint_tests
+
+_DATA_KEYS = ("data.root", "data.controls", "data.rate", "data.folds", "data.cache")
 
 logger = logging.getLogger(__name__)
 
@@ -104,6 +106,16 @@ def _evaluate_model(
     return write_results(out, cohort, description.sites, Scores.concatenate(parts), about)
 
 
+def _own_data(run: Run, settings: DataSettings) -> tuple[Cohort, list[str]] | None:
+    """The cohort and its digests, if these are the very records that the run was trained on."""
+    try:
+        cohort = load_cohort(settings)
+    except DataError:
+        return None
+    digests = [entry.digest() for entry in cohort.entries]
+    return None if run.data_change(label_fingerprints(cohort, digests)) else (cohort, digests)
+
+
 def evaluate_target(
     target: str,
     overrides: Mapping[str, Any],
@@ -112,31 +124,32 @@ def evaluate_target(
     frank: str | None = None,
 ) -> dict[str, Any] | None:
     """Return the content of metrics.json, or None on a rank other than 0."""
-    if foreign := [k for k in overrides if not k.startswith("data.") and k not in HARDWARE_KEYS]:
-        raise UsageError(
-            f"evaluate has no option --{foreign[0]}. It takes --data.* and "
-            f"--{', --'.join(HARDWARE_KEYS)}."
-        )
+    if foreign := [key for key in overrides if key not in (*_DATA_KEYS, *HARDWARE_KEYS)]:
+        options = ", --".join((*_DATA_KEYS, *HARDWARE_KEYS))
+        raise UsageError(f"evaluate has no option --{foreign[0]}. It takes --{options}.")
+    data = {key: value for key, value in overrides.items() if key in _DATA_KEYS}
+
+    def by_exported_model(settings: DataSettings) -> dict[str, Any]:
+        bundle = Bundle(find_model(target))
+        return _evaluate_model(bundle, *open_cohort(settings), out, include_seen, frank)
+
     run = Run(Path(target))
     if not run.exists:
         _check_unused(out)
-        bundle = Bundle(find_model(target))
-        data = {key: value for key, value in overrides.items() if key.startswith("data.")}
-        cohort, digests = open_cohort(build_section("data", DataSettings, data))
-        return _evaluate_model(bundle, cohort, digests, out, include_seen, frank)
+        return by_exported_model(build_section("data", DataSettings, data))
 
     # The hardware that trained the run need not be the hardware at hand.
     config = load_config(run.config_path, dict.fromkeys(HARDWARE_KEYS, "auto") | dict(overrides))
     with quiet_libraries():
         cluster = Cluster(config.trainer)
         cluster.on_main(lambda: _check_unused(out))
-        cohort, digests = cluster.on_main(lambda: open_cohort(config.data))
-        if not (include_seen or frank or run.data_change(label_fingerprints(cohort, digests))):
-            corpus = build_corpus(config, cohort, digests, str(cluster.device))
-            metrics = score_run(run, corpus, cluster, out)
+        own = cluster.on_main(lambda: _own_data(run, config.data))
+        if own and not (include_seen or frank):
+            logger.info("%s", own[0].account())
+            metrics = score_run(run, build_corpus(config, *own, str(cluster.device)), cluster, out)
         else:
-            bundle = Bundle(find_model(target))
-            metrics = cluster.on_main(
-                lambda: _evaluate_model(bundle, cohort, digests, out, include_seen, frank)
-            )
+            # The run's folds and controls were chosen for its own data, not for another folder.
+            elsewhere = "data.root" in data and not own
+            settings = build_section("data", DataSettings, data) if elsewhere else config.data
+            metrics = cluster.on_main(lambda: by_exported_model(settings))
     return metrics if cluster.rank == 0 else None

@@ -64,7 +64,10 @@ class Run:
     def open(cls, folder: Path) -> "Run":
         run = cls(folder)
         if not run.exists:
-            raise StorageError(f"{folder}: not a run. Give the folder that `mi-dl train` wrote.")
+            raise UsageError(
+                f"{folder}: not a run. Give the folder that `mi-dl train` wrote, or repeat that "
+                "command with its --config if it stopped while preparing the data."
+            )
         return run
 
     @property

@@ -138,6 +138,18 @@ def _starting_weights(run: Run, task: Task, pretrained: Mapping[str, Weights]) -
     return {}
 
 
+def _load_all_but_heads(network: Network, weights: Weights, run: Run) -> None:
+    """A weight that is missing would otherwise stay random, and nobody would know."""
+    for name, parameter in network.named_parameters():
+        optional = name not in weights and name.startswith(("head.", "side_head."))
+        if not optional and (name not in weights or weights[name].shape != parameter.shape):
+            raise StorageError(
+                f"{run.config.trainer.init_from or run.folder}: has no fitting weight {name}. "
+                "Start from a model that `mi-dl export` wrote and nothing has rewritten."
+            )
+    network.load_state_dict(weights, strict=False)
+
+
 def _fit_network(
     run: Run,
     model: NetworkSettings,
@@ -163,7 +175,8 @@ def _fit_network(
     network = model.build(_input_shape(run, task.columns), task.targets.shape[1], n_side)
     if task.columns is not None:
         network.adapt(torch.from_numpy(take_inputs(rows.values, task.training_rows, task.columns)))
-    network.load_state_dict(_starting_weights(run, task, pretrained), strict=False)
+    if start := _starting_weights(run, task, pretrained):
+        _load_all_but_heads(network, start, run)
     weights = class_weights(
         task.targets[rows.records[task.training_rows]], config.trainer.class_weighting
     )
