@@ -14,6 +14,7 @@ trainer:
   side_task: 30
   site_task: 1.2
   warm_start: true
-  localization_epochs: 4
-  localization_learning_rate: 0.0005
-calibration: {site_balance: 0.35}
+  multi_site: false
+  localization_epochs: 20
+  localization_learning_rate: 0.002
+calibration: {site_balance: 0.4}

@@ -3,22 +3,33 @@
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 from mi_dl import NOTICE
 from mi_dl.errors import RecordError, StorageError, UsageError
 from mi_dl.inference.predictor import Prediction, Predictor, analyse
-from mi_dl.records import find_records, read_record
+from mi_dl.records import Record, find_records, read_record
 
 _JSON_FIELDS = ("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings")
 
 
-def _expand(names: Sequence[str]) -> Iterator[str]:
-    """A folder gives its records. One without any stands for itself, and is refused in turn."""
-    for name in names:
-        found = find_records(Path(name)) if Path(name).is_dir() else []
-        yield from [str(path) for path in found] or [name]
+def _read_all(arguments: Namespace) -> Iterator[tuple[str, Record | RecordError]]:
+    """Each record that the arguments name, in order, or why it cannot be read."""
+    options = {key: getattr(arguments, key) for key in ("fs", "units", "leads", "start", "duration")}
+    for given in arguments.files:
+        try:
+            names = [str(path) for path in find_records(given)] if Path(given).is_dir() else [given]
+            if not names:
+                raise RecordError(f"{given}: no recording in this folder. Check the path.")
+        except (RecordError, OSError) as error:
+            yield given, RecordError(str(error))
+            continue
+        for name in names:
+            try:
+                yield name, read_record(name, **options)
+            except RecordError as error:
+                yield name, error
 
 
 def _rounded(probability: float) -> str:
@@ -63,13 +74,12 @@ def predict(arguments: Namespace) -> int:
         from mi_dl.reports.record_report import RecordReports
 
         report = RecordReports(arguments.report)
-    leads = arguments.leads and [lead.strip() for lead in arguments.leads.split(",")]
-    window = {"start": arguments.start, "duration": arguments.duration}
 
     refused = False
-    for name in _expand(arguments.files):
+    for name, record in _read_all(arguments):
         try:
-            record = read_record(name, arguments.fs, arguments.units, leads=leads or None, **window)
+            if isinstance(record, RecordError):
+                raise record
             analysis = analyse(predictor, record)
         except RecordError as error:
             refused = True

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
-from scipy.special import expit, softmax
+from scipy.special import bdtrc, expit, softmax
 
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.scores import NO_SITE, group_means
@@ -84,18 +84,22 @@ def _fit_site_scale(logits: np.ndarray, record: np.ndarray, site: np.ndarray) ->
 def choose_thresholds(
     probability: np.ndarray, mi: np.ndarray, sensitivity: float
 ) -> tuple[float, float]:
-    """The threshold with the best sensitivity + specificity, and one that reaches `sensitivity`.
+    """The threshold where sensitivity and specificity meet, and one that reaches `sensitivity`.
 
-    Both lie halfway between two cases. The second is never above the first.
+    The second must reach it with 95% confidence, so that it holds on new patients too, or else
+    find every case. Both lie halfway between two cases, and the second is never above the first.
     """
     positives, negatives = np.sort(probability[mi]), np.sort(probability[~mi])
     edges = np.unique(np.concatenate([[0.0], probability, [1.0]]))
     cuts = (edges[:-1] + edges[1:]) / 2
-    found = (len(positives) - np.searchsorted(positives, cuts)) / max(len(positives), 1)
+    found = len(positives) - np.searchsorted(positives, cuts)
     balanced = 0.5
     if min(len(positives), len(negatives)) >= MIN_RECORDS_FOR_THRESHOLD:
-        balanced = cuts[np.argmax(found + np.searchsorted(negatives, cuts) / len(negatives))]
-    return float(balanced), float(min(balanced, cuts[found >= sensitivity].max(initial=0.0)))
+        rates = found / len(positives), np.searchsorted(negatives, cuts) / len(negatives)
+        balanced = cuts[np.lexsort([np.add(*rates), np.minimum(*rates)])[-1]]
+    convincing = bdtrc(found - 1, len(positives), sensitivity) <= 0.05
+    sensitive = cuts[convincing | (found == len(positives))].max(initial=0.0)
+    return float(balanced), float(min(balanced, sensitive))
 
 
 def fit_calibration(

@@ -79,9 +79,9 @@ class BeatDataModule(LightningDataModule):
         entries, records = corpus.cohort.entries, corpus.rows.records
         targets = stage_targets(entries, stage, corpus.sites, config.trainer.soft_labels)
         features = config.features if isinstance(config.features, FeatureSet) else None
-        if features and stage != "detection":
-            # Selection and the classical classifiers take one label a row.
-            targets[targets.max(axis=1) < 1] = 0
+        # Selection and the classical classifiers can take only one label a row.
+        if stage != "detection" and (features or not config.trainer.multi_site):
+            targets[[entry.mi and entry.site is None for entry in entries]] = 0
         training, validation = (
             labelled_rows(rows, records, targets)
             for rows in (corpus.rows_of(fold, TRAIN), corpus.rows_of(fold, VALIDATION))

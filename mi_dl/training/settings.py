@@ -84,6 +84,7 @@ class TrainerSettings:
     site_task: float = 0.0
     soft_labels: float = 0.0
     warm_start: bool = False
+    multi_site: bool = True
     localization_epochs: int | None = None
     localization_learning_rate: float | None = None
     init_from: str | None = None

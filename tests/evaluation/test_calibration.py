@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit, softmax
+from scipy.stats import binomtest
 from sklearn.metrics import roc_curve
 
 from mi_dl.evaluation.calibration import CalibrationSettings, choose_thresholds, fit_calibration
@@ -42,11 +43,14 @@ def test_two_records_leave_the_model_nearly_as_it_is_and_an_unseen_site_is_never
 
 
 @given(seed=st.integers(0, 1000))
-def test_thresholds_match_the_roc_curve(seed):
-    mi = np.arange(120) % 3 == 0
+def test_thresholds_match_the_roc_curve_and_the_binomial_test(seed):
+    mi = np.arange(600) % 3 == 0
     probability = expit(np.random.default_rng(seed).normal(2.0 * mi - 1))
     balanced, sensitive = choose_thresholds(probability, mi, 0.9)
-    false_rate, true_rate, _ = roc_curve(mi, probability)
+    false_rate, true_rate, _ = roc_curve(mi, probability, drop_intermediate=False)
     called = probability >= balanced
-    assert called[mi].mean() - called[~mi].mean() == pytest.approx((true_rate - false_rate).max())
-    assert (probability[mi] >= sensitive).mean() == pytest.approx(max(0.9, called[mi].mean()))
+    worse_rate = min(called[mi].mean(), 1 - called[~mi].mean())
+    assert worse_rate == pytest.approx(np.minimum(true_rate, 1 - false_rate).max())
+    found = int((probability[mi] >= sensitive).sum())
+    enough, one_fewer = (binomtest(n, 200, 0.9, "greater").pvalue for n in (found, found - 1))
+    assert enough <= 0.05 < one_fewer
