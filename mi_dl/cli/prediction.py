@@ -16,7 +16,9 @@ _JSON_FIELDS = ("mi_probability", "mi", "site", "site_probabilities", "beats", "
 
 def _read_all(arguments: Namespace) -> Iterator[tuple[str, Record | RecordError]]:
     """Each record that the arguments name, in order, or why it cannot be read."""
-    options = {key: getattr(arguments, key) for key in ("fs", "units", "leads", "start", "duration")}
+    options = {
+        key: getattr(arguments, key) for key in ("fs", "units", "leads", "start", "duration")
+    }
     for given in arguments.files:
         try:
             names = [str(path) for path in find_records(given)] if Path(given).is_dir() else [given]

@@ -57,5 +57,5 @@ class Mmdcnn(NetworkSettings):
             raise UsageError(f"model.dense must hold widths of 1 or more, not {self.dense}.")
 
     def build(self, input_shape: tuple[int, ...], n_classes: int, n_side: int) -> Network:
-        channels, time = input_shape
-        return MmdcnnNetwork(channels, time, n_classes, self.dense)
+        leads, bands, time = input_shape
+        return MmdcnnNetwork(leads * bands, time, n_classes, self.dense)

@@ -29,4 +29,8 @@ class NetworkSettings(ABC):
 
     @abstractmethod
     def build(self, input_shape: tuple[int, ...], n_classes: int, n_side: int) -> Network:
-        """`input_shape` is (channels, time) or (features,); `n_side` counts the side labels."""
+        """`n_side` counts the labels of the side task.
+
+        `input_shape` is (features,), or (leads, bands, time) for a network that takes tensors,
+        which then come with the first two axes merged.
+        """

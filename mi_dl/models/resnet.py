@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from mi_dl.dsp.beats import BEAT_LENGTH, SAMPLES_BEFORE
 from mi_dl.errors import UsageError
@@ -13,11 +14,13 @@ from mi_dl.models.network import Network, NetworkSettings
 
 # The PQ segment, in ms from the R peak: the level that Q waves and ST shifts are read against.
 _PQ_SEGMENT = (-88, -56)
-_HIDDEN = 128
+# Keeps a nearly flat lead from being scaled up into noise.
+_SMALL_MILLIVOLTS = 0.1
+_LEAD_HIDDEN, _LEAD_FEATURES, _HIDDEN = 16, 12, 128
 
 
 def _convolution(before: int, after: int, kernel: int, stride: int = 1) -> nn.Sequential:
-    # 2-D of height 1, for the channels-last layout that bfloat16 is fast in.
+    # 2-D with a kernel of height 1, for the channels-last layout that bfloat16 is fast in.
     return nn.Sequential(
         nn.Conv2d(before, after, (1, kernel), (1, stride), (0, kernel // 2), bias=False),
         nn.BatchNorm2d(after),
@@ -42,33 +45,60 @@ class _MeanAndMax(nn.Module):
         return torch.cat([maps.mean(dim=(2, 3)), maps.amax(dim=(2, 3))], dim=1)
 
 
-def _member(channels: int, settings: "Resnet") -> nn.Sequential:
-    widths = settings.widths
-    layers = nn.Sequential(_convolution(channels, widths[0], settings.kernel), nn.ReLU())
-    for before, after in pairwise(widths):
-        layers.append(_Block(before, after, settings.kernel))
+class _LeadEncoder(nn.Module):
+    """(batch, leads, bands, time) -> (batch, channels, 1, time / 2); all leads share filters.
+
+    A Q wave looks the same in every lead and matters by its size relative to that lead's R wave,
+    so each lead is seen both in mV and scaled to its own peak.
+    """
+
+    def __init__(self, leads: int, bands: int, extra_leads: int) -> None:
+        super().__init__()
+        self.directions = None
+        if extra_leads:
+            self.directions = nn.Parameter(functional.normalize(torch.randn(extra_leads, leads)))
+        self.filters = nn.Sequential(
+            *(_convolution(2 * bands, _LEAD_HIDDEN, 7, stride=2), nn.ReLU()),
+            *(_convolution(_LEAD_HIDDEN, _LEAD_FEATURES, 3), nn.ReLU()),
+        )
+
+    def forward(self, leads: Tensor) -> Tensor:
+        if self.directions is not None:
+            extra = (self.directions @ leads.flatten(2)).unflatten(2, leads.shape[2:])
+            leads = torch.cat([leads, extra], dim=1)
+        peak = leads.sum(dim=2, keepdim=True).abs().amax(dim=3, keepdim=True)
+        both = torch.cat([leads, 0.5 * leads / (peak + _SMALL_MILLIVOLTS)], dim=2)
+        maps = self.filters(both.transpose(1, 2).contiguous(memory_format=torch.channels_last))
+        return maps.permute(0, 3, 2, 1).flatten(2).transpose(1, 2)[:, :, None]
+
+
+def _member(leads: int, bands: int, settings: "Resnet") -> nn.Sequential:
+    widths, channels = settings.widths, (leads + settings.extra_leads) * _LEAD_FEATURES
+    layers = nn.Sequential(_LeadEncoder(leads, bands, settings.extra_leads))
+    layers.extend([_convolution(channels, widths[0], 1), nn.ReLU()])
+    layers.extend(_Block(before, after, settings.kernel) for before, after in pairwise(widths))
     layers.extend([_MeanAndMax(), nn.Dropout(settings.dropout)])
     return layers.extend([nn.Linear(2 * widths[-1], _HIDDEN), nn.ReLU()])
 
 
 class ResnetNetwork(Network):
-    """(batch, channels, time) -> (batch, classes), the mean of the members' logits."""
+    """(batch, leads x bands, time) -> (batch, classes), the mean of the members' logits."""
 
     def __init__(
-        self, channels: int, time: int, n_classes: int, n_side: int, settings: "Resnet"
+        self, input_shape: tuple[int, ...], n_classes: int, n_side: int, settings: "Resnet"
     ) -> None:
         super().__init__()
+        leads, bands, time = input_shape
         start, stop = (round((SAMPLES_BEFORE + ms) * time / BEAT_LENGTH) for ms in _PQ_SEGMENT)
-        self._pq_segment = slice(start, max(stop, start + 1))
+        self._pq_segment, self._leads_and_bands = slice(start, max(stop, start + 1)), (leads, bands)
         members = range(settings.members)
-        self.members = nn.ModuleList(_member(channels, settings) for _ in members)
+        self.members = nn.ModuleList(_member(leads, bands, settings) for _ in members)
         self.head = nn.ModuleList(nn.Linear(_HIDDEN, n_classes) for _ in members)
         self.side_head = nn.ModuleList(nn.Linear(_HIDDEN, n_side) for _ in members if n_side)
 
     def _embeddings(self, inputs: Tensor) -> list[Tensor]:
         levelled = inputs - inputs[..., self._pq_segment].mean(dim=-1, keepdim=True)
-        maps = levelled[:, :, None].contiguous(memory_format=torch.channels_last)
-        return [member(maps) for member in self.members]
+        return [member(levelled.unflatten(1, self._leads_and_bands)) for member in self.members]
 
     def member_logits(self, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
         embeddings = self._embeddings(inputs)
@@ -88,26 +118,27 @@ class Resnet(NetworkSettings):
     """Residual networks that are trained side by side and averaged.
 
     Args:
-        widths: Channels of the stem, then of each residual block.
+        widths: Channels where the leads meet, then of each residual block.
         kernel: An odd length, in samples.
         members: How many networks.
+        extra_leads: Learned combinations of the leads, which give a VCG the views that it lacks.
     """
 
     name: ClassVar[str] = "resnet"
 
-    widths: tuple[int, ...] = (32, 48, 64, 96)
+    widths: tuple[int, ...] = (64, 64, 96)
     kernel: int = 5
     dropout: float = 0.2
     members: int = 1
+    extra_leads: int = 0
 
     def __post_init__(self) -> None:
-        sizes = (min(self.widths, default=0), self.kernel, self.members)
+        sizes = (min(self.widths, default=0), self.kernel, self.members, self.extra_leads + 1)
         if min(sizes) < 1 or self.kernel % 2 == 0 or not 0 <= self.dropout < 1:
             raise UsageError(
-                "model.widths and model.members must be 1 or more, model.kernel odd and "
-                f"model.dropout in [0, 1), not {self}."
+                "model.widths and model.members must be 1 or more, model.extra_leads 0 or more, "
+                f"model.kernel odd and model.dropout in [0, 1), not {self}."
             )
 
     def build(self, input_shape: tuple[int, ...], n_classes: int, n_side: int) -> Network:
-        channels, time = input_shape
-        return ResnetNetwork(channels, time, n_classes, n_side, self)
+        return ResnetNetwork(input_shape, n_classes, n_side, self)

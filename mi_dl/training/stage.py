@@ -85,7 +85,8 @@ class FittedClassifier(FittedStage):
 
 def _input_shape(run: Run, columns: list[int] | None) -> tuple[int, ...]:
     if isinstance(run.config.features, BeatTensor):
-        return run.config.features.shape(len(run.facts.preprocessing.leads))
+        leads, tensor = len(run.facts.preprocessing.leads), run.config.features
+        return leads, tensor.bands, tensor.shape(leads)[1]
     return (len(columns or ()),)
 
 

@@ -15,6 +15,8 @@ def trace_network(network: Network, input_shape: tuple[int, ...]) -> ModelProto:
     model be fine-tuned from its ONNX file. onnxruntime optimises it when it loads.
     """
     example = torch.zeros(2, *input_shape, device=next(network.parameters()).device)
+    if len(input_shape) == 3:
+        example = example.flatten(1, 2)
     with quiet_libraries():
         program = torch.onnx.export(
             network,

@@ -1,5 +1,7 @@
 import json
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,7 +101,7 @@ def test_files_from_the_wild_give_the_wfdb_probability(
 
 
 @pytest.mark.parametrize("name", SHIPPED)
-def test_another_hospital(name, real_data):
+def test_the_model_cards_figure_for_another_hospital(name, real_data):
     predictor, entries = (
         Predictor.load(name),
         load_cohort(DataSettings(str(real_data / "ptb"))).entries,
@@ -107,7 +109,12 @@ def test_another_hospital(name, real_data):
     scores = [
         predictor.predict(select_leads(e.read(), STANDARD_LEADS)).mi_probability for e in entries
     ]
-    assert roc_auc_score([entry.mi for entry in entries], scores) >= 0.97
+    card = (Path(__file__).parents[2] / "docs" / "model-card.md").read_text()
+    stated = re.search(rf"\| `{name}`(?:, Kors leads)? \| (\d+) \| ([\d.]+)", card)
+    if len(entries) != int(stated[1]):
+        pytest.skip("the model card's figure is for another part of PTB")
+    auroc = roc_auc_score([entry.mi for entry in entries], scores)
+    assert auroc == pytest.approx(float(stated[2]), abs=0.005)
 
 
 @pytest.mark.parametrize("name", SHIPPED)

@@ -12,8 +12,8 @@ from mi_dl.models.resnet import Resnet
 from mi_dl.training.tracing import trace_network
 
 NETWORKS = [
-    (Mmdcnn(dense=(16,)), (15, 651)),
-    (Resnet(widths=(4, 8), members=2, dropout=0), (12, 82)),
+    (Mmdcnn(dense=(16,)), (3, 5, 651)),
+    (Resnet(widths=(4, 8), members=2, dropout=0, extra_leads=2), (3, 2, 82)),
     (Mlp(dropout=0), (18,)),
 ]
 
@@ -29,6 +29,7 @@ def test_no_network_is_left_out():
 def test_it_learns_and_exports_for_any_batch(settings, shape):
     torch.manual_seed(0)
     network, inputs, labels = settings.build(shape, 6, 3), torch.randn(6, *shape), torch.arange(6)
+    inputs = inputs.flatten(1, 2) if inputs.ndim == 4 else inputs
     optimizer, losses = torch.optim.Adam(network.parameters()), []
     for _ in range(5):
         loss = nn.functional.cross_entropy(network.member_logits(inputs)[0].mean(dim=1), labels)
@@ -47,7 +48,7 @@ def test_it_learns_and_exports_for_any_batch(settings, shape):
 
 
 def test_mmdcnn_has_the_published_size_and_layers():
-    network = Mmdcnn().build((15, 651), 2, 0)
+    network = Mmdcnn().build((3, 5, 651), 2, 0)
     assert sum(parameter.numel() for parameter in network.parameters()) == 9_262_472
 
     first, second, third, fourth = (m for m in network.convolutions if isinstance(m, nn.Conv2d))

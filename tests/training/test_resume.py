@@ -247,7 +247,7 @@ def test_a_read_only_folder_is_one_message(cohort, tmp_path):
 
 def test_a_training_step_never_waits_for_the_device(cohort):
     settings = config(cohort, "resnet")
-    network = settings.model.build((12, 82), 2, 5)
+    network = settings.model.build((12, 1, 82), 2, 5)
     # The meta device holds no data, so reading any value would raise.
     module = StageModule(network, settings, 1, "detection", np.ones(2, np.float32)).to("meta")
     shapes = {
