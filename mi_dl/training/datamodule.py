@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +13,9 @@ from torch.utils.data import DataLoader, Dataset
 
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.errors import DataError
-from mi_dl.features.base import FeatureSet, Stage
+from mi_dl.features.base import BeatTensor, FeatureSet, Stage
 from mi_dl.features.selection import select_features
+from mi_dl.training.augmentation import augment
 from mi_dl.training.corpus import Corpus, build_corpus
 from mi_dl.training.settings import Config
 from mi_dl.training.splits import TRAIN, VALIDATION
@@ -159,6 +161,14 @@ class BeatDataModule(LightningDataModule):
         batch = self._batch(rows[places % len(rows)])
         # Rows that only fill the batch have no target, so each real one counts once.
         batch["targets"][places >= len(rows)] = 0
+        return batch
+
+    def on_after_batch_transfer(self, batch: dict[str, Tensor], dataloader_idx: int) -> Any:
+        """Augment on the device, and in float32, as this comes before mixed precision begins."""
+        features, settings = self._config.features, self._config.augment
+        if self.trainer and self.trainer.training and isinstance(features, BeatTensor):
+            single_beats = batch.get("single_beats")
+            batch["inputs"] = augment(batch["inputs"], single_beats, features, settings)
         return batch
 
     def _loader(self, batches: _Batches) -> DataLoader[dict[str, Tensor]]:

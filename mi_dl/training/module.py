@@ -12,9 +12,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from mi_dl.errors import DataError
-from mi_dl.features.base import BeatTensor, Stage
+from mi_dl.features.base import Stage
 from mi_dl.models.network import Network
-from mi_dl.training.augmentation import augment
 from mi_dl.training.progress import progress_bar
 from mi_dl.training.settings import Config
 
@@ -74,15 +73,6 @@ class StageModule(LightningModule):
             self.trainer.optimizers[0].param_groups[0]["lr"] = factor * settings.peak_rate(
                 self._stage
             )
-
-    def on_after_batch_transfer(self, batch: dict[str, Tensor], dataloader_idx: int) -> Any:
-        """Augment on the device, and in float32, as this comes before mixed precision begins."""
-        features, settings = self._config.features, self._config.augment
-        if self.training and isinstance(features, BeatTensor):
-            batch["inputs"] = augment(
-                batch["inputs"], batch.get("single_beats"), features, settings
-            )
-        return batch
 
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
         logits, side = self.network.member_logits(batch["inputs"])

@@ -252,12 +252,11 @@ def test_a_training_step_never_waits_for_the_device(cohort):
     module = StageModule(network, settings, 1, "detection", np.ones(2, np.float32)).to("meta")
     shapes = {
         "inputs": (4, 12, 82),
-        "single_beats": (4, 12, 82),
         "targets": (4, 2),
         "sites": (4, 2),
         "statements": (4, 3),
     }
     batch = {name: torch.empty(shape, device="meta") for name, shape in shapes.items()}
-    loss = module.training_step(module.on_after_batch_transfer(batch, 0))
+    loss = module.training_step(batch)
     loss.backward()
     assert loss.is_meta
