@@ -42,7 +42,7 @@ def report(work, ours, peer, unit):
     )
 
 
-@numba.njit(fastmath=True, error_model="numpy")
+@numba.njit(error_model="numpy")
 def _only_divide(values, divisors, rounds):
     for _ in range(rounds):
         for i in range(len(values)):
@@ -61,7 +61,7 @@ def mvmd(data, scratch):
 
     # One update of one bin is a division and 14 other operations; a matrix product shows the peak.
     updates, cores = 499 * 5 * 651, torch.get_num_threads()
-    matrix = torch.randn(2048, 2048)
+    matrix = np.ones((2048, 2048), np.float32)
     peak = 2 * 2048**3 / seconds(lambda: matrix @ matrix, 7)
     ones = np.ones(2048, np.float32)
     _only_divide(3 * ones, ones, 1)

@@ -4,34 +4,26 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mi_dl import NOTICE
 from mi_dl.errors import RecordError, StorageError, UsageError
+from mi_dl.inference.many_files import MIN_FILES, predict_files
 from mi_dl.inference.predictor import Prediction, Predictor, analyse
-from mi_dl.records import Record, find_records, read_record
+from mi_dl.records import find_records, read_record
 
+_READ_OPTIONS = ("fs", "units", "leads", "start", "duration")
 _JSON_FIELDS = ("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings")
 
 
-def _read_all(arguments: Namespace) -> Iterator[tuple[str, Record | RecordError]]:
-    """Each record that the arguments name, in order, or why it cannot be read."""
-    options = {
-        key: getattr(arguments, key) for key in ("fs", "units", "leads", "start", "duration")
-    }
-    for given in arguments.files:
-        try:
-            names = [str(path) for path in find_records(given)] if Path(given).is_dir() else [given]
-            if not names:
-                raise RecordError(f"{given}: no recording in this folder. Check the path.")
-        except (RecordError, OSError) as error:
-            yield given, RecordError(str(error))
-            continue
-        for name in names:
-            try:
-                yield name, read_record(name, **options)
-            except RecordError as error:
-                yield name, error
+def _expand(given: str) -> list[str]:
+    """A folder gives its records. One that has none stands for itself, and is refused in turn."""
+    with suppress(RecordError, OSError):
+        if Path(given).is_dir():
+            return [str(path) for path in find_records(given)] or [given]
+    return [given]
 
 
 def _rounded(probability: float) -> str:
@@ -66,34 +58,46 @@ def _print(name: str, outcome: Prediction | RecordError, as_json: bool) -> None:
         print(f"refused: {outcome}", file=sys.stderr)
 
 
+def _one_by_one(
+    predictor: Predictor, names: list[str], options: dict[str, Any], report_folder: Path | None
+) -> Iterator[Prediction | RecordError]:
+    report = None
+    if report_folder:
+        from mi_dl.reports.record_report import RecordReports
+
+        report = RecordReports(report_folder)
+    for name in names:
+        try:
+            record = read_record(name, **options)
+            analysis = analyse(predictor, record)
+        except RecordError as error:
+            yield error
+            if report:
+                report.add_refusal(name, str(error))
+        else:
+            yield analysis.prediction
+            if report:
+                report.add(name, record, analysis)
+    if report:
+        print(f"Report: {report.finish()}", file=sys.stderr)
+
+
 def predict(arguments: Namespace) -> int:
     try:
         predictor = Predictor.load(arguments.model, operating_point=arguments.operating_point)
     except StorageError as error:
         raise UsageError(str(error)) from error
-    report = None
-    if arguments.report:
-        from mi_dl.reports.record_report import RecordReports
-
-        report = RecordReports(arguments.report)
+    names = [name for given in arguments.files for name in _expand(given)]
+    options = {key: getattr(arguments, key) for key in _READ_OPTIONS}
+    if len(names) >= MIN_FILES and not arguments.report:
+        outcomes = predict_files(names, arguments.model, arguments.operating_point, options)
+    else:
+        outcomes = _one_by_one(predictor, names, options, arguments.report)
 
     refused = False
-    for name, record in _read_all(arguments):
-        try:
-            if isinstance(record, RecordError):
-                raise record
-            analysis = analyse(predictor, record)
-        except RecordError as error:
-            refused = True
-            _print(name, error, arguments.json)
-            if report:
-                report.add_refusal(name, str(error))
-        else:
-            _print(name, analysis.prediction, arguments.json)
-            if report:
-                report.add(name, record, analysis)
-    if report:
-        print(f"Report: {report.finish()}", file=sys.stderr)
+    for name, outcome in zip(names, outcomes, strict=True):
+        refused |= isinstance(outcome, RecordError)
+        _print(name, outcome, arguments.json)
     if not arguments.json:
         print(NOTICE)
     return int(refused)

@@ -12,9 +12,11 @@ from mi_dl.dsp.modes import MvmdSettings, bin_frequencies
 # Rows are padded with zero power to whole vector registers, which spares a scalar tail loop.
 _LANES = 16
 _ITEMS_PER_TASK = 8
+# Not "arcp" or "afn": a true division has its own unit, while an estimate competes with the rest.
+_FAST_MATH = {"reassoc", "contract", "nsz", "nnan", "ninf"}
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
 def _iterate(
     power: np.ndarray,
     frequency: np.ndarray,

@@ -80,8 +80,10 @@ class Description:
         )
 
 
-def open_session(graph: bytes, origin: Path) -> onnxruntime.InferenceSession:
+def open_session(graph: bytes, origin: Path, threads: int = 0) -> onnxruntime.InferenceSession:
+    """`threads` of 0 means every core."""
     options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
     options.log_severity_level = 4
     # Spinning threads would take the cores from reading and filtering the next record.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
@@ -181,7 +183,9 @@ class Bundle:
 
     @cached_property
     def _session(self) -> onnxruntime.InferenceSession:
-        return open_session(self.read(GRAPH), self.folder / GRAPH)
+        # One beat a record is too little work to be worth waking a second thread for.
+        threads = int(self.description.preprocessing.beats == "median")
+        return open_session(self.read(GRAPH), self.folder / GRAPH, threads)
 
     def check(self) -> None:
         """Raise StorageError now, rather than at the first record, if the graph is unusable."""

@@ -31,7 +31,10 @@ def main_file(path: Path) -> Path:
     if exists:
         return path
     if path.is_dir():
-        raise RecordError("this is a folder. Name a recording in it.")
+        raise RecordError(
+            "this is a folder, and no recording was taken from it. Name a "
+            "recording, and check that you may list the folder and those in it."
+        )
     if path.exists():
         raise RecordError("not a regular file. Save the recording to a file first.")
     raise RecordError("no such file or WFDB record. Check the path.")

@@ -54,6 +54,14 @@ def test_json_is_one_line_a_record_in_order_and_a_bad_file_stops_nothing(run, co
     assert inferior["record"].startswith(names[3])
 
 
+def test_many_files_in_processes_give_the_same_lines(run, cohort, monkeypatch):
+    words = ["predict", cohort, "absent.csv", cohort / "patient001", "--json", "--duration", 6]
+    alone = run(*words, status=1).out
+    monkeypatch.setattr("mi_dl.cli.prediction.MIN_FILES", 2)
+    assert run(*words, status=1).out == alone
+    assert len(alone.splitlines()) == 32
+
+
 def test_an_array_needs_its_rate_and_leads(run):
     np.save("vcg.npy", 1000 * simulate_record(fs=500, seconds=20).signal[12:].T)
     assert "--" in run("predict", "vcg.npy", status=1).err
