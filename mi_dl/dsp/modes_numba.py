@@ -38,6 +38,8 @@ def _iterate(
         for mode in range(len(centres)):
             gain, centre = gains[mode], centres[mode]
             weight = moment = zero
+            # Once the change is known to exceed the tolerance, the rest of it need not be summed.
+            undecided = change < tol
             for i in range(len(power)):
                 offset = frequency[i] - centre
                 available = residual[i] + gain[i]
@@ -48,7 +50,8 @@ def _iterate(
                 mode_power = power[i] * updated * updated
                 weight += mode_power
                 moment += mode_power * offset
-                change += power[i] * step * step
+                if undecided:
+                    change += power[i] * step * step
             if weight > 0:
                 centres[mode] = centre + moment / weight
         if tau > 0:
