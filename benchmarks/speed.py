@@ -62,7 +62,7 @@ def mvmd(data, scratch):
     # One update of one bin is a division and 14 other operations; a matrix product shows the peak.
     updates, cores = 499 * 5 * 651, torch.get_num_threads()
     matrix = np.ones((2048, 2048), np.float32)
-    peak = 2 * 2048**3 / seconds(lambda: matrix @ matrix, 7)
+    peak = 2 * 2048**3 / min(seconds(lambda: matrix @ matrix) for _ in range(15))
     ones = np.ones(2048, np.float32)
     _only_divide(3 * ones, ones, 1)
     division = seconds(lambda: _only_divide(3 * ones, ones, 200_000), 3) / (200_000 * 2048 * cores)
