@@ -1,6 +1,6 @@
 """Each step's speed as a ratio to a peer in the same run. Use a quiet machine.
 
-    python benchmarks/speed.py DATA [mvmd prepare train cold many help]
+    python benchmarks/speed.py DATA [mvmd prepare train train-float32 cold many help]
 
 DATA holds ptb/ and ptb-xl/.
 
@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import neurokit2 as nk
@@ -118,7 +119,7 @@ def _plain_loop_seconds_a_beat(steps=40, batch=256):
     return seconds(epoch, 3) / len(inputs)
 
 
-def train(data, scratch, epochs=5):
+def train(data, scratch, epochs=5, precision="auto"):
     """From the end of the first epoch to the end of the last, with validation and checkpoints."""
     command = [
         *MI_DL,
@@ -128,6 +129,7 @@ def train(data, scratch, epochs=5):
         "--data.folds=1",
     ]
     command += ["--split.by=patient", f"--data.cache={scratch}", f"--out={scratch / 'run'}"]
+    command += [f"--trainer.precision={precision}"]
     ends = []
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         while len(ends) < epochs and (line := process.stdout.readline()):
@@ -137,7 +139,12 @@ def train(data, scratch, epochs=5):
     split = [line.split(",") for line in (scratch / "run" / "split.csv").read_text().splitlines()]
     beats = sum(int(row[4]) for row in split if row[1] == "train")
     ours = (ends[-1] - ends[0]) / (epochs - 1) / beats
-    report("MMDCNN training, a beat", 1e3 * ours, 1e3 * _plain_loop_seconds_a_beat(), "ms")
+    report(
+        f"MMDCNN training ({precision}), a beat",
+        1e3 * ours,
+        1e3 * _plain_loop_seconds_a_beat(),
+        "ms",
+    )
 
 
 def cold(data, scratch):
@@ -174,6 +181,7 @@ BENCHMARKS = {
     "mvmd": mvmd,
     "prepare": prepare_beats,
     "train": train,
+    "train-float32": partial(train, epochs=3, precision="32-true"),
     "cold": cold,
     "many": many,
     "help": help_text,

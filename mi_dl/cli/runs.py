@@ -25,7 +25,7 @@ from mi_dl.training.config import config_text, load_config, preset_names
 from mi_dl.training.export import export_run
 from mi_dl.training.pipeline import train_run
 from mi_dl.training.reevaluation import evaluate_target
-from mi_dl.training.results import read_metrics
+from mi_dl.training.results import METRICS, read_metrics
 from mi_dl.training.run import Run
 
 
@@ -96,6 +96,8 @@ def _tables(comparison: Comparison) -> dict[str, str]:
 
 
 def compare(arguments: Namespace) -> None:
+    if arguments.out and (arguments.out / METRICS).exists():
+        raise UsageError(f"{arguments.out}: holds other results. Choose another --out.")
     runs = {str(folder): read_metrics(folder) for folder in arguments.runs}
     try:
         comparison = compare_runs(

@@ -167,6 +167,7 @@ def test_compare_ranks_only_runs_of_one_split(run, small_run, knn_run, cohort, t
     assert "Not ranked" in output
     assert "same patients" in output
     assert (tmp_path / "table" / "comparison.md").read_text() == output
+    assert "other results" in run("compare", knn_run, "--out", leaky, status=2).err
 
 
 def test_export_needs_no_data_and_gives_the_runs_model(run, knn_run, tmp_path):

@@ -184,6 +184,7 @@ def test_fine_tuning_from_a_shipped_model(cohort, tmp_path):
     kernels = {t.name: onnx.numpy_helper.to_array(t) for t in shipped.graph.initializer}
     tuned = network_weights(read_checkpoint(tmp_path / "fold-1" / "detection" / "last.ckpt"))
     names = [name for name in tuned if name.endswith(("weight", "bias"))]
+    names = [name for name in names if not name.startswith("side_head.")]  # never exported
     assert len(names) > 20
     for name in names:
         np.testing.assert_allclose(tuned[name], kernels[f"detection/{name}"], atol=1e-6)

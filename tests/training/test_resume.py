@@ -15,6 +15,7 @@ import pytest
 import torch
 from runs import MI_DL, config, metrics, train, train_arguments
 
+from mi_dl.datasets.synthetic import write_cohort
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.inference.bundle import Bundle
 from mi_dl.training.checkpoints import read_checkpoint
@@ -92,11 +93,20 @@ def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing
     assert not list(tmp_path.rglob("*.partial"))
 
 
-def test_two_processes_train_all_folds_resume_and_count_each_beat_once(cohort, tmp_path):
+@pytest.fixture(scope="module")
+def long_cohort(tmp_path_factory):
+    """Half of it is more beats than one scoring batch, so that both of two ranks get some."""
+    root = tmp_path_factory.mktemp("long")
+    write_cohort(root, per_site=3, healthy=12, seconds=20)
+    return root
+
+
+def test_two_processes_train_all_folds_resume_and_count_each_beat_once(long_cohort, tmp_path):
+    cohort = long_cohort
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     options = {
         "trainer.max_epochs": 8,
-        "trainer.batch_size": 8,
+        "trainer.batch_size": 16,
         "split.scheme": "kfold",
         "split.k": 2,
     }
@@ -118,10 +128,12 @@ def test_two_processes_train_all_folds_resume_and_count_each_beat_once(cohort, t
 
     finish(start([*MI_DL, "evaluate", str(whole), "--out", str(tmp_path / "alone")]))
     assert metrics(tmp_path / "alone") == metrics(whole)
+    prepared = [int(row.split(",")[2]) for row in (whole / "records.csv").read_text().split()[1:]]
+    assert metrics(whole)["detection"]["beat"]["count"] == sum(prepared) > 2 * 256
 
 
-def test_slurm_tasks_share_the_scoring(cohort, tmp_path):
-    # Enough test beats for several batches, so that both tasks have some.
+def test_slurm_tasks_share_the_scoring(long_cohort, tmp_path):
+    cohort = long_cohort
     options = {"split.scheme": "kfold", "split.k": 2, "split.by": "beat"}
     job = {"SLURM_NTASKS": "2", "SLURM_NNODES": "2", "SLURM_JOB_NAME": "test", "SLURM_LOCALID": "0"}
     job |= {"SLURM_NTASKS_PER_NODE": "1", "MASTER_PORT": free_port()}
