@@ -30,7 +30,8 @@ from mi_dl.features.mees import Mees
 from mi_dl.features.morphology import Morphology
 from mi_dl.features.nonlinear import Nonlinear
 from mi_dl.features.obwfb import Obwfb
-from mi_dl.records import STANDARD_LEADS, read_record
+from mi_dl.records.leads import STANDARD_LEADS
+from mi_dl.records.reader import read_record
 
 SECONDS = 20
 REPEATS = 3

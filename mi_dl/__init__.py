@@ -2,15 +2,15 @@
 
 from importlib import import_module
 
-__version__ = "0.1.0"
-NOTICE = "For research use only. mi_dl is not a medical device and gives no diagnosis."
+from mi_dl.about import NOTICE as NOTICE
+from mi_dl.about import __version__ as __version__
 
 # Imported on first use, so that `import mi_dl` and `mi-dl --help` load nothing heavy.
 _HOMES = {
     "MiDlError": "errors",
     "RecordError": "errors",
-    "Record": "records",
-    "read_record": "records",
+    "Record": "records.record",
+    "read_record": "records.reader",
     "Prediction": "inference.predictor",
     "Predictor": "inference.predictor",
     "train": "training.pipeline",
@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     from mi_dl import dsp
     from mi_dl.errors import MiDlError, RecordError
     from mi_dl.inference.predictor import Prediction, Predictor
-    from mi_dl.records import Record, read_record
+    from mi_dl.records.reader import read_record
+    from mi_dl.records.record import Record
     from mi_dl.training.pipeline import train
 
 

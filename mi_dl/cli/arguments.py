@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from mi_dl import NOTICE, __version__
+from mi_dl.about import NOTICE, __version__
 
 _PRESETS = (
     "mmdcnn, wavelet-cnn, resnet, resnet-vcg; mees, obwfb, nonlinear, morphology (with an MLP) "

@@ -8,11 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mi_dl import NOTICE
+from mi_dl.about import NOTICE
 from mi_dl.errors import RecordError, StorageError, UsageError
 from mi_dl.inference.many_files import MIN_FILES, predict_files
 from mi_dl.inference.predictor import Prediction, Predictor, analyse
-from mi_dl.records import find_records, read_record
+from mi_dl.records.discovery import find_records
+from mi_dl.records.reader import read_record
 
 _READ_OPTIONS = ("fs", "units", "leads", "start", "duration")
 _JSON_FIELDS = ("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings")

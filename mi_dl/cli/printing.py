@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from mi_dl import NOTICE
+from mi_dl.about import NOTICE
 
 DEFAULT_FOLDER = Path("checkpoints")
 _SUMMARY_COLUMNS = ("accuracy", "sensitivity", "specificity", "kappa", "auroc")

@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mi_dl.errors import RecordError
-from mi_dl.records import Record, read_record, source_files
+from mi_dl.records.discovery import source_files
+from mi_dl.records.reader import read_record
+from mi_dl.records.record import Record
 
 SIX_SITES = ("AMI", "ALMI", "ASMI", "IMI", "ILMI", "IPLMI")
 TEN_SITES = (*SIX_SITES, "IPMI", "LMI", "PMI", "PLMI")

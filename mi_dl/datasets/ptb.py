@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mi_dl.datasets.cohort import Cohort, Entry, age_group
 from mi_dl.errors import RecordError
-from mi_dl.records import read_comments
+from mi_dl.records.reader import read_comments
 
 SYNTHETIC_MARK = "Source: synthetic"
 SITE_NAMES = {

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.datasets.ptb import SITE_NAMES, SYNTHETIC_MARK
-from mi_dl.records import FRANK_LEADS, STANDARD_LEADS, Record
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS
+from mi_dl.records.record import Record
 from mi_dl.storage import write_bytes, write_text
 
 # X points left, Y down and Z back. Dower's lead vectors for I, II and V1-V6.

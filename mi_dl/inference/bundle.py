@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import onnxruntime
 
-from mi_dl import NOTICE, __version__
+from mi_dl.about import NOTICE, __version__
 from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
 from mi_dl.errors import StorageError, UsageError, did_you_mean
 from mi_dl.features.base import FeatureSet

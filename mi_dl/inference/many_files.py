@@ -6,7 +6,7 @@ from typing import Any
 
 from mi_dl.errors import RecordError
 from mi_dl.inference.predictor import Prediction, Predictor
-from mi_dl.records import read_record
+from mi_dl.records.reader import read_record
 
 # Below this, starting processes costs more than it saves.
 MIN_FILES = 200

@@ -9,7 +9,8 @@ import numpy as np
 from mi_dl.errors import RecordError, UsageError, did_you_mean
 from mi_dl.features.preprocessing import Prepared, prepare
 from mi_dl.inference.bundle import OPERATING_POINTS, PRETRAINED, SHIPPED, Bundle, find_model
-from mi_dl.records import Record, can_provide
+from mi_dl.records.leads import can_provide
+from mi_dl.records.record import Record
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,9 @@ import numpy as np
 
 from mi_dl.dsp.beats import BEAT_FS, cut_beats, median_beat, whole_beats
 from mi_dl.dsp.filters import filter_and_resample, resampled_rate
-from mi_dl.records import FRANK_LEADS, STANDARD_LEADS, Record, can_provide, gaps, select_leads
+from mi_dl.records import gaps
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide, select_leads
+from mi_dl.records.record import Record
 
 SECONDS = 10
 HIGHPASS_HZ, LOWPASS_HZ = 0.5, 150.0

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jinja2
 
-from mi_dl import NOTICE, __version__
+from mi_dl.about import NOTICE, __version__
 from mi_dl.reports.charts import interval_plot
 from mi_dl.storage import write_text
 

@@ -7,7 +7,7 @@ import numpy as np
 from markupsafe import Markup
 
 from mi_dl.dsp.beats import BEAT_FS
-from mi_dl.records import FRANK_LEADS, STANDARD_LEADS
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS
 from mi_dl.reports import svg
 from mi_dl.reports.excerpt import SECONDS, Excerpt
 

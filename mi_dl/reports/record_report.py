@@ -11,7 +11,8 @@ from mi_dl.dsp.amplitudes import ST_OFFSET_MS, measure_beat
 from mi_dl.dsp.beats import BEAT_FS
 from mi_dl.inference.explanation import PARTS, can_explain, explain
 from mi_dl.inference.predictor import Analysis, Prediction
-from mi_dl.records import FRANK_LEADS, STANDARD_LEADS, Record
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS
+from mi_dl.records.record import Record
 from mi_dl.reports.attribution import draw_attribution
 from mi_dl.reports.excerpt import HIGHPASS_HZ, LOWPASS_HZ, Excerpt, take_excerpt
 from mi_dl.reports.loops import draw_loops

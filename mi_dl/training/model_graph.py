@@ -6,7 +6,7 @@ import numpy as np
 import onnx
 from onnx import compose, helper
 
-from mi_dl import __version__
+from mi_dl.about import __version__
 from mi_dl.dsp.beats import BEAT_LENGTH
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.graph import IR_VERSION, OPSET, GraphBuilder, tensor_info

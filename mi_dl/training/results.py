@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl import NOTICE
+from mi_dl.about import NOTICE
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation

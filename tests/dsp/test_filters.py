@@ -67,7 +67,8 @@ def test_median_beat_matches_numpy(count):
 
 
 def test_kors_estimates_the_measured_frank_leads(real_data):
-    from mi_dl.records import read_record, select_leads
+    from mi_dl.records.leads import select_leads
+    from mi_dl.records.reader import read_record
 
     correlations = []
     for header in sorted((real_data / "ptb").glob("*/*.hea"))[::3]:

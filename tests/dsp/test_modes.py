@@ -9,7 +9,7 @@ from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.dsp import mvmd
 from mi_dl.errors import UsageError
 from mi_dl.features.preprocessing import Preprocessing, prepare
-from mi_dl.records import read_record
+from mi_dl.records.reader import read_record
 
 VCG = Preprocessing(leads=("X", "Y", "Z"), normalize="peak")
 

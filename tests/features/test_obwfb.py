@@ -5,7 +5,7 @@ from mi_dl.dsp import detect_r_peaks
 from mi_dl.dsp.beats import whole_beats
 from mi_dl.dsp.filter_bank import EXAMPLES
 from mi_dl.features.obwfb import Obwfb
-from mi_dl.records import read_record
+from mi_dl.records.reader import read_record
 
 
 def test_a_slow_wave_lies_in_the_approximation_whatever_its_gain():

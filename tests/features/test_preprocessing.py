@@ -6,7 +6,7 @@ import pytest
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import UsageError
 from mi_dl.features.preprocessing import Preprocessing, prepare
-from mi_dl.records import STANDARD_LEADS, select_leads
+from mi_dl.records.leads import STANDARD_LEADS, select_leads
 
 VCG = Preprocessing(leads=("vx", "vy", "vz"))
 

@@ -12,7 +12,7 @@ from mi_dl import Predictor, RecordError, read_record
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.inference.bundle import PRETRAINED, SHIPPED, Bundle
-from mi_dl.records import STANDARD_LEADS, select_leads
+from mi_dl.records.leads import STANDARD_LEADS, select_leads
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from mi_dl.records import STANDARD_LEADS, Record
+from mi_dl.records.leads import STANDARD_LEADS
+from mi_dl.records.record import Record
 
 # Each wave as (seconds from R, width, mV in I, II and V1-V6).
 WAVES = [

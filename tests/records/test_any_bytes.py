@@ -12,15 +12,11 @@ from hypothesis.extra.numpy import arrays
 from record_formats import WRITERS
 
 from mi_dl.errors import RecordError
-from mi_dl.records import (
-    STANDARD_LEADS,
-    Record,
-    canonical_lead,
-    find_records,
-    inspect_signal,
-    read_record,
-    source_files,
-)
+from mi_dl.records.discovery import find_records, source_files
+from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
+from mi_dl.records.quality import inspect_signal
+from mi_dl.records.reader import read_record
+from mi_dl.records.record import Record
 
 TOKENS = [
     b"",

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from record_formats import WRITERS, write_edf, write_wfdb
 
-from mi_dl.records import STANDARD_LEADS, find_records, read_record, select_leads, source_files
+from mi_dl.records.discovery import find_records, source_files
+from mi_dl.records.leads import STANDARD_LEADS, select_leads
+from mi_dl.records.reader import read_record
 
 
 def assert_same(twin, signal, fs):

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 from mi_dl.errors import RecordError
-from mi_dl.records import (
+from mi_dl.records.leads import (
     FRANK_LEADS,
     STANDARD_LEADS,
     can_provide,
     canonical_lead,
-    read_record,
     select_leads,
 )
+from mi_dl.records.reader import read_record
 
 SPELLINGS = {
     "I": ["i", "DI", "D1", "Lead I", "lead_I", "MDC_ECG_LEAD_I", "'i'", "I (mV)", "\u2160"],

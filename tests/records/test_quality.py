@@ -4,15 +4,11 @@ import numpy as np
 import pytest
 
 from mi_dl.errors import RecordError, SignalQualityError
-from mi_dl.records import (
-    FRANK_LEADS,
-    STANDARD_LEADS,
-    Record,
-    find_records,
-    inspect_signal,
-    read_record,
-    select_leads,
-)
+from mi_dl.records.discovery import find_records
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, select_leads
+from mi_dl.records.quality import inspect_signal
+from mi_dl.records.reader import read_record
+from mi_dl.records.record import Record
 
 BEATS = 0.5 + 0.8 * np.arange(12)
 V3 = 8

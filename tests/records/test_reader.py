@@ -13,7 +13,10 @@ from record_formats import WRITERS, write_edf, write_npy, write_text, write_wfdb
 from scipy.io import savemat
 
 from mi_dl.errors import RecordError
-from mi_dl.records import STANDARD_LEADS, find_records, limits, read_record, source_files
+from mi_dl.records import limits
+from mi_dl.records.discovery import find_records, source_files
+from mi_dl.records.leads import STANDARD_LEADS
+from mi_dl.records.reader import read_record
 
 SELF_DESCRIBING = ["wfdb: header", "atm: mat", "edf: plain", "mat: level 5", "text: cp1252"]
 
