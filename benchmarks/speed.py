@@ -24,12 +24,12 @@ from commands import MI_DL, first_records, run, seconds
 from torch import nn
 from vmdpy import VMD
 
+from mi_dl.batches.cache import cached_rows
+from mi_dl.batches.record_rows import Recipe
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.features.waveform import Waveform
-from mi_dl.training.cache import cached_rows
-from mi_dl.training.extraction import Recipe
 
 DEVICE = str(torch.accelerator.current_accelerator(check_available=True) or "cpu")
 RECORDS = 2000

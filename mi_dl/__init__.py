@@ -13,7 +13,7 @@ _HOMES = {
     "read_record": "records.reader",
     "Prediction": "inference.predictor",
     "Predictor": "inference.predictor",
-    "train": "training.pipeline",
+    "train": "runs.pipeline",
 }
 __all__ = [
     "MiDlError",
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from mi_dl.inference.predictor import Prediction, Predictor
     from mi_dl.records.reader import read_record
     from mi_dl.records.record import Record
-    from mi_dl.training.pipeline import train
+    from mi_dl.runs.pipeline import train
 
 
 def __getattr__(name: str) -> object:

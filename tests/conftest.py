@@ -39,6 +39,6 @@ def cohort(tmp_path_factory):
 @pytest.fixture(scope="session")
 def small_run(cohort, tmp_path_factory):
     """A finished run of a narrow MMDCNN on `cohort`, with its model/. Read only."""
-    from runs import train
+    from small_runs import train
 
     return train(cohort, tmp_path_factory.mktemp("runs") / "small")

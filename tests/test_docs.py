@@ -10,13 +10,13 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
-from runs import NARROW
+from small_runs import NARROW
 
 from mi_dl.cli.arguments import parse_arguments
 from mi_dl.cli.main import main
+from mi_dl.config.loading import flatten, load_config, preset_names
 from mi_dl.datasets.download import DATA_SETS
 from mi_dl.datasets.synthetic import simulate_record, write_ptb_record
-from mi_dl.training.config import flatten, load_config, preset_names
 
 ROOT = Path(__file__).parent.parent
 FIRST = [ROOT / "README.md", ROOT / "docs" / "data.md"]

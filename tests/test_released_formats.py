@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from runs import metrics
+from small_runs import metrics
 
 import mi_dl
 from mi_dl.cli.main import main

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from mi_dl.cli.printing import show_log
 from mi_dl.datasets.download import download as fetch
-from mi_dl.training.progress import progress_bar
+from mi_dl.progress import progress_bar
 
 _CREDITS = {
     "ptb": "PTB: Bousseljot, Kreiseler and Schnabel 1995. Open Data Commons Attribution 1.0.",

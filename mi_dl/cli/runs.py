@@ -15,18 +15,18 @@ from mi_dl.cli.printing import (
     text_table,
     with_interval,
 )
+from mi_dl.config.loading import config_text, load_config, preset_names
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.evaluation.comparison import COLUMNS, Comparison, compare_runs
 from mi_dl.evaluation.summary import STAGES
+from mi_dl.export.model_folder import export_run
 from mi_dl.inference.bundle import MODEL_IN_RUN
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
+from mi_dl.runs.pipeline import train_run
+from mi_dl.runs.reevaluation import evaluate_target
+from mi_dl.runs.results import METRICS, read_metrics
 from mi_dl.storage import csv_text, write_text
-from mi_dl.training.config import config_text, load_config, preset_names
-from mi_dl.training.export import export_run
-from mi_dl.training.pipeline import train_run
-from mi_dl.training.reevaluation import evaluate_target
-from mi_dl.training.results import METRICS, read_metrics
-from mi_dl.training.run import Run
+from mi_dl.training.run_folder import Run
 
 
 def _finish(metrics: Mapping[str, Any], folder: Path) -> None:

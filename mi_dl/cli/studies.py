@@ -3,11 +3,11 @@
 from argparse import Namespace
 
 from mi_dl.cli.printing import number, show_log, text_table
+from mi_dl.config.loading import as_list, load_config
 from mi_dl.errors import UsageError
 from mi_dl.records.leads import STANDARD_LEADS
-from mi_dl.training.config import as_list, load_config
-from mi_dl.training.feature_table import write_feature_table
-from mi_dl.training.sweep import sweep as run_sweep
+from mi_dl.runs.feature_table import write_feature_table
+from mi_dl.runs.sweep import sweep as run_sweep
 
 
 def features(arguments: Namespace) -> None:

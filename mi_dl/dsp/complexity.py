@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from mi_dl.dsp.checks import check_count
+from mi_dl.argument_checks import check_count
 from mi_dl.dsp.series import as_series
 
 

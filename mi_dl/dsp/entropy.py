@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mi_dl.dsp.checks import check_count, check_positive
+from mi_dl.argument_checks import check_count, check_positive
 from mi_dl.dsp.series import as_series, centre
 
 

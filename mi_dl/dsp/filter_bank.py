@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pywt
 
-from mi_dl.dsp.checks import check_count
+from mi_dl.argument_checks import check_count
 from mi_dl.errors import UsageError
 
 

@@ -7,7 +7,7 @@ has entropy 0.
 import numba
 import numpy as np
 
-from mi_dl.dsp.checks import check_count, check_positive
+from mi_dl.argument_checks import check_count, check_positive
 from mi_dl.dsp.series import as_series, centre, z_score
 
 _LOG2_E = np.float32(np.log2(np.e))

@@ -6,8 +6,8 @@ from typing import ClassVar, Literal, get_args
 
 import numpy as np
 
+from mi_dl.argument_checks import check_choice, check_count
 from mi_dl.dsp.beats import SAMPLES_AFTER, SAMPLES_BEFORE, cut_beats
-from mi_dl.dsp.checks import check_choice, check_count
 from mi_dl.dsp.wavelets import denoise, find_wavelet, wavelet_levels
 from mi_dl.errors import UsageError
 from mi_dl.features.base import FeatureRows, FeatureSet, Stage

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from mi_dl.argument_checks import check_count
 from mi_dl.dsp.amplitudes import ST_OFFSET_MS, measure_waves
 from mi_dl.dsp.baseline import spline_baseline
-from mi_dl.dsp.checks import check_count
 from mi_dl.dsp.delineation import delineate
 from mi_dl.features.base import FeatureRows, FeatureSet
 

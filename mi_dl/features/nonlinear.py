@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from mi_dl.argument_checks import check_count, check_positive
 from mi_dl.dsp import complexity, entropy, regularity
 from mi_dl.dsp.beats import BEAT_LENGTH, cut_beats
-from mi_dl.dsp.checks import check_count, check_positive
 from mi_dl.dsp.wavelets import denoise, find_wavelet, wavelet_levels
 from mi_dl.errors import UsageError
 from mi_dl.features.base import FeatureRows, FeatureSet, Stage

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from mi_dl.argument_checks import check_choice, check_count, check_positive
 from mi_dl.dsp.beats import cut_beats
-from mi_dl.dsp.checks import check_choice, check_count, check_positive
 from mi_dl.dsp.complexity import higuchi_dimension
 from mi_dl.dsp.filter_bank import EXAMPLES, LowpassDesign, design_wavelet
 from mi_dl.dsp.regularity import fuzzy_entropy

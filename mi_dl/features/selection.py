@@ -4,7 +4,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from mi_dl.dsp.checks import check_choice, check_count
+from mi_dl.argument_checks import check_choice, check_count
 from mi_dl.dsp.series import z_score
 from mi_dl.errors import UsageError
 

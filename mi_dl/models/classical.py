@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal, get_args
 
 import numpy as np
 
-from mi_dl.dsp.checks import check_choice, check_count, check_positive
+from mi_dl.argument_checks import check_choice, check_count, check_positive
 from mi_dl.errors import DataError, UsageError
 from mi_dl.models.pruning import insert, prune
 

@@ -14,8 +14,8 @@ from mi_dl.evaluation.metrics import curves
 from mi_dl.evaluation.summary import STAGES
 from mi_dl.reports.charts import Chart, Series, line_chart, ticks
 from mi_dl.reports.pages import write_page
+from mi_dl.runs.results import PREDICTIONS, read_metrics
 from mi_dl.storage import from_text_cell
-from mi_dl.training.results import PREDICTIONS, read_metrics
 
 REPORT = "report.html"
 _WORST_RECORDS = 10

@@ -1,1 +1,1 @@
-"""From a cohort to a finished run and an exported model."""
+"""Fit one stage of one fold, on any devices, and keep it in a run folder."""

@@ -12,8 +12,8 @@ from lightning_fabric.plugins.environments import SLURMEnvironment, TorchElastic
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.strategies import DDPStrategy
 
+from mi_dl.config.settings import TrainerSettings
 from mi_dl.errors import MiDlError, UsageError
-from mi_dl.training.settings import TrainerSettings
 
 Result = TypeVar("Result")
 

@@ -7,10 +7,10 @@ import onnx
 import torch
 from onnx import numpy_helper
 
+from mi_dl.config.loading import flatten
+from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
 from mi_dl.inference.bundle import GRAPH, Bundle, find_model
-from mi_dl.training.config import flatten
-from mi_dl.training.settings import Config
 
 _STAGES = ("detection", "localization", "joint")
 # These do not change what a weight means.

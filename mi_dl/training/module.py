@@ -11,11 +11,11 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.nn import functional
 
+from mi_dl.config.settings import Config
 from mi_dl.errors import DataError
 from mi_dl.features.base import Stage
 from mi_dl.models.network import Network
-from mi_dl.training.progress import progress_bar
-from mi_dl.training.settings import Config
+from mi_dl.progress import progress_bar
 
 _WARM_UP_SHARE = 0.15
 

@@ -13,6 +13,8 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
+from mi_dl.batches.datamodule import BeatDataModule, Task, take_inputs
+from mi_dl.batches.targets import class_count, class_weights
 from mi_dl.errors import StorageError
 from mi_dl.features.base import BeatTensor, Stage
 from mi_dl.inference.bundle import open_session
@@ -25,10 +27,8 @@ from mi_dl.training.checkpoints import (
     read_checkpoint,
 )
 from mi_dl.training.cluster import Cluster
-from mi_dl.training.datamodule import BeatDataModule, Task, take_inputs
 from mi_dl.training.module import EpochProgress, StageModule, seed_torch
-from mi_dl.training.run import FORMAT_VERSION, Run
-from mi_dl.training.targets import class_count, class_weights
+from mi_dl.training.run_folder import FORMAT_VERSION, Run
 from mi_dl.training.tracing import trace_network
 
 _CHECKPOINT, _CLASSIFIER, _DONE = "last.ckpt", "classifier.onnx", "stage.json"
@@ -158,7 +158,7 @@ def _fit_network(
     cluster: Cluster,
     pretrained: Mapping[str, Weights],
 ) -> list[dict[str, float]]:
-    config, task, rows = run.config, data.task, data.corpus.rows
+    config, task, rows = run.config, data.task, data.prepared.rows
     path, epochs = (
         run.stage_folder(task.fold, task.stage) / _CHECKPOINT,
         config.trainer.epochs(task.stage),
@@ -219,7 +219,7 @@ def fit_stage(
     artefact = folder / (_CHECKPOINT if isinstance(model, NetworkSettings) else _CLASSIFIER)
     if cluster.on_main(lambda: (folder / _DONE).exists() and artefact.exists()):
         return False
-    task, rows = data.select(fold, stage), data.corpus.rows
+    task, rows = data.select(fold, stage), data.prepared.rows
     done: dict[str, Any] = {"columns": task.columns}
     if isinstance(model, NetworkSettings):
         done["history"] = _fit_network(run, model, data, cluster, pretrained)

@@ -5,7 +5,7 @@ from onnx import ModelProto
 
 from mi_dl.features.graph import OPSET
 from mi_dl.models.network import Network
-from mi_dl.training.quiet import quiet_libraries
+from mi_dl.training.library_warnings import quiet_libraries
 
 
 def trace_network(network: Network, input_shape: tuple[int, ...]) -> ModelProto:

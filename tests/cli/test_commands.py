@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 import pytest
-from runs import metrics, train
+from small_runs import metrics, train
 
 from mi_dl.cli.main import main
 from mi_dl.datasets.synthetic import simulate_record, write_cohort

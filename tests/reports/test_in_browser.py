@@ -17,7 +17,7 @@ from mi_dl.evaluation.summary import STAGES
 from mi_dl.inference.predictor import analyse
 from mi_dl.reports.record_report import RecordReports
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
-from mi_dl.training.results import read_metrics
+from mi_dl.runs.results import read_metrics
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(not BROWSER, reason="no Chromium on PATH")

@@ -13,7 +13,7 @@ from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import STAGES
 from mi_dl.reports.charts import ticks
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
-from mi_dl.training.results import read_metrics, write_results
+from mi_dl.runs.results import read_metrics, write_results
 
 LABELS = ["IMI", "IMI", "AMI", "AMI", None, None, None, None]
 MI = [0.9, 0.3, 0.1, 0.8, 0.7, 0.95, 0.2, 0.05]

@@ -9,13 +9,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from mi_dl.config.loading import config_text, flatten, load_config
+from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.evaluation.calibration import Calibration
 from mi_dl.features.base import Stage
 from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
-from mi_dl.training.config import config_text, flatten, load_config
-from mi_dl.training.settings import Config
 
 FORMAT_VERSION = 1
 _LOCK = ".lock"

@@ -17,11 +17,11 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
+from mi_dl.batches.record_rows import Recipe, extract_all
 from mi_dl.datasets.cohort import Entry
 from mi_dl.errors import DataError, StorageError
+from mi_dl.progress import progress_bar
 from mi_dl.storage import atomic_folder, read_document, remove_partials, write_document, writing
-from mi_dl.training.extraction import Recipe, extract_all
-from mi_dl.training.progress import progress_bar
 
 FORMAT_VERSION = 1
 _ROWS, _PEAKS, _NOTES, _CHECKS = "rows.f32", "peaks.i64", "records.json", "cache.json"
@@ -61,7 +61,7 @@ def _code_digest() -> str:
     sources = [
         path for part in ("dsp", "records", "features") for path in package.glob(f"{part}/*.py")
     ]
-    sources.append(package / "training" / "extraction.py")
+    sources.append(package / "batches" / "record_rows.py")
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
 
 

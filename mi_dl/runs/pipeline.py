@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from mi_dl.allocator import reuse_freed_memory
+from mi_dl.batches.datamodule import BeatDataModule
+from mi_dl.batches.prepared_cohort import PreparedCohort, label_fingerprints, seen_patients
+from mi_dl.batches.splits import ROLE_NAMES, TEST, TRAIN, VALIDATION
+from mi_dl.config.loading import load_config
+from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
+from mi_dl.export.model_folder import export_run, save_data_traces
 from mi_dl.inference.bundle import MODEL_IN_RUN
+from mi_dl.runs.results import write_account, write_results, write_split
 from mi_dl.training.cluster import Cluster
-from mi_dl.training.config import load_config
-from mi_dl.training.corpus import Corpus, label_fingerprints, seen_patients
-from mi_dl.training.datamodule import BeatDataModule
-from mi_dl.training.export import export_run, save_data_traces
 from mi_dl.training.fine_tuning import StartingPoint, starting_point
 from mi_dl.training.fold_model import FoldModel
-from mi_dl.training.memory import reuse_freed_memory
-from mi_dl.training.quiet import quiet_libraries
-from mi_dl.training.results import write_account, write_results, write_split
-from mi_dl.training.run import Run, RunFacts
-from mi_dl.training.settings import Config
-from mi_dl.training.splits import ROLE_NAMES, TEST, TRAIN, VALIDATION
+from mi_dl.training.library_warnings import quiet_libraries
+from mi_dl.training.run_folder import Run, RunFacts
 from mi_dl.training.stage import fit_stage, stage_history
 
 logger = logging.getLogger(__name__)
@@ -38,12 +38,12 @@ def open_cohort(settings: DataSettings) -> tuple[Cohort, list[str]]:
     return cohort, [entry.digest() for entry in cohort.entries]
 
 
-def _warnings(corpus: Corpus, start: StartingPoint) -> tuple[str, ...]:
-    warnings = corpus.warnings
+def _warnings(prepared: PreparedCohort, start: StartingPoint) -> tuple[str, ...]:
+    warnings = prepared.warnings
     tested = {
-        entry.patient for fold in corpus.split.folds for entry in corpus.entries_of(fold, TEST)
+        entry.patient for fold in prepared.split.folds for entry in prepared.entries_of(fold, TEST)
     }
-    if known := tested & seen_patients(corpus.cohort, corpus.digests, start.seen):
+    if known := tested & seen_patients(prepared.cohort, prepared.digests, start.seen):
         warnings.append(
             f"The model that was fine-tuned had already seen {len(known)} of the {len(tested)} "
             "test patients, so the figures overstate what it does on new patients."
@@ -51,25 +51,27 @@ def _warnings(corpus: Corpus, start: StartingPoint) -> tuple[str, ...]:
     return tuple(warnings)
 
 
-def _log_split(corpus: Corpus) -> None:
+def _log_split(prepared: PreparedCohort) -> None:
     sizes = ", ".join(
-        f"{name} {len({entry.patient for entry in corpus.entries_of(1, role)})}"
+        f"{name} {len({entry.patient for entry in prepared.entries_of(1, role)})}"
         for role, name in ROLE_NAMES.items()
     )
-    logger.info("Split by %s (%s). Patients: %s.", corpus.split.by, corpus.split.description, sizes)
-    if not corpus.sites:
+    logger.info(
+        "Split by %s (%s). Patients: %s.", prepared.split.by, prepared.split.description, sizes
+    )
+    if not prepared.sites:
         logger.warning("Fewer than two sites are labelled, so only the detector is trained.")
 
 
-def _site_notes(corpus: Corpus) -> list[str]:
+def _site_notes(prepared: PreparedCohort) -> list[str]:
     notes = []
     for role, consequence in ((TRAIN, "cannot be predicted"), (TEST, "is not measured")):
         per_fold = [
-            {site for entry in corpus.entries_of(fold, role) for site in entry.sites}
-            for fold in corpus.split.folds
+            {site for entry in prepared.entries_of(fold, role) for site in entry.sites}
+            for fold in prepared.split.folds
         ]
         present = set.intersection(*per_fold) if role == TRAIN else set.union(*per_fold)
-        if absent := [site for site in corpus.sites if site not in present]:
+        if absent := [site for site in prepared.sites if site not in present]:
             notes.append(
                 f"Too few records of {', '.join(absent)} for this split: a site that is missing "
                 f"from a {ROLE_NAMES[role]} set {consequence}."
@@ -77,37 +79,37 @@ def _site_notes(corpus: Corpus) -> list[str]:
     return notes
 
 
-def score_run(run: Run, corpus: Corpus, cluster: Cluster, out: Path) -> dict[str, Any]:
+def score_run(run: Run, prepared: PreparedCohort, cluster: Cluster, out: Path) -> dict[str, Any]:
     """Score each fold's test set with that fold's weights, and write the results into `out`."""
     tests = []
-    for fold in corpus.split.folds:
+    for fold in prepared.split.folds:
         model = FoldModel(run, fold, str(cluster.device))
-        tests.append(model.scores(corpus, TEST, cluster))
+        tests.append(model.scores(prepared, TEST, cluster))
         if fold == 1:
-            validation = model.scores(corpus, VALIDATION, cluster)
+            validation = model.scores(prepared, VALIDATION, cluster)
 
     def write() -> dict[str, Any]:
         test = Scores.concatenate(tests)
-        beats = [corpus.rows.notes[index].beats for index in np.unique(test.record)]
+        beats = [prepared.rows.notes[index].beats for index in np.unique(test.record)]
         about = {
-            "split": corpus.split.by,
+            "split": prepared.split.by,
             "method": run.config.name,
             "warnings": list(run.facts.warnings),
-            "notes": _site_notes(corpus),
-            "protocol": corpus.split.description,
-            "test_set": corpus.split.fingerprint,
-            "beats": {"scored": corpus.preprocessing.beats, "per_record": float(np.mean(beats))},
-            "validation": Evaluation(corpus.cohort.entries, corpus.sites).stages(
+            "notes": _site_notes(prepared),
+            "protocol": prepared.split.description,
+            "test_set": prepared.split.fingerprint,
+            "beats": {"scored": prepared.preprocessing.beats, "per_record": float(np.mean(beats))},
+            "validation": Evaluation(prepared.cohort.entries, prepared.sites).stages(
                 validation, intervals=False
             ),
             "history": [
                 {"fold": fold, "stage": stage, **epoch}
-                for fold in corpus.split.folds
+                for fold in prepared.split.folds
                 for stage in run.stages
                 for epoch in stage_history(run, fold, stage)
             ],
         }
-        return write_results(out, corpus.cohort, corpus.sites, test, about)
+        return write_results(out, prepared.cohort, prepared.sites, test, about)
 
     return cluster.on_main(write)
 
@@ -118,8 +120,8 @@ def _fit_fold(
     fitted = [fit_stage(run, data, fold, stage, cluster, start.weights) for stage in run.stages]
     if not any(fitted) and cluster.on_main(lambda: run.is_calibrated(fold)):
         return
-    calibration = FoldModel(run, fold, str(cluster.device)).calibrate(data.corpus, cluster)
-    cluster.on_main(lambda: save_data_traces(run, fold, data.corpus, start.seen))
+    calibration = FoldModel(run, fold, str(cluster.device)).calibrate(data.prepared, cluster)
+    cluster.on_main(lambda: save_data_traces(run, fold, data.prepared, start.seen))
     cluster.on_main(lambda: run.save_calibration(fold, calibration))
 
 
@@ -140,23 +142,28 @@ def train_run(config: Config, out: Path, resume: bool = False) -> dict[str, Any]
 
         cluster.on_main(claim)
         data = BeatDataModule(config, cohort, digests, str(cluster.device))
-        corpus = data.corpus
+        prepared = data.prepared
         facts = RunFacts(
-            corpus.preprocessing, corpus.sites, len(corpus.split.folds), _warnings(corpus, start)
+            prepared.preprocessing,
+            prepared.sites,
+            len(prepared.split.folds),
+            _warnings(prepared, start),
         )
-        _log_split(corpus)
+        _log_split(prepared)
         for warning in facts.warnings:
             logger.warning("%s", warning)
 
         def begin() -> None:
             run.start(config, facts, fingerprints)
-            write_split(out, corpus)
-            write_account(out, cohort, [(n.beats, n.error, n.warnings) for n in corpus.rows.notes])
+            write_split(out, prepared)
+            write_account(
+                out, cohort, [(n.beats, n.error, n.warnings) for n in prepared.rows.notes]
+            )
 
         cluster.on_main(begin)
-        for fold in corpus.split.folds:
+        for fold in prepared.split.folds:
             _fit_fold(run, data, fold, cluster, start)
-        metrics = score_run(run, corpus, cluster, out)
+        metrics = score_run(run, prepared, cluster, out)
         cluster.on_main(lambda: export_run(run, out / MODEL_IN_RUN, overwrite=True))
         return metrics if cluster.rank == 0 else None
 

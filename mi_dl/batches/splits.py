@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mi_dl.config.settings import SplitSettings
 from mi_dl.datasets.cohort import Entry
 from mi_dl.errors import DataError
-from mi_dl.training.settings import SplitSettings
 
 UNUSED, TRAIN, VALIDATION, TEST = -1, 0, 1, 2
 ROLE_NAMES = {TRAIN: "train", VALIDATION: "validation", TEST: "test"}

@@ -13,15 +13,15 @@ from contextlib import suppress
 import numpy as np
 import pytest
 import torch
-from runs import MI_DL, config, metrics, train, train_arguments
+from small_runs import MI_DL, config, metrics, train, train_arguments
 
 from mi_dl.datasets.synthetic import write_cohort
 from mi_dl.errors import StorageError, UsageError
+from mi_dl.export.model_folder import export_run
 from mi_dl.inference.bundle import Bundle
 from mi_dl.training.checkpoints import read_checkpoint
-from mi_dl.training.export import export_run
 from mi_dl.training.module import StageModule
-from mi_dl.training.run import Run
+from mi_dl.training.run_folder import Run
 
 # The augmented resnet draws random numbers at every step, which makes it the hardest to resume.
 LONG = {"trainer.max_epochs": 12, "trainer.localization_epochs": 12, "trainer.batch_size": 4}

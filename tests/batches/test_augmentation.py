@@ -1,10 +1,10 @@
 import pytest
 import torch
 
+from mi_dl.batches.augmentation import augment
+from mi_dl.config.settings import AugmentSettings
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.waveform import Waveform
-from mi_dl.training.augmentation import augment
-from mi_dl.training.settings import AugmentSettings
 
 EVERYTHING = AugmentSettings(*[0.1] * 9)
 

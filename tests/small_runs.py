@@ -18,13 +18,13 @@ def settings(root, preset="mmdcnn", extra=None):
 
 
 def config(root, preset="mmdcnn", extra=None):
-    from mi_dl.training.config import load_config
+    from mi_dl.config.loading import load_config
 
     return load_config(preset, settings(root, preset, extra))
 
 
 def train(root, out, preset="mmdcnn", extra=None, resume=False):
-    from mi_dl.training.pipeline import train_run
+    from mi_dl.runs.pipeline import train_run
 
     train_run(config(root, preset, extra), out, resume)
     return out

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mi_dl.about import NOTICE
+from mi_dl.batches.prepared_cohort import PreparedCohort
+from mi_dl.batches.splits import ROLE_NAMES
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
 from mi_dl.storage import csv_text, read_document, write_document, write_text
-from mi_dl.training.corpus import Corpus
-from mi_dl.training.splits import ROLE_NAMES
 
 FORMAT_VERSION = 1
 METRICS, PREDICTIONS = "metrics.json", "predictions.csv"
@@ -76,14 +76,14 @@ def write_account(folder: Path, cohort: Cohort, outcomes: Sequence[Outcome]) -> 
     write_text(folder / "records.csv", csv_text(["record", "status", "beats", "note"], rows))
 
 
-def write_split(folder: Path, corpus: Corpus) -> None:
+def write_split(folder: Path, prepared: PreparedCohort) -> None:
     """split.csv: how many rows of each record have each role in each fold."""
-    entries, rows = corpus.cohort.entries, []
-    for fold in corpus.split.folds:
+    entries, rows = prepared.cohort.entries, []
+    for fold in prepared.split.folds:
         for role, name in ROLE_NAMES.items():
-            used = corpus.rows.records[corpus.rows_of(fold, role)]
+            used = prepared.rows.records[prepared.rows_of(fold, role)]
             for index, count in zip(*np.unique(used, return_counts=True), strict=True):
                 entry = entries[index]
-                rows.append([fold, name, entry.name, entry.patient, int(count), corpus.split.by])
+                rows.append([fold, name, entry.name, entry.patient, int(count), prepared.split.by])
     header = ["fold", "role", "record", "patient", "beats", "split"]
     write_text(folder / "split.csv", csv_text(header, rows))

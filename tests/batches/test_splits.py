@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mi_dl.batches.splits import TEST, TRAIN, UNUSED, VALIDATION, make_split
+from mi_dl.config.settings import SplitSettings
 from mi_dl.datasets.cohort import SIX_SITES, Entry
 from mi_dl.errors import DataError
-from mi_dl.training.settings import SplitSettings
-from mi_dl.training.splits import TEST, TRAIN, UNUSED, VALIDATION, make_split
 
 
 def cohort(infarcts=30, controls=20, records=2, folds=None):

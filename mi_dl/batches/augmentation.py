@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from mi_dl.config.settings import AugmentSettings
 from mi_dl.dsp.beats import SAMPLES_BEFORE
 from mi_dl.features.base import BeatTensor
-from mi_dl.training.settings import AugmentSettings
 
 
 def _normal(like: Tensor, *shape: int) -> Tensor:

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
+from mi_dl.batches.datamodule import BeatDataModule, Task, labelled_rows, take_inputs
+from mi_dl.batches.prepared_cohort import PreparedCohort
+from mi_dl.batches.splits import TEST
+from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.metrics import confusion_metrics, confusion_of
 from mi_dl.features.base import Stage
 from mi_dl.features.selection import select_features
 from mi_dl.models.classical import Knn, Svm
+from mi_dl.progress import progress_bar
+from mi_dl.runs.pipeline import open_cohort
 from mi_dl.storage import csv_text, write_text
-from mi_dl.training.corpus import Corpus
-from mi_dl.training.datamodule import BeatDataModule, Task, labelled_rows, take_inputs
-from mi_dl.training.pipeline import open_cohort
-from mi_dl.training.progress import progress_bar
-from mi_dl.training.settings import Config
-from mi_dl.training.splits import TEST
 from mi_dl.training.stage import FittedClassifier
 
 _ROWS_AT_ONCE = 256
@@ -53,7 +53,7 @@ class Sweep:
 
 
 def _confusions(
-    corpus: Corpus,
+    prepared: PreparedCohort,
     task: Task,
     columns: list[int],
     counts: Sequence[int],
@@ -61,9 +61,9 @@ def _confusions(
     seed: int,
 ) -> Iterator[np.ndarray]:
     """For each count, the confusion matrices of validation and test."""
-    values, records = corpus.rows.values, corpus.rows.records
+    values, records = prepared.rows.values, prepared.rows.records
     labels, n_classes = task.targets.argmax(axis=1)[records], task.targets.shape[1]
-    test = corpus.rows_of(task.fold, TEST)
+    test = prepared.rows_of(task.fold, TEST)
     held_out = task.validation_rows, labelled_rows(test, records, task.targets)
     training, known = take_inputs(values, task.training_rows, columns), labels[task.training_rows]
     ranking = select_features(training, known, "t" if task.stage == "detection" else "f", None, 1)
@@ -96,20 +96,22 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
         raise UsageError(f"--keep must lie between 1 and {most}, the features of one lead.")
 
     data = BeatDataModule(config, *open_cohort(config.data), "cpu")
-    corpus = data.corpus
-    tasks = [(f, stage) for stage in config.stage_names(corpus.sites) for f in corpus.split.folds]
+    prepared = data.prepared
+    tasks = [
+        (f, stage) for stage in config.stage_names(prepared.sites) for f in prepared.split.folds
+    ]
     pooled: dict[tuple[Stage, str, int], np.ndarray] = {}
     with progress_bar("Sweeping", len(tasks) * len(leads) * len(counts)) as update:
         for fold, stage in tasks:
             task = data.select(fold, stage)
             for lead, columns in by_lead.items():
-                results = _confusions(corpus, task, columns, counts, model, config.trainer.seed)
+                results = _confusions(prepared, task, columns, counts, model, config.trainer.seed)
                 for count, confusions in zip(counts, results, strict=True):
                     pooled[stage, lead, count] = pooled.get((stage, lead, count), 0) + confusions
                     update(advance=1)
 
     points = [SweepPoint(*key, *map(_accuracy, confusions)) for key, confusions in pooled.items()]
     header = [*(field.name for field in fields(SweepPoint)), "split", "warning"]
-    rows = [[*astuple(point), corpus.split.by, " ".join(corpus.warnings)] for point in points]
+    rows = [[*astuple(point), prepared.split.by, " ".join(prepared.warnings)] for point in points]
     write_text(out, csv_text(header, rows))
-    return Sweep(points, corpus.warnings)
+    return Sweep(points, prepared.warnings)

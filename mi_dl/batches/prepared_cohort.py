@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mi_dl.batches.cache import Rows, cache_root, cached_rows
+from mi_dl.batches.record_rows import MEDIAN, Recipe
+from mi_dl.batches.splits import ROLE_NAMES, Split, make_split
+from mi_dl.batches.targets import usable_sites
+from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort, Entry
 from mi_dl.errors import DataError, RecordError
 from mi_dl.features.base import FeatureSet
 from mi_dl.features.preprocessing import Preprocessing
-from mi_dl.training.cache import Rows, cache_root, cached_rows
-from mi_dl.training.extraction import MEDIAN, Recipe
-from mi_dl.training.settings import Config
-from mi_dl.training.splits import ROLE_NAMES, Split, make_split
-from mi_dl.training.targets import usable_sites
 
 SYNTHETIC_WARNING = "Synthetic data: these figures and this model say nothing about real patients."
 _LISTED = 5
@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
-class Corpus:
+class PreparedCohort:
     """`preprocessing` is the config's, with the low-pass that the sampling rate asks for."""
 
     cohort: Cohort
@@ -129,20 +129,22 @@ def _log_notes(rows: Rows, has_features: bool) -> None:
         logger.warning("%d records: %s", count, warning)
 
 
-def _check_classes(corpus: Corpus) -> None:
-    for fold in corpus.split.folds:
+def _check_classes(prepared: PreparedCohort) -> None:
+    for fold in prepared.split.folds:
         for role, name in ROLE_NAMES.items():
-            labels = {entry.mi for entry in corpus.entries_of(fold, role)}
+            labels = {entry.mi for entry in prepared.entries_of(fold, role)}
             # One fold of many may test a single patient.
-            if len(labels) < 2 and (name != "test" or len(corpus.split.folds) == 1):
+            if len(labels) < 2 and (name != "test" or len(prepared.split.folds) == 1):
                 raise DataError(
-                    f"{corpus.cohort.root}: the {name} set of fold {fold} has no usable "
+                    f"{prepared.cohort.root}: the {name} set of fold {fold} has no usable "
                     f"{'control' if True in labels else 'MI'} record. Add records, or choose "
                     "other folds or another --split.seed."
                 )
 
 
-def build_corpus(config: Config, cohort: Cohort, digests: list[str], device: str) -> Corpus:
+def prepare_cohort(
+    config: Config, cohort: Cohort, digests: list[str], device: str
+) -> PreparedCohort:
     if config.split.by != "beat":
         # A split that cannot work should fail before the slow part.
         make_split(cohort.entries, np.empty(0, int), 1, config.split)
@@ -154,6 +156,6 @@ def build_corpus(config: Config, cohort: Cohort, digests: list[str], device: str
         raise DataError(
             f"{cohort.root}: one network for all classes needs sites. Use --stages two."
         )
-    corpus = Corpus(cohort, digests, preprocessing, rows, split, sites)
-    _check_classes(corpus)
-    return corpus
+    prepared = PreparedCohort(cohort, digests, preprocessing, rows, split, sites)
+    _check_classes(prepared)
+    return prepared

@@ -11,15 +11,15 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from mi_dl.batches.augmentation import augment
+from mi_dl.batches.prepared_cohort import PreparedCohort, prepare_cohort
+from mi_dl.batches.splits import TRAIN, VALIDATION
+from mi_dl.batches.targets import side_statements, side_targets, stage_targets
+from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.errors import DataError
 from mi_dl.features.base import BeatTensor, FeatureSet, Stage
 from mi_dl.features.selection import select_features
-from mi_dl.training.augmentation import augment
-from mi_dl.training.corpus import Corpus, build_corpus
-from mi_dl.training.settings import Config
-from mi_dl.training.splits import TRAIN, VALIDATION
-from mi_dl.training.targets import side_statements, side_targets, stage_targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,33 +73,33 @@ class BeatDataModule(LightningDataModule):
         self._order: tuple[int, np.ndarray] | None = None
 
     @cached_property
-    def corpus(self) -> Corpus:
-        return build_corpus(self._config, self._cohort, self._digests, self._device)
+    def prepared(self) -> PreparedCohort:
+        return prepare_cohort(self._config, self._cohort, self._digests, self._device)
 
     def select(self, fold: int, stage: Stage) -> Task:
-        corpus, config = self.corpus, self._config
-        entries, records = corpus.cohort.entries, corpus.rows.records
-        targets = stage_targets(entries, stage, corpus.sites, config.trainer.soft_labels)
+        prepared, config = self.prepared, self._config
+        entries, records = prepared.cohort.entries, prepared.rows.records
+        targets = stage_targets(entries, stage, prepared.sites, config.trainer.soft_labels)
         features = config.features if isinstance(config.features, FeatureSet) else None
         # Selection and the classical classifiers can take only one label a row.
         if stage != "detection" and (features or not config.trainer.multi_site):
             targets[[entry.mi and entry.site is None for entry in entries]] = 0
         training, validation = (
             labelled_rows(rows, records, targets)
-            for rows in (corpus.rows_of(fold, TRAIN), corpus.rows_of(fold, VALIDATION))
+            for rows in (prepared.rows_of(fold, TRAIN), prepared.rows_of(fold, VALIDATION))
         )
         if len(training) == 0:
             raise DataError(
-                f"{corpus.cohort.root}: no training record of fold {fold} names a site. Label "
+                f"{prepared.cohort.root}: no training record of fold {fold} names a site. Label "
                 "more records, or choose another --split.seed."
             )
         if features and stage == "detection":
             training = training[:: features.block]
         columns = self._columns(features, stage, training, targets) if features else None
-        statements = side_statements(corpus.entries_of(fold, TRAIN))
+        statements = side_statements(prepared.entries_of(fold, TRAIN))
         said = side_targets(entries, statements if config.trainer.side_task else [])
         sites = stage_targets(
-            entries, "localization", corpus.sites if config.trainer.site_task else ()
+            entries, "localization", prepared.sites if config.trainer.site_task else ()
         )
         self.task = Task(fold, stage, training, validation, targets, sites, said, columns)
         self._order = None
@@ -108,8 +108,8 @@ class BeatDataModule(LightningDataModule):
     def _columns(
         self, features: FeatureSet, stage: Stage, training: np.ndarray, targets: np.ndarray
     ) -> list[int]:
-        rows, settings = self.corpus.rows, self._config.selection
-        allowed = features.columns(stage, self.corpus.preprocessing.leads)
+        rows, settings = self.prepared.rows, self._config.selection
+        allowed = features.columns(stage, self.prepared.preprocessing.leads)
         detecting = stage == "detection"
         best = select_features(
             take_inputs(rows.values, training, allowed),
@@ -121,7 +121,7 @@ class BeatDataModule(LightningDataModule):
         return [allowed[index] for index in best]
 
     def _batch(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        cached, task = self.corpus.rows, self.task
+        cached, task = self.prepared.rows, self.task
         return {
             "inputs": take_inputs(cached.values, rows, task.columns),
             "targets": task.targets[cached.records[rows]],
@@ -146,10 +146,10 @@ class BeatDataModule(LightningDataModule):
             self._order = epoch, np.resize(shuffled, (steps, size, -(-len(rows) // (steps * size))))
         rows = np.sort(self._order[1][step, rank])
         batch = self._batch(rows)
-        if self._config.augment.single_beats and self.corpus.preprocessing.beats == "median":
+        if self._config.augment.single_beats and self.prepared.preprocessing.beats == "median":
             # A record's single beats follow its median beat in the cache.
             rng = np.random.default_rng([self._config.trainer.seed, epoch, step, rank])
-            cached = self.corpus.rows
+            cached = self.prepared.rows
             counts = np.array([cached.notes[record].beats for record in cached.records[rows]])
             batch["single_beats"] = cached.values[rows + 1 + rng.integers(counts)]
         return batch

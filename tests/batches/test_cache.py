@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mi_dl.batches import record_rows
+from mi_dl.batches.cache import cached_rows
+from mi_dl.batches.record_rows import Recipe
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import DataError
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing, prepare
-from mi_dl.training import extraction
-from mi_dl.training.cache import cached_rows
-from mi_dl.training.extraction import Recipe
 
 RECIPE = Recipe(Preprocessing(leads=("X", "Y", "Z"), max_beats=2), MvmdModes(max_iter=20))
 
@@ -78,8 +78,8 @@ def test_a_damaged_cache_is_rebuilt(data, name, damage):
 def test_the_device_path_and_worker_processes_give_the_same_rows(data, monkeypatch):
     expected = rows(data).values
     np.testing.assert_allclose(rows(data, device="cpu:0", cache="a").values, expected, atol=1e-4)
-    monkeypatch.setattr(extraction, "_MIN_RECORDS_FOR_PROCESSES", 1)
-    monkeypatch.setattr(extraction, "_RECORDS_PER_TASK", 2)
+    monkeypatch.setattr(record_rows, "_MIN_RECORDS_FOR_PROCESSES", 1)
+    monkeypatch.setattr(record_rows, "_RECORDS_PER_TASK", 2)
     np.testing.assert_array_equal(rows(data, cache="b").values, expected)
 
 

@@ -9,14 +9,14 @@ import sys
 import numpy as np
 import onnx
 import pytest
-from runs import metrics, train
+from small_runs import metrics, train
 
 import mi_dl
+from mi_dl.config.loading import preset_names
 from mi_dl.errors import UsageError
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference.bundle import Bundle
 from mi_dl.training.checkpoints import network_weights, read_checkpoint
-from mi_dl.training.config import preset_names
 
 # Stands for a program in another language: it knows the ONNX file and nothing of mi_dl.
 FOREIGN_PROGRAM = """
@@ -173,8 +173,8 @@ def test_fine_tuning_starts_from_the_runs_weights_and_knows_its_patients(
 
 
 def test_fine_tuning_from_a_shipped_model(cohort, tmp_path):
-    from mi_dl.training.config import load_config
-    from mi_dl.training.pipeline import train_run
+    from mi_dl.config.loading import load_config
+    from mi_dl.runs.pipeline import train_run
 
     options = {"trainer.init_from": "resnet-vcg", "trainer.max_epochs": 1, "data.root": str(cohort)}
     train_run(load_config("resnet-vcg", options | {"trainer.learning_rate": 1e-8}), tmp_path)

@@ -8,21 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from mi_dl.batches.prepared_cohort import (
+    SYNTHETIC_WARNING,
+    label_fingerprints,
+    prepare_cohort,
+    seen_patients,
+)
+from mi_dl.batches.splits import fingerprint_tests
+from mi_dl.config.loading import build_section, load_config
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import DataError, RecordError, UsageError
 from mi_dl.evaluation.scores import Scores
 from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
 from mi_dl.inference.predictor import Predictor, analyse
+from mi_dl.progress import progress_bar
+from mi_dl.runs.pipeline import open_cohort, score_run
+from mi_dl.runs.results import Outcome, write_account, write_results
 from mi_dl.training.cluster import Cluster
-from mi_dl.training.config import build_section, load_config
-from mi_dl.training.corpus import SYNTHETIC_WARNING, build_corpus, label_fingerprints, seen_patients
-from mi_dl.training.pipeline import open_cohort, score_run
-from mi_dl.training.progress import progress_bar
-from mi_dl.training.quiet import quiet_libraries
-from mi_dl.training.results import Outcome, write_account, write_results
-from mi_dl.training.run import HARDWARE_KEYS, Run
-from mi_dl.training.splits import fingerprint_tests
+from mi_dl.training.library_warnings import quiet_libraries
+from mi_dl.training.run_folder import HARDWARE_KEYS, Run
 
 _DATA_KEYS = ("data.root", "data.controls", "data.rate", "data.folds", "data.cache")
 
@@ -146,7 +151,9 @@ def evaluate_target(
         own = cluster.on_main(lambda: _own_data(run, config.data))
         if own and not (include_seen or frank):
             logger.info("%s", own[0].account())
-            metrics = score_run(run, build_corpus(config, *own, str(cluster.device)), cluster, out)
+            metrics = score_run(
+                run, prepare_cohort(config, *own, str(cluster.device)), cluster, out
+            )
         else:
             # The run's folds and controls were chosen for its own data, not for another folder.
             elsewhere = "data.root" in data and not own

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mi_dl.config.loading import PRESETS, config_text, load_config, preset_names
 from mi_dl.errors import MiDlError, StorageError, UsageError
-from mi_dl.training.config import PRESETS, config_text, load_config, preset_names
 
 PLAIN = (
     "# Schätzung\nfeatures: {name: mvmd}\nmodel:\n  name: mmdcnn\ntrainer:\n  learning_rate: 1e-4\n"

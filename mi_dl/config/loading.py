@@ -9,12 +9,12 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import jsonargparse
 import yaml
 
+from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.features.registry import representation_class
 from mi_dl.models.registry import model_class
 from mi_dl.records.encoding import detect_encoding
 from mi_dl.storage import check_version
-from mi_dl.training.settings import Config
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 1 << 20

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from mi_dl.batches.prepared_cohort import PreparedCohort, identity_hashes
+from mi_dl.batches.splits import TRAIN, VALIDATION
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import StorageError, UsageError
+from mi_dl.export.model_graph import build_graph
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle, Description
 from mi_dl.storage import atomic_folder, write_bytes, write_document
-from mi_dl.training.corpus import Corpus, identity_hashes
 from mi_dl.training.fold_model import FoldModel
-from mi_dl.training.model_graph import build_graph
-from mi_dl.training.run import Run
-from mi_dl.training.splits import TRAIN, VALIDATION
+from mi_dl.training.run_folder import Run
 
 TOLERANCE = 1e-4
 _REFERENCE_RECORDS = 64
@@ -40,14 +40,16 @@ def _array_bytes(array: np.ndarray) -> bytes:
     return buffer.getvalue()
 
 
-def save_data_traces(run: Run, fold: int, corpus: Corpus, seen_before: np.ndarray) -> None:
+def save_data_traces(
+    run: Run, fold: int, prepared: PreparedCohort, seen_before: np.ndarray
+) -> None:
     """Keep the two things that an export needs from the data, so that it works without them."""
-    controls = [entry for entry in corpus.entries_of(fold, TRAIN) if not entry.mi]
+    controls = [entry for entry in prepared.entries_of(fold, TRAIN) if not entry.mi]
     chosen = [entry for entry in controls if entry.healthy] or controls
     chosen = chosen[:: -(-len(chosen) // _REFERENCE_RECORDS)]
-    beats = [prepare(entry.read(), corpus.preprocessing).median_beat() for entry in chosen]
-    used = np.union1d(corpus.records_of(fold, TRAIN), corpus.records_of(fold, VALIDATION))
-    seen = np.union1d(identity_hashes(corpus.cohort, corpus.digests)[used], seen_before)
+    beats = [prepare(entry.read(), prepared.preprocessing).median_beat() for entry in chosen]
+    used = np.union1d(prepared.records_of(fold, TRAIN), prepared.records_of(fold, VALIDATION))
+    seen = np.union1d(identity_hashes(prepared.cohort, prepared.digests)[used], seen_before)
     folder = run.fold_folder(fold)
     write_bytes(folder / bundle.REFERENCE_BEAT, _array_bytes(np.median(beats, axis=0)))
     write_bytes(folder / bundle.SEEN, _array_bytes(seen))

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from mi_dl.batches.prepared_cohort import prepare_rows
+from mi_dl.config.settings import Config
 from mi_dl.dsp.beats import BEAT_FS
+from mi_dl.runs.pipeline import open_cohort
 from mi_dl.storage import atomic_file, csv_rows
-from mi_dl.training.corpus import prepare_rows
-from mi_dl.training.pipeline import open_cohort
-from mi_dl.training.settings import Config
 
 _ROWS_AT_ONCE = 256
 

@@ -11,12 +11,12 @@ from typing import TypeVar
 import numpy as np
 from joblib import Parallel, cpu_count, delayed, parallel_config
 
+from mi_dl.allocator import reuse_freed_memory
 from mi_dl.datasets.cohort import Entry
 from mi_dl.dsp.beats import median_beat
 from mi_dl.errors import RecordError
 from mi_dl.features.base import BeatTensor, FeatureSet, Representation
 from mi_dl.features.preprocessing import Preprocessing, prepare
-from mi_dl.training.memory import reuse_freed_memory
 
 # Stands where the R peak's position would, in the row of a median beat.
 MEDIAN = -1

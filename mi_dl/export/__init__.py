@@ -1,0 +1,1 @@
+"""From a trained run to ONNX graphs and a model folder."""
