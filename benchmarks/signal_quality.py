@@ -16,9 +16,9 @@ import numpy as np
 
 from mi_dl.dsp import detect_r_peaks
 from mi_dl.errors import RecordError
+from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.discovery import find_records
 from mi_dl.records.leads import STANDARD_LEADS
-from mi_dl.records.quality import inspect_signal
 from mi_dl.records.reader import read_record
 from mi_dl.records.record import Record
 

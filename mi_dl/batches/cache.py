@@ -59,7 +59,9 @@ def cache_root(chosen: str | None) -> Path:
 def _code_digest() -> str:
     package = Path(__file__).parent.parent
     sources = [
-        path for part in ("dsp", "records", "features") for path in package.glob(f"{part}/*.py")
+        path
+        for part in ("dsp", "records", "quality", "features")
+        for path in (package / part).rglob("*.py")
     ]
     sources.append(package / "batches" / "record_rows.py")
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()

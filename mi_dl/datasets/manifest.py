@@ -13,10 +13,10 @@ from mi_dl.datasets.cohort import TEN_SITES, Cohort, Entry
 from mi_dl.datasets.ptb import SITE_NAMES
 from mi_dl.errors import DataError, RecordError, did_you_mean
 from mi_dl.records import limits
-from mi_dl.records.cells import parse_number
 from mi_dl.records.discovery import main_file
-from mi_dl.records.request import lead_names
-from mi_dl.records.table import Row, Table, open_tables
+from mi_dl.records.read_options import lead_names
+from mi_dl.records.tables.cells import parse_number
+from mi_dl.records.tables.table import Row, Table, open_tables
 from mi_dl.records.units import canonical_unit, split_unit
 from mi_dl.storage import from_text_cell
 

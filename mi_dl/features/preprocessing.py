@@ -10,8 +10,8 @@ from mi_dl.dsp.filters import filter_and_resample, resampled_rate
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import SignalQualityError, UsageError, did_you_mean
 from mi_dl.features.base import FeatureRows, FeatureSet
+from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide, canonical_lead
-from mi_dl.records.quality import inspect_signal
 from mi_dl.records.record import Record
 
 # From this rate up a record holds the whole diagnostic band.

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from mi_dl.errors import RecordError
-from mi_dl.records.wfdb_header import Header, read_header
+from mi_dl.records.formats.wfdb_header import Header, read_header
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 _BINARY_SUFFIXES = (".edf", ".npy", ".npz")
@@ -94,7 +94,7 @@ def _visible(name: str) -> bool:
 
 def _recordings(paths: list[Path]) -> list[Path]:
     """Pick the recordings among the files of one folder."""
-    from mi_dl.records.sample_table import may_hold_samples  # see the note in reader.py
+    from mi_dl.records.formats.sample_table import may_hold_samples  # see the note in reader.py
 
     headers = [path for path in paths if path.suffix.lower() == ".hea"]
     stems = {path.stem for path in headers}

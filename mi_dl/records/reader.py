@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.errors import RecordError
-from mi_dl.records.arrays import read_npy, read_workspace
-from mi_dl.records.atm_info import read_info
 from mi_dl.records.discovery import main_file
-from mi_dl.records.edf import read_edf
+from mi_dl.records.formats.arrays import read_npy, read_workspace
+from mi_dl.records.formats.atm_info import read_info
+from mi_dl.records.formats.edf import read_edf
+from mi_dl.records.formats.matlab import read_variables
+from mi_dl.records.formats.wfdb_header import read_header
+from mi_dl.records.formats.wfdb_record import read_wfdb
 from mi_dl.records.limits import WINDOW_ADVICE
-from mi_dl.records.matlab import read_variables
+from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
-from mi_dl.records.request import Request
-from mi_dl.records.wfdb_header import read_header
-from mi_dl.records.wfdb_record import read_wfdb
 
 _OTHER_FORMATS = {
     ".npz": "Save the signal alone with numpy.save.",
@@ -70,16 +70,16 @@ def read_record(
     """
     # Values too large for float32 become gaps, which the quality checks report.
     with _naming(path), np.errstate(all="ignore"):
-        request = Request(str(path), fs, units, leads, start, duration)
-        return _read(main_file(Path(path)), request)
+        options = ReadOptions(str(path), fs, units, leads, start, duration)
+        return _read(main_file(Path(path)), options)
 
 
-def _read(path: Path, request: Request) -> Record:
+def _read(path: Path, options: ReadOptions) -> Record:
     suffix = path.suffix.lower()
     if suffix == ".hea":
-        return read_wfdb(read_header(path), request)
+        return read_wfdb(read_header(path), options)
     if suffix == ".info":
-        return read_wfdb(read_info(path), request)
+        return read_wfdb(read_info(path), options)
     with path.open("rb") as stream:
         head = stream.read(8)
     if not head:
@@ -87,15 +87,15 @@ def _read(path: Path, request: Request) -> Record:
     if suffix in _OTHER_FORMATS:
         raise RecordError(f"{suffix} files cannot be read. {_OTHER_FORMATS[suffix]}")
     if suffix == ".mat":
-        return read_workspace(read_variables(path), request)
+        return read_workspace(read_variables(path), options)
     if suffix == ".npy" or head.startswith(b"\x93NUMPY"):
-        return read_npy(path, request)
+        return read_npy(path, options)
     if suffix in (".edf", ".rec"):
-        return read_edf(path, request)
+        return read_edf(path, options)
     # The table reader is half of this package's code, and a cold start on WFDB can do without it.
-    from mi_dl.records.sample_table import read_sample_table
+    from mi_dl.records.formats.sample_table import read_sample_table
 
-    return read_sample_table(path, request)
+    return read_sample_table(path, options)
 
 
 def read_comments(path: str | os.PathLike[str]) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mi_dl.dsp.beats import BEAT_FS, cut_beats, median_beat, whole_beats
 from mi_dl.dsp.filters import filter_and_resample, resampled_rate
-from mi_dl.records import gaps
+from mi_dl.quality import gaps
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide, select_leads
 from mi_dl.records.record import Record
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mi_dl.errors import RecordError
-from mi_dl.records.cells import parse_clock, parse_column, parse_number, parse_value
 from mi_dl.records.leads import canonical_lead
 from mi_dl.records.limits import MIN_FS
-from mi_dl.records.request import Request, lead_names
-from mi_dl.records.table import Row
-from mi_dl.records.time_column import (
+from mi_dl.records.read_options import ReadOptions, lead_names
+from mi_dl.records.tables.cells import parse_clock, parse_column, parse_number, parse_value
+from mi_dl.records.tables.table import Row
+from mi_dl.records.tables.time_column import (
     TimeColumn,
     differences,
     infer_unit,
@@ -56,7 +56,7 @@ def filled_width(cells: list[str]) -> int:
     return next((len(cells) - back for back, c in enumerate(reversed(cells)) if c.strip()), 0)
 
 
-def find_layout(head: list[Row], aligned: bool, request: Request) -> Layout:
+def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
     """Work out the layout from the first rows of a table."""
     rows = [cells for _, cells in head]
     sample = rows[len(rows) // 2 :: 1 + len(rows) // 200]
@@ -93,19 +93,19 @@ def find_layout(head: list[Row], aligned: bool, request: Request) -> Layout:
     time = next(iter(times), None)
     titles = [" ".join(row)[:1000] for row in others]
     rates = _stated_rates(titles, labels, values)
-    if not (time or rates or request.fs) and (timed := next(filter(names_time, labels), None)):
+    if not (time or rates or options.fs) and (timed := next(filter(names_time, labels), None)):
         raise RecordError(
             f"no sampling rate follows from column {timed!r}, which holds no rising numbers or "
             "clock times. Pass the rate with --fs (Hz)."
         )
-    fs = _settle_rate(time, rates, request)
+    fs = _settle_rate(time, rates, options)
 
     candidates = [i for i in range(size) if i in values or canonical_lead(labels[i])]
-    if request.leads is not None and len(lead_names(request.leads)) == size:
+    if options.leads is not None and len(lead_names(options.leads)) == size:
         candidates = list(range(size))
     else:
         candidates = [i for i in candidates if all(column.index != i for column in times)]
-    found = request.columns([labels[i] for i in candidates], [units[i] for i in candidates])
+    found = options.columns([labels[i] for i in candidates], [units[i] for i in candidates])
     columns = {lead: candidates[place] for lead, place in found.items()}
     if clash := [lead for lead, i in columns.items() if any(time.index == i for time in times)]:
         raise RecordError(
@@ -254,17 +254,17 @@ def _stated_rates(
     return rates + [float(column[0]) for column in columns if len(column)]
 
 
-def _settle_rate(time: TimeColumn | None, stated: list[float], request: Request) -> float:
+def _settle_rate(time: TimeColumn | None, stated: list[float], options: ReadOptions) -> float:
     counts = time is not None and time.unit is None and math.isclose(time.interval, 1)
     if time is not None and time.unit is None and not counts:
         time.unit = infer_unit(time.interval)
-        if time.unit is None and request.fs is None and not stated:
+        if time.unit is None and options.fs is None and not stated:
             raise RecordError(
                 f"{time.label} steps by {time.interval:g}, which is no sampling interval in "
                 "seconds or milliseconds. Pass the rate with --fs (Hz)."
             )
-        if time.unit is not None and request.fs is None and not stated:
-            request.warnings.append(
+        if time.unit is not None and options.fs is None and not stated:
+            options.warnings.append(
                 f"The times in {time.label} have no unit; only {time.unit} give a usable rate, "
                 f"{time.rate():g} Hz. Confirm with --fs."
             )
@@ -275,9 +275,9 @@ def _settle_rate(time: TimeColumn | None, stated: list[float], request: Request)
             f"its titles and times give different rates: {', '.join(f'{r:g}' for r in stated)} "
             "Hz. Correct or remove the wrong one."
         )
-    if time is not None and not stated and request.fs is None:
+    if time is not None and not stated and options.fs is None:
         raise RecordError(
             f"{time.label} counts 1 a row, as sample numbers do at any rate. Pass the rate with "
             "--fs (Hz): 1000 if they are milliseconds."
         )
-    return request.rate(stated[0] if stated else None)
+    return options.rate(stated[0] if stated else None)

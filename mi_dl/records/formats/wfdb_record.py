@@ -6,41 +6,41 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.errors import RecordError
+from mi_dl.records.formats.wfdb_header import Channel, Header, read_header
+from mi_dl.records.formats.wfdb_signal import SignalFile, missing_value
 from mi_dl.records.leads import FRANK_LEADS, lead_list
+from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
-from mi_dl.records.request import Request
-from mi_dl.records.wfdb_header import Channel, Header, read_header
-from mi_dl.records.wfdb_signal import SignalFile, missing_value
 
 _BLOCK_VALUES = 1 << 22
 _NULL_NAME = "~"
 
 
-def read_wfdb(header: Header, request: Request) -> Record:
+def read_wfdb(header: Header, options: ReadOptions) -> Record:
     if header.segments:
-        return _read_segments(header, request)
-    columns = _columns(header, request)
-    files = _signal_files(header, columns, request)
+        return _read_segments(header, options)
+    columns = _columns(header, options)
+    files = _signal_files(header, columns, options)
     per_frame = _samples_per_frame(header, columns)
-    fs = request.rate(None if header.fs is None else header.fs * per_frame)
+    fs = options.rate(None if header.fs is None else header.fs * per_frame)
     frames = header.length or max(file.frames or 0 for file in files)
-    first, stop = request.window(len(columns), frames * per_frame, fs)
+    first, stop = options.window(len(columns), frames * per_frame, fs)
     _check_complete(files, frames)
     signal = np.empty((len(columns), stop - first), np.float32)
     rows = dict(zip(columns.values(), signal, strict=True))
     for file, indices in files.items():
         _fill(rows, file, indices, frames, first, stop)
     units = [header.channels[index].unit for index in columns.values()]
-    return request.record(signal, list(columns), units, fs)
+    return options.record(signal, list(columns), units, fs)
 
 
-def _columns(header: Header, request: Request) -> dict[str, int]:
+def _columns(header: Header, options: ReadOptions) -> dict[str, int]:
     channels = header.channels
-    return request.columns([c.label for c in channels], [c.unit for c in channels])
+    return options.columns([c.label for c in channels], [c.unit for c in channels])
 
 
 def _signal_files(
-    header: Header, columns: dict[str, int], request: Request
+    header: Header, columns: dict[str, int], options: ReadOptions
 ) -> dict[SignalFile, list[int]]:
     """Map each file that holds a lead to all its channels, and drop leads that have no file."""
     by_name: dict[str, list[int]] = {}
@@ -58,7 +58,7 @@ def _signal_files(
             files[SignalFile(path, [header.channels[index] for index in indices])] = indices
         elif set(leads) <= set(FRANK_LEADS) and len(leads) < len(columns):
             # Copies of PTB often come without the Frank leads' file.
-            request.warnings.append(f"{path.name} is missing, so {lead_list(leads)} left out.")
+            options.warnings.append(f"{path.name} is missing, so {lead_list(leads)} left out.")
             for lead in leads:
                 del columns[lead]
         else:
@@ -133,9 +133,9 @@ def _verify_checksums(path: Path, leads: list[Channel], sums: list[int]) -> None
             )
 
 
-def _read_segments(header: Header, request: Request) -> Record:
-    fs = request.rate(header.fs)
-    first, stop = request.window(1, sum(length for _, length in header.segments), fs)
+def _read_segments(header: Header, options: ReadOptions) -> Record:
+    fs = options.rate(header.fs)
+    first, stop = options.window(1, sum(length for _, length in header.segments), fs)
     parts: list[tuple[int, Header, int, int]] = []
     leads: dict[str, None] = {}
     origin = 0
@@ -145,7 +145,7 @@ def _read_segments(header: Header, request: Request) -> Record:
             if not header.segment_header(name).is_file():
                 raise RecordError(f"segment {name!r} is missing. Put it beside the header.")
             segment = read_header(header.segment_header(name))
-            columns = _columns(segment, request)
+            columns = _columns(segment, options)
             if segment.fs != header.fs or _samples_per_frame(segment, columns) != 1:
                 raise RecordError(f"segment {name} has another sampling rate. Read it on its own.")
             leads |= dict.fromkeys(columns)
@@ -153,15 +153,15 @@ def _read_segments(header: Header, request: Request) -> Record:
         origin += length
     if not leads:
         raise RecordError("no segment holds a signal here. Choose another --start.")
-    request.window(len(leads), origin, fs)
+    options.window(len(leads), origin, fs)
     signal = np.full((len(leads), stop - first), np.nan, np.float32)
     rows = dict(zip(leads, signal, strict=True))
     for place, segment, begin, end in parts:
-        window = Request(
-            request.name, fs, request.units, request.leads, begin / fs, (end - begin) / fs
+        window = ReadOptions(
+            options.name, fs, options.units, options.leads, begin / fs, (end - begin) / fs
         )
         part = read_wfdb(segment, window)
-        request.warnings += part.warnings
+        options.warnings += part.warnings
         for lead, values in zip(part.leads, part.signal, strict=True):
             rows[lead][place : place + len(values)] = values
-    return Record(signal, tuple(leads), fs, request.name, tuple(dict.fromkeys(request.warnings)))
+    return Record(signal, tuple(leads), fs, options.name, tuple(dict.fromkeys(options.warnings)))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mi_dl.errors import RecordError
 from mi_dl.records.encoding import read_small_text
-from mi_dl.records.wfdb_header import Channel, Header, finite_number
+from mi_dl.records.formats.wfdb_header import Channel, Header, finite_number
 
 _SHAPE = re.compile(r"val has (\d{1,3}) rows? \(signals?\) and (\d{1,12}) col")
 _RATE = re.compile(r"Sampling frequency: *(\S+) *Hz")

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Protocol
 
 from mi_dl.errors import RecordError
-from mi_dl.records.delimited import TextTable
-from mi_dl.records.workbook import open_sheets
+from mi_dl.records.tables.delimited import TextTable
+from mi_dl.records.tables.workbook import open_sheets
 
 Row = tuple[int, list[str]]
 _OLD_OFFICE_MARK = b"\xd0\xcf\x11\xe0"

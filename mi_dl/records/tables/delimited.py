@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from mi_dl.errors import RecordError
-from mi_dl.records.cells import parse_number
 from mi_dl.records.encoding import detect_encoding
+from mi_dl.records.tables.cells import parse_number
 
 _HEAD_BYTES = 1 << 20
 _LONGEST_LINE = 1 << 24

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mi_dl.errors import SignalQualityError
-from mi_dl.records.evidence import Evidence, median
+from mi_dl.quality.ecg_likeness import EcgLikeness, median
 from mi_dl.records.leads import LIMB_WEIGHTS, lead_list
 from mi_dl.records.record import Record
 from mi_dl.records.units import typical_swing
@@ -48,15 +48,15 @@ def flat_rows(signal: np.ndarray) -> np.ndarray:
     return np.ptp(signal, axis=1) < _FLAT_MV
 
 
-def beatless_rows(evidence: Evidence) -> np.ndarray:
+def beatless_rows(measures: EcgLikeness) -> np.ndarray:
     """Leads that are no steeper at the beats than between them: noise, or hum if it repeats."""
-    noise = (evidence.contrast < 1.6) & (evidence.likeness < _NOISY_LIKENESS)
-    return noise | (evidence.contrast < 1.2)
+    noise = (measures.contrast < 1.6) & (measures.likeness < _NOISY_LIKENESS)
+    return noise | (measures.contrast < 1.2)
 
 
-def buried_beats(evidence: Evidence, rows: np.ndarray) -> np.ndarray:
+def buried_beats(measures: EcgLikeness, rows: np.ndarray) -> np.ndarray:
     """Peaks that do not stand out from the second around them, as in a burst of noise."""
-    contrast = median(evidence.local_contrast[rows].T)
+    contrast = median(measures.local_contrast[rows].T)
     buried = contrast < 2.0
     # Next to such a peak, a doubtful one is noise too.
     return (np.convolve(buried, [1, 1, 1], "same") > 0) & (contrast < 3.5)
@@ -93,16 +93,16 @@ def no_heartbeat() -> SignalQualityError:
     )
 
 
-def check_heartbeat(evidence: Evidence) -> None:
+def check_heartbeat(measures: EcgLikeness) -> None:
     """Beats stand out from what is between them, resemble each other and return to the baseline."""
     # By chance, the peaks of one noisy lead resemble each other more than those of many.
-    min_contrast, min_likeness = (2.5, 0.5) if len(evidence.contrast) > 2 else (3.2, 0.8)
-    heights = np.ptp(evidence.shape, axis=1)
+    min_contrast, min_likeness = (2.5, 0.5) if len(measures.contrast) > 2 else (3.2, 0.8)
+    heights = np.ptp(measures.shape, axis=1)
     if (
-        median(evidence.contrast) < min_contrast
-        or evidence.overall_likeness < min_likeness
+        median(measures.contrast) < min_contrast
+        or measures.overall_likeness < min_likeness
         or heights.max() < _FLAT_MV
-        or (np.abs(evidence.shape[:, -1]) >= 0.8 * heights).all()
+        or (np.abs(measures.shape[:, -1]) >= 0.8 * heights).all()
     ):
         raise no_heartbeat()
 
@@ -122,8 +122,8 @@ def check_heart_rate(peaks: np.ndarray, fs: float, pitch: float) -> list[str]:
     return []
 
 
-def check_noise(evidence: Evidence, rows: dict[str, int]) -> list[str]:
-    noisy = [lead for lead, row in rows.items() if evidence.likeness[row] < _NOISY_LIKENESS]
+def check_noise(measures: EcgLikeness, rows: dict[str, int]) -> list[str]:
+    noisy = [lead for lead, row in rows.items() if measures.likeness[row] < _NOISY_LIKENESS]
     return [f"Noise: {lead_list(noisy)} so noisy that the beats differ."] if noisy else []
 
 
@@ -152,9 +152,9 @@ def check_clipping(record: Record, leads: Sequence[str]) -> list[str]:
     return [f"Clipping: {lead_list(clipped)} cut off at the recorder's range."] if clipped else []
 
 
-def check_copies(evidence: Evidence, rows: dict[str, int]) -> list[str]:
+def check_copies(measures: EcgLikeness, rows: dict[str, int]) -> list[str]:
     leads, index = list(rows), list(rows.values())
-    products = evidence.products[np.ix_(index, index)]
+    products = measures.products[np.ix_(index, index)]
     energy = np.diag(products)
     same = energy[:, None] + energy - 2 * products <= 1e-9 * energy
     pairs = [f"{leads[a]} and {leads[b]}" for a, b in np.argwhere(same).tolist() if a < b]
@@ -163,18 +163,18 @@ def check_copies(evidence: Evidence, rows: dict[str, int]) -> list[str]:
     return [f"Identical leads: {', '.join(pairs[:3])}. Check the electrodes and the export."]
 
 
-def check_einthoven(evidence: Evidence, rows: dict[str, int]) -> list[str]:
+def check_einthoven(measures: EcgLikeness, rows: dict[str, int]) -> list[str]:
     """Any three measured limb leads must be sums of the same two."""
     limbs = [lead for lead in LIMB_WEIGHTS if lead in rows]
     if len(limbs) < 3:
         return []
     index = [rows[lead] for lead in limbs]
-    products = evidence.products[np.ix_(index, index)]
+    products = measures.products[np.ix_(index, index)]
     weights = np.array([LIMB_WEIGHTS[lead] for lead in limbs])
     explained = np.trace(np.linalg.solve(weights.T @ weights, weights.T @ products @ weights))
     error = abs(1 - explained / np.trace(products)) ** 0.5
     # Noise that differs from lead to lead breaks the law a little.
-    noise = min(1.5 / max(float(median(evidence.contrast[index])), 1), _PLANE_REFUSAL)
+    noise = min(1.5 / max(float(median(measures.contrast[index])), 1), _PLANE_REFUSAL)
     if error <= max(_LAW_WARNING, noise):
         return []
     cause = f"limb leads {', '.join(limbs)} miss I + III = II and its kin by {error:.0%}"
@@ -187,15 +187,15 @@ def check_einthoven(evidence: Evidence, rows: dict[str, int]) -> list[str]:
     return [f"Einthoven's law is broken: {cause}. Check the leads' names, order and gains."]
 
 
-def check_arm_swap(evidence: Evidence, rows: dict[str, int]) -> list[str]:
+def check_arm_swap(measures: EcgLikeness, rows: dict[str, int]) -> list[str]:
     """Swapped arms turn lead I over. It then points down, and against V6, which faces its way."""
     if "I" not in rows:
         return []
-    one, shape = rows["I"], evidence.shape[rows["I"]]
+    one, shape = rows["I"], measures.shape[rows["I"]]
     upright = (shape.max() + shape.min()) / (np.ptp(shape) + 1e-20)
     swapped = upright < -0.5
     if (six := rows.get("V6")) is not None:
-        products = evidence.products
+        products = measures.products
         agreement = products[one, six] / (np.sqrt(products[one, one] * products[six, six]) + 1e-20)
         swapped = upright + agreement < -0.4
     if not swapped:

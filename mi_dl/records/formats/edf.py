@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mi_dl.errors import RecordError
+from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
-from mi_dl.records.request import Request
 
 if TYPE_CHECKING:
     from edfio import Edf, EdfSignal
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _RECORD_COUNT = slice(236, 244)
 
 
-def read_edf(path: Path, request: Request) -> Record:
+def read_edf(path: Path, options: ReadOptions) -> Record:
     import edfio
 
     with path.open("rb") as stream:
@@ -28,16 +28,16 @@ def read_edf(path: Path, request: Request) -> Record:
             # edfio warns of a truncated file and goes on; `_read` refuses it instead.
             warnings.simplefilter("ignore")
             edf = edfio.read_edf(path, lazy_load_data=True, header_encoding="latin-1")
-        return _read(edf, int(head[_RECORD_COUNT]), request)
+        return _read(edf, int(head[_RECORD_COUNT]), options)
     except (RecordError, MemoryError):
         raise
     except Exception as error:  # edfio parses fields on first use, and raises all kinds
         raise RecordError(f"not a valid EDF file ({error}). Export it again.") from error
 
 
-def _read(edf: "Edf", stated_records: int, request: Request) -> Record:
+def _read(edf: "Edf", stated_records: int, options: ReadOptions) -> Record:
     channels = edf.signals
-    columns = request.columns(
+    columns = options.columns(
         [channel.label for channel in channels],
         [channel.physical_dimension for channel in channels],
     )
@@ -45,7 +45,7 @@ def _read(edf: "Edf", stated_records: int, request: Request) -> Record:
     if len({lead.samples_per_data_record for lead in leads}) > 1:
         rates = ", ".join(f"{lead.label} {lead.sampling_frequency:g} Hz" for lead in leads)
         raise RecordError(f"the ECG leads differ in rate ({rates}). Export them at one rate.")
-    fs = request.rate(leads[0].sampling_frequency)
+    fs = options.rate(leads[0].sampling_frequency)
     # A recorder that was not stopped properly leaves a count of -1.
     if stated_records not in (-1, edf.num_data_records):
         raise RecordError(
@@ -53,7 +53,7 @@ def _read(edf: "Edf", stated_records: int, request: Request) -> Record:
             f"file holds {edf.num_data_records:,}. Copy or export it again."
         )
     length = edf.num_data_records * leads[0].samples_per_data_record
-    first, stop = request.window(len(leads), length, fs)
+    first, stop = options.window(len(leads), length, fs)
     if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
         raise RecordError(
             "this EDF+D recording is interrupted. Export one continuous part of it as EDF+C."
@@ -62,7 +62,7 @@ def _read(edf: "Edf", stated_records: int, request: Request) -> Record:
     for row, lead in zip(signal, leads, strict=True):
         _check_calibration(lead)
         row[:] = lead.get_data_slice(first / fs, stop / fs)
-    return request.record(signal, list(columns), [lead.physical_dimension for lead in leads], fs)
+    return options.record(signal, list(columns), [lead.physical_dimension for lead in leads], fs)
 
 
 def _check_calibration(lead: "EdfSignal") -> None:

@@ -4,8 +4,8 @@ import wfdb
 from record_formats import write_atm, write_challenge, write_segments, write_wfdb
 
 from mi_dl.errors import RecordError
-from mi_dl.records import wfdb_record
 from mi_dl.records.discovery import find_records
+from mi_dl.records.formats import wfdb_record
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.reader import read_comments, read_record
 

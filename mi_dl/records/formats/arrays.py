@@ -8,15 +8,15 @@ import numpy as np
 
 from mi_dl.errors import RecordError
 from mi_dl.records.limits import MAX_CHANNELS
+from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
-from mi_dl.records.request import Request
 
 _RATE_NAMES = ("fs", "sfreq", "srate", "samplingrate", "samplerate", "samplingfrequency")
 _LEAD_NAMES = ("leads", "leadnames", "labels", "channels", "channelnames", "signame")
 _UNIT_NAMES = ("units", "unit")
 
 
-def read_npy(path: Path, request: Request) -> Record:
+def read_npy(path: Path, options: ReadOptions) -> Record:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about headers that Python 2 wrote
@@ -31,11 +31,11 @@ def read_npy(path: Path, request: Request) -> Record:
         ) from error
     if array.dtype.names and array.ndim == 1:
         fields = [name for name in array.dtype.names if _is_numeric(array.dtype[name])]
-        return _read_channels([array[name] for name in fields], fields, [], None, request)
-    return _read_channels(_channels(array), [], [], None, request)
+        return _read_channels([array[name] for name in fields], fields, [], None, options)
+    return _read_channels(_channels(array), [], [], None, options)
 
 
-def read_workspace(variables: Mapping[str, np.ndarray], request: Request) -> Record:
+def read_workspace(variables: Mapping[str, np.ndarray], options: ReadOptions) -> Record:
     """Read the one matrix among `variables`, with the rate, names and units saved beside it."""
     long = {
         name: value
@@ -58,7 +58,7 @@ def read_workspace(variables: Mapping[str, np.ndarray], request: Request) -> Rec
     rates = (by_name[name] for name in _RATE_NAMES if name in by_name)
     fs = next((float(r.item()) for r in rates if r.size == 1 and _is_numeric(r.dtype)), None)
     channels = _channels(*matrices.values())
-    return _read_channels(channels, texts(_LEAD_NAMES), texts(_UNIT_NAMES), fs, request)
+    return _read_channels(channels, texts(_LEAD_NAMES), texts(_UNIT_NAMES), fs, options)
 
 
 def _is_numeric(dtype: np.dtype) -> bool:
@@ -84,7 +84,7 @@ def _read_channels(
     labels: list[str],
     units: list[str],
     fs: float | None,
-    request: Request,
+    options: ReadOptions,
 ) -> Record:
     labels = labels or [""] * len(channels)
     units = units if len(units) > 1 else (units or [""]) * len(channels)
@@ -92,16 +92,16 @@ def _read_channels(
         raise RecordError(
             f"the file's lead names or units do not fit its {len(channels)} channels. Correct them."
         )
-    if fs is None and request.fs is None and request.leads is None and not any(labels):
+    if fs is None and options.fs is None and options.leads is None and not any(labels):
         raise RecordError(
             "a bare array states neither its sampling rate nor its leads. Pass --fs (Hz), and name "
             f"its {len(channels)} channels with --leads, such as --leads I,II,V1. If it came with "
             "a .hea or .info file, put that beside it instead."
         )
-    columns = request.columns(labels, units)
-    fs = request.rate(fs)
-    first, stop = request.window(len(columns), len(channels[0]), fs)
+    columns = options.columns(labels, units)
+    fs = options.rate(fs)
+    first, stop = options.window(len(columns), len(channels[0]), fs)
     signal = np.empty((len(columns), stop - first), np.float32)
     for row, index in zip(signal, columns.values(), strict=True):
         row[:] = channels[index][first:stop]
-    return request.record(signal, list(columns), [units[i] for i in columns.values()], fs)
+    return options.record(signal, list(columns), [units[i] for i in columns.values()], fs)

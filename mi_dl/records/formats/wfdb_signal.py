@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.errors import RecordError
-from mi_dl.records.matlab import read_variables
-from mi_dl.records.wfdb_header import Channel
+from mi_dl.records.formats.matlab import read_variables
+from mi_dl.records.formats.wfdb_header import Channel
 
 # Format -> (bits of a value, bytes it takes). The FLAC formats have no fixed size.
 _FORMATS = {

@@ -12,9 +12,9 @@ from hypothesis.extra.numpy import arrays
 from record_formats import WRITERS
 
 from mi_dl.errors import RecordError
+from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.discovery import find_records, source_files
 from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
-from mi_dl.records.quality import inspect_signal
 from mi_dl.records.reader import read_record
 from mi_dl.records.record import Record
 

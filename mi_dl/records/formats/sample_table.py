@@ -9,12 +9,18 @@ import numpy as np
 
 from mi_dl.errors import RecordError
 from mi_dl.records import limits
-from mi_dl.records.cells import parse_column, parse_value
 from mi_dl.records.leads import canonical_lead
+from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
-from mi_dl.records.request import Request
-from mi_dl.records.table import Row, Table, open_tables
-from mi_dl.records.table_layout import TITLE_ROWS, Layout, count_leads, filled_width, find_layout
+from mi_dl.records.tables.cells import parse_column, parse_value
+from mi_dl.records.tables.table import Row, Table, open_tables
+from mi_dl.records.tables.table_layout import (
+    TITLE_ROWS,
+    Layout,
+    count_leads,
+    filled_width,
+    find_layout,
+)
 
 _BLOCK_CELLS = 400_000
 _FOOTER_ROWS = 8
@@ -25,15 +31,15 @@ _MAX_COLUMNS = 256
 _MAX_TRANSPOSED_CELLS = 10_000_000
 
 
-def read_sample_table(path: Path, request: Request) -> Record:
+def read_sample_table(path: Path, options: ReadOptions) -> Record:
     with open_tables(path, canonical_lead) as tables:
         table = tables[0] if len(tables) == 1 else _sheet_with_samples(tables)
         blocks = _blocks(table.rows())
         head = next(blocks, [])
         if not _is_transposed(head):
-            return _read(table, head, blocks, request)
+            return _read(table, head, blocks, options)
         try:
-            return _read(table, _transpose(chain([head], blocks)), iter(()), request)
+            return _read(table, _transpose(chain([head], blocks)), iter(()), options)
         except RecordError as error:
             raise RecordError(
                 f"with one lead a row, and columns counted as lines: {error}"
@@ -107,10 +113,10 @@ def _transpose(blocks: Iterator[list[Row]]) -> list[Row]:
     return list(enumerate(map(list, zip(*rows, strict=True)), 1))
 
 
-def _read(table: Table, head: list[Row], rest: Iterator[list[Row]], request: Request) -> Record:
-    layout = find_layout(head, table.aligned, request)
+def _read(table: Table, head: list[Row], rest: Iterator[list[Row]], options: ReadOptions) -> Record:
+    layout = find_layout(head, table.aligned, options)
     leads, fs = len(layout.columns), layout.fs
-    first, stop = request.bounds(fs)
+    first, stop = options.bounds(fs)
     longest = limits.longest_record(leads, fs)
     if (stop is None or stop - first > longest) and table.has_more_lines(
         first + longest + TITLE_ROWS
@@ -122,7 +128,7 @@ def _read(table: Table, head: list[Row], rest: Iterator[list[Row]], request: Req
     block: list[Row] | None = head[layout.first_row :]
     while block and (stop is None or position < stop):
         following = next(rest, None)
-        lines, times, values, notes = _parse(block, layout, table.aligned, not following, request)
+        lines, times, values, notes = _parse(block, layout, table.aligned, not following, options)
         if len(lines) and layout.time:
             steps = layout.time.advance(times, lines)
         else:
@@ -137,17 +143,17 @@ def _read(table: Table, head: list[Row], rest: Iterator[list[Row]], request: Req
         kept.append((positions[inside] - first, values[:, inside]))
         last_line, block = block[-1][0], following
 
-    first, stop = request.window(leads, position + 1, fs)
+    first, stop = options.window(leads, position + 1, fs)
     signal = np.full((leads, stop - first), np.nan, np.float32)
     while kept:
         positions, values = kept.pop()
         signal[:, positions] = values
     _check_separators(signal, list(layout.columns))
-    return request.record(signal, list(layout.columns), layout.units, fs)
+    return options.record(signal, list(layout.columns), layout.units, fs)
 
 
 def _parse(
-    block: list[Row], layout: Layout, aligned: bool, is_last: bool, request: Request
+    block: list[Row], layout: Layout, aligned: bool, is_last: bool, options: ReadOptions
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the lines, times and (leads, rows) values of the samples, and the other lines."""
     lines = np.array([line for line, _ in block])
@@ -177,9 +183,9 @@ def _parse(
         if is_empty and layout.time and np.isfinite(times[row]):
             keep[row] = True  # a time with a remark such as 'lead off' is a gap
         elif is_empty or cells[0].startswith("# ") or (is_last and row >= len(rows) - _FOOTER_ROWS):
-            if sum(warning.startswith("Line ") for warning in request.warnings) < 3:
+            if sum(warning.startswith("Line ") for warning in options.warnings) < 3:
                 shown = " ".join(cells).strip()[:40]
-                request.warnings.append(
+                options.warnings.append(
                     f"Line {lines[row]} is no sample and is left out: {shown!r}."
                 )
         else:

@@ -12,7 +12,7 @@ _TINY = 1e-20
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class EcgLikeness:
     """What the leads show at and between the beats.
 
     Attributes:
@@ -43,7 +43,7 @@ def _around(centres: np.ndarray, reach: int, length: int) -> np.ndarray:
     return np.clip(centres[:, None] + np.arange(-reach, reach + 1), 0, length - 1)
 
 
-def gather_evidence(signal: np.ndarray, fs: float, peaks: np.ndarray) -> Evidence:
+def measure_likeness(signal: np.ndarray, fs: float, peaks: np.ndarray) -> EcgLikeness:
     """Measure (leads, time) without NaN at two or more `peaks`."""
     factor = max(round(fs / _FS), 1)
     if factor > 1:
@@ -78,7 +78,7 @@ def gather_evidence(signal: np.ndarray, fs: float, peaks: np.ndarray) -> Evidenc
     change = np.square(np.diff(beats)).sum(axis=(0, 2)) / np.square(norms).sum(axis=0).clip(_TINY)
     pitch = np.arcsin(min(np.sqrt(median(change)) / 2, 1)) * fs / np.pi
     shape = smooth[:, spans + 1].mean(axis=1) / 4
-    return Evidence(
+    return EcgLikeness(
         contrast=typical / (between + 1e-3 * typical + _TINY),
         local_contrast=at_beats / (nearby + 1e-3 * at_beats + _TINY),
         likeness=median(correlations.max(axis=1)),

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from mi_dl.errors import RecordError, SignalQualityError
+from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.discovery import find_records
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, select_leads
-from mi_dl.records.quality import inspect_signal
 from mi_dl.records.reader import read_record
 from mi_dl.records.record import Record
 

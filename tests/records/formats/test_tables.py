@@ -4,9 +4,9 @@ import pytest
 from record_formats import table_rows, write_text
 
 from mi_dl.errors import RecordError
-from mi_dl.records import sample_table
-from mi_dl.records.cells import parse_clock, parse_number
+from mi_dl.records.formats import sample_table
 from mi_dl.records.reader import read_record
+from mi_dl.records.tables.cells import parse_clock, parse_number
 
 
 @pytest.fixture(params=[400_000, 2_000], ids=["one block", "many blocks"])

@@ -29,7 +29,7 @@ def lead_names(leads: str | Sequence[str]) -> list[str | None]:
 
 
 @dataclass
-class Request:
+class ReadOptions:
     """One call of `read_record`. Every format settles rate, leads, window and units here."""
 
     name: str

@@ -57,7 +57,7 @@ def test_reading_and_inspecting_wfdb_imports_only_numpy(ecg, tmp_path):
     script = (
         "import sys, numpy; before = set(sys.modules)\n"
         "from mi_dl.records.leads import STANDARD_LEADS\n"
-        "from mi_dl.records.quality import inspect_signal\n"
+        "from mi_dl.quality.inspection import inspect_signal\n"
         "from mi_dl.records.reader import read_record\n"
         "inspect_signal(read_record(sys.argv[1]), STANDARD_LEADS)\n"
         "roots = {name.partition('.')[0] for name in set(sys.modules) - before}\n"

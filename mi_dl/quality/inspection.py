@@ -10,8 +10,9 @@ from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
 from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import RecordError, SignalQualityError, did_you_mean
-from mi_dl.records import checks, gaps, limits
-from mi_dl.records.evidence import Evidence, gather_evidence
+from mi_dl.quality import faults, gaps
+from mi_dl.quality.ecg_likeness import EcgLikeness, measure_likeness
+from mi_dl.records import limits
 from mi_dl.records.leads import (
     FRANK_LEADS,
     LIMB_WEIGHTS,
@@ -104,7 +105,7 @@ def _inspect(record: Record, needed: tuple[str, ...]) -> Inspection:
     measured = _live_leads(record, needed)
     sources = _sources(measured.leads, needed)
     measured = replace(measured, signal=gaps.mark_dropouts(measured.signal, fs))
-    warnings = checks.check_amplitude(measured)
+    warnings = faults.check_amplitude(measured)
 
     missing = np.isnan(measured.signal)
     whole, kept = measured, None
@@ -114,7 +115,7 @@ def _inspect(record: Record, needed: tuple[str, ...]) -> Inspection:
         kept = gaps.outside_long_gaps(missing.mean(axis=0) > 0.5, fs)
     visible = whole if kept is None else replace(whole, signal=whole.signal[:, kept])
     peaks, found = _find_beats(visible, sources)
-    warnings += found + checks.check_clipping(measured, sources)
+    warnings += found + faults.check_clipping(measured, sources)
 
     cause = ""
     if kept is not None:
@@ -140,7 +141,7 @@ def _inspect(record: Record, needed: tuple[str, ...]) -> Inspection:
 
 def _too_few_beats(cause: str) -> SignalQualityError:
     return SignalQualityError(
-        f"too few beats: {cause}; {_MIN_BEATS} are needed. {checks.CHECK_RATE}, or use a longer "
+        f"too few beats: {cause}; {_MIN_BEATS} are needed. {faults.CHECK_RATE}, or use a longer "
         "recording."
     )
 
@@ -152,7 +153,7 @@ def _live_leads(record: Record, needed: tuple[str, ...]) -> Record:
     empty = [lead for lead in _sources(record.leads, needed) if lead not in live]
     # Exports fill leads that they did not compute with zeros, but I and II are always measured.
     if not can_provide(live, needed) or "I" in empty or "II" in empty:
-        raise checks.detached(empty)
+        raise faults.detached(empty)
     order: tuple[str, ...] = STANDARD_LEADS + FRANK_LEADS
     if can_provide(live, STANDARD_LEADS) and set(needed).isdisjoint(FRANK_LEADS):
         order = STANDARD_LEADS
@@ -182,42 +183,42 @@ def _find_beats(record: Record, sources: list[str]) -> tuple[np.ndarray, list[st
     everything += [lead for lead in FRANK_LEADS if lead in measured]
     signal = select_leads(record, everything).signal
 
-    flat = checks.flat_rows(signal)
+    flat = faults.flat_rows(signal)
     voters = ~flat & np.array([voting is None or lead in voting for lead in everything])
-    peaks, evidence = _detect(signal, voters, record.fs)
-    beatless = checks.beatless_rows(evidence) & ~flat
+    peaks, measures = _detect(signal, voters, record.fs)
+    beatless = faults.beatless_rows(measures) & ~flat
     if (beatless & voters).any():
-        peaks, evidence = _detect(signal, voters & ~beatless, record.fs)
+        peaks, measures = _detect(signal, voters & ~beatless, record.fs)
     good = ~flat & ~beatless
-    checks.check_heartbeat(
-        evidence if good.all() else gather_evidence(signal[good], record.fs, peaks)
+    faults.check_heartbeat(
+        measures if good.all() else measure_likeness(signal[good], record.fs, peaks)
     )
-    warnings = checks.check_heart_rate(np.rint(peaks), record.fs, evidence.pitch)
+    warnings = faults.check_heart_rate(np.rint(peaks), record.fs, measures.pitch)
 
     rows = {lead: row for row, lead in enumerate(everything)}
     limbs = {lead: rows[lead] for lead in measured if lead in LIMB_WEIGHTS}
-    warnings += checks.check_lost_leads(
+    warnings += faults.check_lost_leads(
         [lead for lead in sources if flat[rows[lead]]],
         [lead for lead in sources if beatless[rows[lead]]],
         len(limbs),
     )
     used = {lead: rows[lead] for lead in sources if good[rows[lead]]}
-    warnings += checks.check_noise(evidence, used) + checks.check_copies(evidence, used)
+    warnings += faults.check_noise(measures, used) + faults.check_copies(measures, used)
     if not limbs.keys().isdisjoint(sources):
-        warnings += checks.check_einthoven(evidence, limbs)
-        warnings += checks.check_arm_swap(
-            evidence, {k: row for k, row in rows.items() if good[row]}
+        warnings += faults.check_einthoven(measures, limbs)
+        warnings += faults.check_arm_swap(
+            measures, {k: row for k, row in rows.items() if good[row]}
         )
     # Judged by the voting leads alone, so that twins keep the same beats.
-    if (buried := checks.buried_beats(evidence, good & voters)).any():
+    if (buried := faults.buried_beats(measures, good & voters)).any():
         warnings.append(f"Noise: {buried.sum()} of {len(peaks)} beats are lost in it and left out.")
     return peaks[~buried], warnings
 
 
-def _detect(signal: np.ndarray, voters: np.ndarray, fs: float) -> tuple[np.ndarray, Evidence]:
+def _detect(signal: np.ndarray, voters: np.ndarray, fs: float) -> tuple[np.ndarray, EcgLikeness]:
     if not voters.any():
-        raise checks.no_heartbeat()
+        raise faults.no_heartbeat()
     peaks = locate_r_peaks(signal if voters.all() else signal[voters], fs)
     if len(peaks) < _MIN_BEATS:
         raise _too_few_beats(f"{len(peaks)} in {signal.shape[1] / fs:.3g} s at {fs:g} Hz")
-    return peaks, gather_evidence(signal, fs, peaks)
+    return peaks, measure_likeness(signal, fs, peaks)

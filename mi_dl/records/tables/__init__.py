@@ -1,0 +1,1 @@
+"""CSV and workbooks, for samples and manifests."""
