@@ -2,17 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 
 from mi_dl.errors import UsageError
 
 
-def check_count(name: str, value: int, low: int, high: int | None = None) -> None:
-    """Require a whole number from `low` to `high`."""
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not whole or value < low or (high is not None and value > high):
-        allowed = f"of {low} or more" if high is None else f"from {low} to {high}"
-        raise UsageError(f"{name} must be a whole number {allowed}, not {value!r}.")
+def check_range(
+    name: str, value: float, low: float, high: float = math.inf, whole: bool = False
+) -> None:
+    """Require a finite number from `low` to `high`."""
+    right_kind = not whole or (isinstance(value, Integral) and not isinstance(value, bool))
+    if not (right_kind and low <= value <= high and math.isfinite(value)):
+        kind = "a whole number" if whole else "a number"
+        bounds = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise UsageError(f"{name} must be {kind} {bounds}, not {value!r}.")
+
+
+check_count = partial(check_range, whole=True)
 
 
 def check_positive(name: str, value: float) -> None:

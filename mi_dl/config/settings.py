@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from typing import Any, Literal
 
+from mi_dl.argument_checks import check_range
 from mi_dl.datasets.loading import DataSettings
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.calibration import CalibrationSettings
@@ -13,14 +14,13 @@ from mi_dl.models.network import NetworkSettings
 from mi_dl.models.registry import ModelSettings
 
 
-def _check_range(
+def _check_fields(
     section: str, settings: object, names: str, low: float, high: float = math.inf
 ) -> None:
+    """Check those of the named fields that hold a number, and not null or auto."""
     for name in names.split():
-        value = getattr(settings, name)
-        if isinstance(value, int | float) and not (low <= value <= high and math.isfinite(value)):
-            bounds = f"at least {low}" if high == math.inf else f"from {low} to {high}"
-            raise UsageError(f"{section}.{name} must be {bounds}, not {value}.")
+        if isinstance(value := getattr(settings, name), int | float):
+            check_range(f"{section}.{name}", value, low, high)
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class SplitSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        _check_range("split", self, "k", 2)
-        _check_range("split", self, "seed", 0)
-        _check_range("split", self, "test_fraction validation_fraction", 0.001, 0.499)
+        _check_fields("split", self, "k", 2)
+        _check_fields("split", self, "seed", 0)
+        _check_fields("split", self, "test_fraction validation_fraction", 0.001, 0.499)
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class SelectionSettings:
     max_correlation: float = 0.9
 
     def __post_init__(self) -> None:
-        _check_range("selection", self, "detection_keep localization_keep", 1)
-        _check_range("selection", self, "max_correlation", 0.01, 1)
+        _check_fields("selection", self, "detection_keep localization_keep", 1)
+        _check_fields("selection", self, "max_correlation", 0.01, 1)
         if self.ranking == "none" and (self.detection_keep or self.localization_keep):
             raise UsageError("Keeping the best features needs a ranking: --selection.ranking auto")
 
@@ -68,8 +68,8 @@ class AugmentSettings:
     noise: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_range("augment", self, " ".join(field.name for field in fields(self)), 0)
-        _check_range("augment", self, "single_beats lead_dropout", 0, 1)
+        _check_fields("augment", self, " ".join(field.name for field in fields(self)), 0)
+        _check_fields("augment", self, "single_beats lead_dropout", 0, 1)
 
 
 @dataclass(frozen=True)
@@ -95,11 +95,11 @@ class TrainerSettings:
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
 
     def __post_init__(self) -> None:
-        _check_range("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)
-        _check_range("trainer", self, "batch_size", 2)
-        _check_range("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
-        _check_range("trainer", self, "weight_decay side_task site_task seed", 0)
-        _check_range("trainer", self, "class_weighting soft_labels", 0, 1)
+        _check_fields("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)
+        _check_fields("trainer", self, "batch_size", 2)
+        _check_fields("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
+        _check_fields("trainer", self, "weight_decay side_task site_task seed", 0)
+        _check_fields("trainer", self, "class_weighting soft_labels", 0, 1)
 
     def epochs(self, stage: Stage) -> int:
         own = self.localization_epochs if stage == "localization" else None

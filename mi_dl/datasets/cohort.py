@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mi_dl.errors import RecordError
-from mi_dl.records.discovery import source_files
-from mi_dl.records.reader import read_record
+from mi_dl.records.reader import read_source
 from mi_dl.records.record import Record
+from mi_dl.records.source import Source
 
 SIX_SITES = ("AMI", "ALMI", "ASMI", "IMI", "ILMI", "IPLMI")
 TEN_SITES = (*SIX_SITES, "IPMI", "LMI", "PMI", "PLMI")
@@ -33,7 +33,7 @@ class Entry:
         read_options: keyword arguments of `read_record`, with JSON-compatible values.
     """
 
-    path: Path
+    source: Source
     name: str
     patient: str
     mi: bool
@@ -46,14 +46,18 @@ class Entry:
     groups: Mapping[str, str] = field(default_factory=dict)
     read_options: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def path(self) -> Path:
+        return Path(self.source.path)
+
     def read(self) -> Record:
-        return read_record(self.path, **self.read_options)
+        return read_source(self.source, **self.read_options)
 
     def digest(self) -> str:
         """A hash of the recording's bytes and of how they are read, not of its labels."""
         digest = hashlib.sha256(repr(sorted(self.read_options.items())).encode())
         try:
-            for path in source_files(self.path):
+            for path in self.source.files():
                 with path.open("rb") as stream:
                     while chunk := stream.read(1 << 20):
                         digest.update(chunk)

@@ -13,8 +13,8 @@ from mi_dl.datasets.cohort import TEN_SITES, Cohort, Entry
 from mi_dl.datasets.ptb import SITE_NAMES
 from mi_dl.errors import DataError, RecordError, did_you_mean
 from mi_dl.records import limits
-from mi_dl.records.discovery import main_file
 from mi_dl.records.read_options import lead_names
+from mi_dl.records.source import Source
 from mi_dl.records.tables.cells import parse_number
 from mi_dl.records.tables.table import Row, Table, open_tables
 from mi_dl.records.units import canonical_unit, split_unit
@@ -129,7 +129,7 @@ def _cohort(table: Table, root: Path) -> Cohort:
             row = {name: cells[index] for name, index in columns.items() if index < len(cells)}
             entry = _entry(row, root)
             try:
-                recording, found = main_file(entry.path).resolve(), True
+                recording, found = entry.source.main.resolve(), True
             except (RecordError, OSError):
                 recording, found = entry.path, False
             window = (
@@ -198,7 +198,7 @@ def _entry(cells: Mapping[str, str], root: Path) -> Entry:
         end = f"{start + options['duration']:.10g}" if "duration" in options else ""
         name += f" [{start:.10g}-{end} s]"
     return Entry(
-        path=root / file,
+        source=Source(root / file),
         name=name,
         patient=re.sub(r"^(\d+)\.0$", r"\1", row["patient"]),  # a spreadsheet's 7.0 is 7
         mi=mi,

@@ -7,6 +7,7 @@ from pathlib import Path
 from mi_dl.datasets.cohort import Cohort, Entry, age_group
 from mi_dl.errors import RecordError
 from mi_dl.records.reader import read_comments
+from mi_dl.records.source import Source
 
 SYNTHETIC_MARK = "Source: synthetic"
 SITE_NAMES = {
@@ -71,8 +72,9 @@ def read_ptb(root: Path, all_controls: bool) -> Cohort:
         patient = header.parent.name
         name = f"{patient}/{header.stem}"
         not_found.pop(name, None)
+        source = Source(header)
         try:
-            comments = read_comments(header)
+            comments = read_comments(source)
         except RecordError as error:
             left_out[name] = str(error)
             continue
@@ -85,7 +87,7 @@ def read_ptb(root: Path, all_controls: bool) -> Cohort:
         else:
             entries.append(
                 Entry(
-                    header,
+                    source,
                     name,
                     patient,
                     mi=bool(label.mi),

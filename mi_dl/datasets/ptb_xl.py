@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from mi_dl.datasets.cohort import TEN_SITES, Cohort, Entry, age_group
 from mi_dl.errors import DataError
+from mi_dl.records.source import Source
 
 DATABASE = "ptbxl_database.csv"
 # The 14 statements of the diagnostic class MI.
@@ -51,7 +52,7 @@ def _entry(root: Path, row: Mapping[str, str], rate: int) -> Entry:
     sites = tuple(site for site in TEN_SITES if site in infarcts)
     groups = _groups(row, codes, bool(infarcts))
     return Entry(
-        root / f"{name}.hea",
+        Source(root / f"{name}.hea"),
         name,
         patient=str(int(float(row["patient_id"]))),
         mi=bool(infarcts),

@@ -21,13 +21,17 @@ def cut_beats(signal: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     return beats
 
 
-def median_along(values: np.ndarray, axis: int) -> np.ndarray:
-    """As np.median, and several times quicker on a short axis."""
+def median(values: np.ndarray, axis: int = -1, upper: bool = False) -> np.ndarray:
+    """As np.median, and several times quicker on a short axis.
+
+    Of an even count, `upper` takes the higher of the two middle values instead of their mean.
+    """
     ordered = np.sort(values, axis=axis)
     count = values.shape[axis]
-    return 0.5 * (ordered.take((count - 1) // 2, axis) + ordered.take(count // 2, axis))
+    higher = ordered.take(count // 2, axis)
+    return higher if upper else 0.5 * (ordered.take((count - 1) // 2, axis) + higher)
 
 
 def median_beat(beats: np.ndarray) -> np.ndarray:
     """(beats, leads, time) -> (leads, time)."""
-    return median_along(beats, axis=0)
+    return median(beats, axis=0)

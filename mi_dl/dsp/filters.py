@@ -6,6 +6,7 @@ then the same function of frequency at every sampling rate.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import lru_cache
 
@@ -19,6 +20,8 @@ LOWPASS_ORDER = 8
 _SETTLING_SECONDS = 1.5
 _SETTLING_CYCLES = 1.4
 _PIECE_IN_MARGINS = 16
+
+Band = tuple[float | None, float | None]
 
 
 @lru_cache(maxsize=64)
@@ -62,21 +65,46 @@ def _gain(
 
 
 def _filter_whole(
-    rows: np.ndarray,
-    fs: float,
-    ratio: Fraction,
-    padding_seconds: float,
-    highpass_hz: float | None,
-    lowpass_hz: float | None,
-) -> np.ndarray:
-    """The result still ends in its padding."""
+    rows: np.ndarray, fs: float, ratio: Fraction, padding_seconds: float, bands: Sequence[Band]
+) -> Iterator[np.ndarray]:
+    """One result a band, which still ends in its padding."""
     periods = _smooth_number(math.ceil((rows.shape[1] + padding_seconds * fs) / ratio.denominator))
     length_in, length_out = periods * ratio.denominator, periods * ratio.numerator
     # Every bin below the lower of the two Nyquist frequencies.
     bins = (min(length_in, length_out) + 1) // 2
-    gain = _gain(bins, fs / length_in, highpass_hz, lowpass_hz) * float(ratio)
-    spectrum = np.fft.rfft(_close_the_loop(rows, length_in))
-    return np.fft.irfft(spectrum[:, :bins] * gain, length_out)
+    spectrum = np.fft.rfft(_close_the_loop(rows, length_in))[:, :bins]
+    for band in bands:
+        gain = _gain(bins, fs / length_in, *band) * float(ratio)
+        yield np.fft.irfft(spectrum * gain, length_out)
+
+
+def filter_bands(
+    signal: np.ndarray, fs: float, fs_out: float, bands: Sequence[Band]
+) -> list[np.ndarray]:
+    """As `filter_and_resample` for each (high-pass, low-pass), from one forward transform."""
+    if not (0 < fs < math.inf and 0 < fs_out < math.inf):
+        raise UsageError(f"Sampling rates must be above 0 Hz, not {fs} and {fs_out}.")
+    signal = np.asarray(signal, dtype=np.float32)
+    ratio = _rate_ratio(fs, fs_out)
+    time = signal.shape[-1]
+    if time == 0 or (ratio == 1 and not any(map(any, bands))):
+        return [signal] * len(bands)
+
+    rows = signal.reshape(-1, time)
+    results = [np.empty((len(rows), math.ceil(time * ratio)), dtype=np.float32) for _ in bands]
+    # A long record goes piece by piece, each with enough around it for the filters to settle, so
+    # that time grows linearly and the work stays in the processor's cache.
+    lowest_corner = min(highpass_hz or math.inf for highpass_hz, _ in bands)
+    settling = max(_SETTLING_SECONDS, _SETTLING_CYCLES / lowest_corner)
+    margin = ratio.denominator * math.ceil(settling * fs / ratio.denominator)
+    piece = _PIECE_IN_MARGINS * margin
+    for start in range(0, time, piece):
+        first = max(0, start - margin)
+        parts = _filter_whole(rows[:, first : start + piece + margin], fs, ratio, settling, bands)
+        for result, filtered in zip(results, parts, strict=True):
+            target = result[:, int(start * ratio) : int((start + piece) * ratio)]
+            target[:] = filtered[:, int((start - first) * ratio) :][:, : target.shape[1]]
+    return [result.reshape(*signal.shape[:-1], -1) for result in results]
 
 
 def filter_and_resample(
@@ -87,25 +115,4 @@ def filter_and_resample(
     lowpass_hz: float | None = None,
 ) -> np.ndarray:
     """Return (..., time) at `fs` as float32 at `fs_out`, both starting at the same instant."""
-    if not (0 < fs < math.inf and 0 < fs_out < math.inf):
-        raise UsageError(f"Sampling rates must be above 0 Hz, not {fs} and {fs_out}.")
-    signal = np.asarray(signal, dtype=np.float32)
-    ratio = _rate_ratio(fs, fs_out)
-    time = signal.shape[-1]
-    if time == 0 or (ratio == 1 and not highpass_hz and not lowpass_hz):
-        return signal
-
-    rows = signal.reshape(-1, time)
-    result = np.empty((len(rows), math.ceil(time * ratio)), dtype=np.float32)
-    # A long record goes piece by piece, each with enough around it for the filters to settle, so
-    # that time grows linearly and the work stays in the processor's cache.
-    settling = max(_SETTLING_SECONDS, _SETTLING_CYCLES / (highpass_hz or math.inf))
-    margin = ratio.denominator * math.ceil(settling * fs / ratio.denominator)
-    piece = _PIECE_IN_MARGINS * margin
-    for start in range(0, time, piece):
-        first = max(0, start - margin)
-        part = rows[:, first : start + piece + margin]
-        filtered = _filter_whole(part, fs, ratio, settling, highpass_hz, lowpass_hz)
-        target = result[:, int(start * ratio) : int((start + piece) * ratio)]
-        target[:] = filtered[:, int((start - first) * ratio) :][:, : target.shape[1]]
-    return result.reshape(*signal.shape[:-1], -1)
+    return filter_bands(signal, fs, fs_out, [(highpass_hz, lowpass_hz)])[0]

@@ -6,44 +6,16 @@ up to a phase. So both back ends iterate on the (modes, time) gains alone, weigh
 summed over the leads, and apply them once at the end.
 """
 
-import math
 import sys
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from mi_dl.dsp.modes_settings import MvmdSettings
 from mi_dl.errors import UsageError
 
 if TYPE_CHECKING:
     from torch import Tensor
-
-
-@dataclass(frozen=True)
-class MvmdSettings:
-    n_modes: int = 5
-    alpha: float = 2000.0
-    tau: float = 0.0
-    tol: float = 1e-7
-    max_iter: int = 499
-
-    def __post_init__(self) -> None:
-        for name in ("n_modes", "max_iter"):
-            value = getattr(self, name)
-            if not isinstance(value, int | np.integer) or value < 1:
-                raise UsageError(f"{name} must be a whole number of at least 1, not {value}.")
-        for name in ("alpha", "tau", "tol"):
-            if not 0 <= getattr(self, name) < math.inf:
-                raise UsageError(f"{name} must be 0 or more, not {getattr(self, name)}.")
-
-    def initial_centres(self) -> np.ndarray:
-        """In cycles a sample."""
-        return 0.5 * np.arange(self.n_modes) / self.n_modes
-
-
-def bin_frequencies(length: int) -> np.ndarray:
-    """The frequency of each DCT-II coefficient, in cycles a sample."""
-    return np.arange(length) / (2 * length)
 
 
 @overload

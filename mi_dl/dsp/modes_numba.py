@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import scipy.fft
 
-from mi_dl.dsp.modes import MvmdSettings, bin_frequencies
+from mi_dl.dsp.modes_settings import MvmdSettings, bin_frequencies
 
 # Rows are padded with zero power to whole vector registers, which spares a scalar tail loop.
 _LANES = 16

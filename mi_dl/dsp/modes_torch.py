@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mi_dl.dsp.modes import MvmdSettings, bin_frequencies
+from mi_dl.dsp.modes_settings import MvmdSettings, bin_frequencies
 
 # Asking whether every item has converged waits for the device, so it is asked seldom.
 _UPDATES_BETWEEN_CHECKS = 50

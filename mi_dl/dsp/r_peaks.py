@@ -9,8 +9,8 @@ complex, so an inverted or notched QRS is marked at the same point in every beat
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mi_dl.dsp.beats import median_along
-from mi_dl.dsp.filters import filter_and_resample, resampled_rate
+from mi_dl.dsp.beats import median
+from mi_dl.dsp.filters import filter_bands, resampled_rate
 from mi_dl.errors import UsageError
 
 _FS = 200.0
@@ -46,8 +46,8 @@ def _qrs_envelope(band: np.ndarray) -> np.ndarray:
     np.cumsum(energy, axis=1, out=energy)
     envelopes = np.sqrt(np.abs(energy[:, _INTEGRATION:] - energy[:, :-_INTEGRATION]))
 
-    height = median_along(_block_maxima(envelopes), axis=1)
-    floor = median_along(envelopes[:, ::8], axis=1)
+    height = median(_block_maxima(envelopes), axis=1)
+    floor = median(envelopes[:, ::8], axis=1)
     alive = height > 1e-4 * height.max()
     if not alive.any():
         return np.zeros(band.shape[1])
@@ -74,8 +74,8 @@ def _thresholds(envelope: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     span = min(_LEVEL_BLOCKS, len(maxima))
     blocks = envelope[: len(maxima) * _LEVEL_BLOCK].reshape(len(maxima), -1)
     lows = np.sort(blocks[:, ::4], axis=1)[:, blocks.shape[1] // 16]
-    signal_level = median_along(sliding_window_view(maxima, span), axis=1)
-    noise_level = median_along(sliding_window_view(lows, span), axis=1)
+    signal_level = median(sliding_window_view(maxima, span), axis=1)
+    noise_level = median(sliding_window_view(lows, span), axis=1)
     threshold = noise_level + _THRESHOLD * (signal_level - noise_level)
     nearest = np.clip(candidates // _LEVEL_BLOCK - span // 2, 0, len(threshold) - 1)
     # The envelope is about 1 at a typical QRS; the floor keeps a long pause empty.
@@ -99,7 +99,7 @@ def _select_complexes(envelope: np.ndarray) -> np.ndarray:
 
     intervals = np.diff(candidates[accepted])
     recovered = []
-    for gap in np.flatnonzero(intervals > _SEARCH_BACK_GAP * median_along(intervals, axis=0)):
+    for gap in np.flatnonzero(intervals > _SEARCH_BACK_GAP * median(intervals, axis=0)):
         left, right = accepted[gap], accepted[gap + 1]
         missed = [
             index
@@ -142,7 +142,7 @@ def _align(shape: np.ndarray, complexes: np.ndarray) -> np.ndarray:
 
     shifts = np.full(len(complexes), float(_MAX_SHIFT))
     for _ in range(2):
-        template = median_along(shifted[beats, np.rint(shifts).astype(int)], axis=0)
+        template = median(shifted[beats, np.rint(shifts).astype(int)], axis=0)
         shifts = _interpolated_argmax(np.einsum("bslw,lw->bs", shifted, template))
     marks = shifts + _fiducials(template[None])
 
@@ -169,10 +169,11 @@ def locate_r_peaks(signal: np.ndarray, fs: float) -> np.ndarray:
         return np.empty(0)
 
     leads = leads - leads[:, :1]  # a constant lead is then exactly zero, free of rounding noise
-    complexes = _select_complexes(_qrs_envelope(filter_and_resample(leads, fs, _FS, *_QRS_BAND_HZ)))
+    band, shape = filter_bands(leads, fs, _FS, [_QRS_BAND_HZ, _SHAPE_BAND_HZ])
+    complexes = _select_complexes(_qrs_envelope(band))
     if len(complexes) == 0:
         return np.empty(0)
-    marks = _align(filter_and_resample(leads, fs, _FS, *_SHAPE_BAND_HZ), complexes)
+    marks = _align(shape, complexes)
     marks *= fs / resampled_rate(fs, _FS)
     return marks[(marks >= 0) & (marks <= leads.shape[1] - 1)]
 

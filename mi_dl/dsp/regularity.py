@@ -20,24 +20,15 @@ _EXP2_SERIES = tuple(
 _CHUNK = 2048
 
 
-def approximate_entropy(x: np.ndarray, dimension: int = 2, tolerance: float = 0.2) -> np.ndarray:
-    """Pincus's approximate entropy. `tolerance` is in standard deviations."""
-    return match_entropies(x, dimension, tolerance)[0]
-
-
-def sample_entropy(x: np.ndarray, dimension: int = 2, tolerance: float = 0.2) -> np.ndarray:
-    """ln(C_m / C_m+1), the correlation-sum estimate of the Kolmogorov-Sinai entropy.
-
-    `tolerance` is in standard deviations. Where no templates match the ratio is undefined, and
-    the result is its largest finite value, the log of the number of pairs.
-    """
-    return match_entropies(x, dimension, tolerance)[1]
-
-
 def match_entropies(
     x: np.ndarray, dimension: int = 2, tolerance: float = 0.2
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Approximate and sample entropy together, since they count the same matches."""
+    """Pincus's approximate entropy and the sample entropy, which count the same matches.
+
+    `tolerance` is in standard deviations. Sample entropy, ln(C_m / C_m+1), is the correlation-sum
+    estimate of the Kolmogorov-Sinai entropy. Where no templates match that ratio is undefined,
+    and the result is its largest finite value, the log of the number of pairs.
+    """
     check_count("dimension", dimension, 1)
     check_positive("tolerance", tolerance)
     series = as_series(x, "Approximate or sample entropy", dimension + 2)

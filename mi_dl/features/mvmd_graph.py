@@ -4,7 +4,7 @@ import numpy as np
 import onnx
 
 from mi_dl.dsp.beats import BEAT_LENGTH
-from mi_dl.dsp.modes import MvmdSettings, bin_frequencies
+from mi_dl.dsp.modes_settings import MvmdSettings, bin_frequencies
 from mi_dl.features.graph import GraphBuilder, tensor_info
 
 _TINY = 1e-30

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from mi_dl.dsp.modes import MvmdSettings, mvmd
+from mi_dl.dsp.modes import mvmd
+from mi_dl.dsp.modes_settings import MvmdSettings
 from mi_dl.errors import UsageError
 from mi_dl.features.base import BeatTensor
 

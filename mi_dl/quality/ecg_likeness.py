@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mi_dl.dsp.beats import median
+
 _FS = 100.0
 _HALF_WINDOW_SECONDS = 0.1
 _HALF_QRS_SECONDS = 0.05
@@ -34,11 +36,6 @@ class EcgLikeness:
     pitch: float
 
 
-def median(values: np.ndarray) -> np.ndarray:
-    """The upper median along the last axis; several times quicker than np.median."""
-    return np.sort(values)[..., values.shape[-1] // 2]
-
-
 def _around(centres: np.ndarray, reach: int, length: int) -> np.ndarray:
     return np.clip(centres[:, None] + np.arange(-reach, reach + 1), 0, length - 1)
 
@@ -61,7 +58,7 @@ def measure_likeness(signal: np.ndarray, fs: float, peaks: np.ndarray) -> EcgLik
     heights = np.abs(chunks).max(axis=2)
     between = np.sort(heights)[:, heights.shape[1] // 3]
     nearby = np.sort(heights[:, _around(peaks // width, 4, heights.shape[1])])[:, :, 2]
-    typical = median(at_beats)
+    typical = median(at_beats, upper=True)
 
     if len(peaks) > _MAX_BEATS:  # runs of neighbours from all over the record
         starts = np.linspace(0, len(peaks) - 8, _MAX_BEATS // 8).astype(int)
@@ -76,13 +73,13 @@ def measure_likeness(signal: np.ndarray, fs: float, peaks: np.ndarray) -> EcgLik
 
     flat = beats.reshape(len(beats), -1).astype(float)
     change = np.square(np.diff(beats)).sum(axis=(0, 2)) / np.square(norms).sum(axis=0).clip(_TINY)
-    pitch = np.arcsin(min(np.sqrt(median(change)) / 2, 1)) * fs / np.pi
+    pitch = np.arcsin(min(np.sqrt(median(change, upper=True)) / 2, 1)) * fs / np.pi
     shape = smooth[:, spans + 1].mean(axis=1) / 4
     return EcgLikeness(
         contrast=typical / (between + 1e-3 * typical + _TINY),
         local_contrast=at_beats / (nearby + 1e-3 * at_beats + _TINY),
-        likeness=median(correlations.max(axis=1)),
-        overall_likeness=float(median(correlations.mean(axis=0).max(axis=0))),
+        likeness=median(correlations.max(axis=1), upper=True),
+        overall_likeness=float(median(correlations.mean(axis=0).max(axis=0), upper=True)),
         products=flat @ flat.T,
         shape=shape - shape[:, :1],
         pitch=float(pitch),

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mi_dl.dsp.beats import median
 from mi_dl.errors import SignalQualityError
-from mi_dl.quality.ecg_likeness import EcgLikeness, median
+from mi_dl.quality.ecg_likeness import EcgLikeness
 from mi_dl.records.leads import LIMB_WEIGHTS, lead_list
 from mi_dl.records.record import Record
 from mi_dl.records.units import typical_swing
@@ -56,7 +57,7 @@ def beatless_rows(measures: EcgLikeness) -> np.ndarray:
 
 def buried_beats(measures: EcgLikeness, rows: np.ndarray) -> np.ndarray:
     """Peaks that do not stand out from the second around them, as in a burst of noise."""
-    contrast = median(measures.local_contrast[rows].T)
+    contrast = median(measures.local_contrast[rows].T, upper=True)
     buried = contrast < 2.0
     # Next to such a peak, a doubtful one is noise too.
     return (np.convolve(buried, [1, 1, 1], "same") > 0) & (contrast < 3.5)
@@ -99,7 +100,7 @@ def check_heartbeat(measures: EcgLikeness) -> None:
     min_contrast, min_likeness = (2.5, 0.5) if len(measures.contrast) > 2 else (3.2, 0.8)
     heights = np.ptp(measures.shape, axis=1)
     if (
-        median(measures.contrast) < min_contrast
+        median(measures.contrast, upper=True) < min_contrast
         or measures.overall_likeness < min_likeness
         or heights.max() < _FLAT_MV
         or (np.abs(measures.shape[:, -1]) >= 0.8 * heights).all()
@@ -174,7 +175,7 @@ def check_einthoven(measures: EcgLikeness, rows: dict[str, int]) -> list[str]:
     explained = np.trace(np.linalg.solve(weights.T @ weights, weights.T @ products @ weights))
     error = abs(1 - explained / np.trace(products)) ** 0.5
     # Noise that differs from lead to lead breaks the law a little.
-    noise = min(1.5 / max(float(median(measures.contrast[index])), 1), _PLANE_REFUSAL)
+    noise = min(1.5 / max(float(median(measures.contrast[index], upper=True)), 1), _PLANE_REFUSAL)
     if error <= max(_LAW_WARNING, noise):
         return []
     cause = f"limb leads {', '.join(limbs)} miss I + III = II and its kin by {error:.0%}"

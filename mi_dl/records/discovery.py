@@ -1,4 +1,4 @@
-"""Which files make up a recording, and which recordings a folder holds."""
+"""Which recordings a folder holds."""
 
 import os
 import re
@@ -6,64 +6,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from mi_dl.errors import RecordError
-from mi_dl.records.formats.wfdb_header import Header, read_header
+from mi_dl.records.source import BINARY_SUFFIXES, TABLE_SUFFIXES, Source
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
-_BINARY_SUFFIXES = (".edf", ".npy", ".npz")
-_SELF_CONTAINED = _TABLE_SUFFIXES + _BINARY_SUFFIXES
-_RECORDING_SUFFIXES = (".hea", ".dat", ".mat", *_SELF_CONTAINED)
+_RECORDING_SUFFIXES = (".hea", ".dat", ".mat", *TABLE_SUFFIXES, *BINARY_SUFFIXES)
 _SEGMENTED_NAME = re.compile(rb"^[^\s#/]+/\d+\s", re.MULTILINE)
-
-
-def main_file(path: Path) -> Path:
-    """The file to open first for the recording that `path` names, with or without extension."""
-    suffix = path.suffix.lower()
-    exists = path.is_file()
-    if exists and (suffix == ".hea" or suffix in _SELF_CONTAINED):
-        return path
-    stem = path.with_suffix("") if exists or suffix in (".dat", ".mat", ".xyz") else path
-    extensions = [".hea", ".HEA"]
-    if suffix in (".mat", ".info") or not exists:
-        extensions += [".info", ".mat"]
-    for extension in extensions:
-        if (candidate := Path(f"{stem}{extension}")).is_file():
-            return candidate
-    if exists:
-        return path
-    if path.is_dir():
-        raise RecordError(
-            "this is a folder, and no recording was taken from it. Name a "
-            "recording, and check that you may list the folder and those in it."
-        )
-    if path.exists():
-        raise RecordError("not a regular file. Save the recording to a file first.")
-    raise RecordError("no such file or WFDB record. Check the path.")
-
-
-def _named_files(header: Header) -> list[Path]:
-    names = dict.fromkeys(channel.file for channel in header.channels)
-    return [header.signal_file(name) for name in names]
-
-
-def source_files(path: str | os.PathLike[str]) -> list[Path]:
-    """Every existing file whose bytes the recording depends on.
-
-    A recording that cannot be read gives the files that are known; `read_record` says why.
-    """
-    files = []
-    with suppress(RecordError, OSError, ValueError):
-        files.append(main := main_file(Path(path)))
-        if main.suffix.lower() == ".info":
-            files += filter(Path.is_file, [main.with_suffix(".mat")])
-        elif main.suffix.lower() == ".hea":
-            header = read_header(main)
-            files += filter(Path.is_file, _named_files(header))
-            for name, _ in header.segments:
-                if (segment := header.segment_header(name)).is_file():
-                    files.append(segment)
-                    with suppress(RecordError):
-                        files += filter(Path.is_file, _named_files(read_header(segment)))
-    return list(dict.fromkeys(files))
 
 
 def find_records(folder: str | os.PathLike[str]) -> list[Path]:
@@ -102,9 +48,9 @@ def _recordings(paths: list[Path]) -> list[Path]:
     claimed = set()
     for header in headers:
         if loose or _joins_segments(header):
-            claimed.update(source_files(header)[1:])
-    tables = [path for path in paths if path.suffix.lower() in _TABLE_SUFFIXES]
-    whole = [path for path in paths if path.suffix.lower() in _BINARY_SUFFIXES]
+            claimed.update(Source(header).files()[1:])
+    tables = [path for path in paths if path.suffix.lower() in TABLE_SUFFIXES]
+    whole = [path for path in paths if path.suffix.lower() in BINARY_SUFFIXES]
     candidates = headers + loose + whole + list(filter(may_hold_samples, tables))
     return [path for path in candidates if path not in claimed]
 

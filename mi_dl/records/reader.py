@@ -4,20 +4,20 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mi_dl.errors import RecordError
-from mi_dl.records.discovery import main_file
 from mi_dl.records.formats.arrays import read_npy, read_workspace
 from mi_dl.records.formats.atm_info import read_info
 from mi_dl.records.formats.edf import read_edf
 from mi_dl.records.formats.matlab import read_variables
-from mi_dl.records.formats.wfdb_header import read_header
 from mi_dl.records.formats.wfdb_record import read_wfdb
 from mi_dl.records.limits import WINDOW_ADVICE
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
+from mi_dl.records.source import Source
 
 _OTHER_FORMATS = {
     ".npz": "Save the signal alone with numpy.save.",
@@ -68,16 +68,23 @@ def read_record(
     Raises:
         RecordError: the file cannot be read without guessing, or it contradicts an argument.
     """
+    return read_source(
+        Source(path), fs=fs, units=units, leads=leads, start=start, duration=duration
+    )
+
+
+def read_source(source: Source, **options: Any) -> Record:
+    """`options` are those of `read_record`."""
     # Values too large for float32 become gaps, which the quality checks report.
-    with _naming(path), np.errstate(all="ignore"):
-        options = ReadOptions(str(path), fs, units, leads, start, duration)
-        return _read(main_file(Path(path)), options)
+    with _naming(source.path), np.errstate(all="ignore"):
+        return _read(ReadOptions(str(source.path), **options), source)
 
 
-def _read(path: Path, options: ReadOptions) -> Record:
+def _read(options: ReadOptions, source: Source) -> Record:
+    if source.header:
+        return read_wfdb(source.header, options)
+    path = source.main
     suffix = path.suffix.lower()
-    if suffix == ".hea":
-        return read_wfdb(read_header(path), options)
     if suffix == ".info":
         return read_wfdb(read_info(path), options)
     with path.open("rb") as stream:
@@ -98,8 +105,7 @@ def _read(path: Path, options: ReadOptions) -> Record:
     return read_sample_table(path, options)
 
 
-def read_comments(path: str | os.PathLike[str]) -> list[str]:
+def read_comments(source: Source) -> list[str]:
     """The comment lines of a WFDB header, without their '#'. Other formats have none."""
-    with _naming(path):
-        main = main_file(Path(path))
-        return list(read_header(main).comments) if main.suffix.lower() == ".hea" else []
+    with _naming(source.path):
+        return list(source.header.comments) if source.header else []

@@ -12,6 +12,8 @@ from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import DataError
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing, prepare
+from mi_dl.records import source
+from mi_dl.records.formats.wfdb_header import read_header
 
 RECIPE = Recipe(Preprocessing(leads=("X", "Y", "Z"), max_beats=2), MvmdModes(max_iter=20))
 
@@ -92,3 +94,10 @@ def test_an_unreadable_record_is_skipped_with_its_cause(data):
         path.write_bytes(b"short")
     with pytest.raises(DataError, match="None of the 3 records"):
         rows(data)
+
+
+def test_labels_key_and_reading_share_one_parse_of_each_header(data, monkeypatch):
+    parsed = []
+    monkeypatch.setattr(source, "read_header", lambda p: parsed.append(p) or read_header(p))
+    rows(data)
+    assert parsed == sorted(data.glob("*/*.hea"))

@@ -1,5 +1,4 @@
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,12 +9,13 @@ from mi_dl.batches.splits import TEST, TRAIN, UNUSED, VALIDATION, make_split
 from mi_dl.config.settings import SplitSettings
 from mi_dl.datasets.cohort import SIX_SITES, Entry
 from mi_dl.errors import DataError
+from mi_dl.records.source import Source
 
 
 def cohort(infarcts=30, controls=20, records=2, folds=None):
     return [
         Entry(
-            Path(),
+            Source(""),
             f"{patient}/{record}",
             str(patient),
             patient < infarcts,
@@ -105,7 +105,7 @@ def test_official_folds(folds, settings, expected):
         (cohort(folds=9), {"test_folds": (10,)}, r"data holds \[1"),
         (cohort(folds=9), {"test_folds": (9,), "train_folds": (9,)}, "named once"),
         (cohort(folds=2), {}, "leaves none for train"),
-        ([*cohort(folds=3), Entry(Path(), "x", "0", True, fold=3)], {}, "Patient 0.*two sides"),
+        ([*cohort(folds=3), Entry(Source(""), "x", "0", True, fold=3)], {}, "Patient 0.*two sides"),
     ],
 )
 def test_an_impossible_split_is_explained(entries, settings, message):

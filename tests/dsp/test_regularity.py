@@ -7,8 +7,17 @@ from neurokit2.complexity.utils_entropy import _get_count
 from scipy.spatial.distance import pdist
 from scipy.special import erf
 
-from mi_dl.dsp.regularity import approximate_entropy, fuzzy_entropy, sample_entropy
+from mi_dl.dsp.regularity import fuzzy_entropy, match_entropies
 from mi_dl.errors import UsageError
+
+
+def approximate_entropy(x, dimension=2):
+    return match_entropies(x, dimension)[0]
+
+
+def sample_entropy(x, dimension=2):
+    return match_entropies(x, dimension)[1]
+
 
 MEASURES = [approximate_entropy, sample_entropy, fuzzy_entropy]
 

@@ -1,11 +1,10 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from mi_dl.datasets.cohort import Entry
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
+from mi_dl.records.source import Source
 
 SITES = ("AMI", "IMI")
 # patient, MI, site, fold, and for each beat the probability of MI and that of IMI given MI
@@ -18,7 +17,7 @@ CASES = [
     ("e", False, None, 2, [(0.6, 0.5)]),
 ]
 ENTRIES = [
-    Entry(Path(), str(i), patient, mi, site, healthy=patient == "d", groups={"fold": str(fold)})
+    Entry(Source(""), str(i), patient, mi, site, healthy=patient == "d", groups={"fold": str(fold)})
     for i, (patient, mi, site, fold, _) in enumerate(CASES)
 ]
 

@@ -72,7 +72,7 @@ def test_settings_survive_json(features):
     [
         (Mees, {"subset": "both"}, "all, energy, eigenvalues, not 'both'"),
         (Mees, {"levels": 2}, "from 3 to 9, not 2"),
-        (Mees, {"frame_beats": 2.5}, "whole number of 1 or more, not 2.5"),
+        (Mees, {"frame_beats": 2.5}, "whole number of at least 1, not 2.5"),
         (Obwfb, {"example": 3}, "1, 2, not 3"),
         (Obwfb, {"lengths": (15,)}, "2 numbers"),
         (Obwfb, {"lengths": (15, 5)}, "No synthesis low-pass of length 5"),

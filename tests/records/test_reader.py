@@ -14,9 +14,10 @@ from scipy.io import savemat
 
 from mi_dl.errors import RecordError
 from mi_dl.records import limits
-from mi_dl.records.discovery import find_records, source_files
+from mi_dl.records.discovery import find_records
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.reader import read_record
+from mi_dl.records.source import Source
 
 SELF_DESCRIBING = ["wfdb: header", "atm: mat", "edf: plain", "mat: level 5", "text: cp1252"]
 
@@ -120,7 +121,7 @@ def test_paths_that_are_no_recording(tmp_path):
         read_record(tmp_path)
     with pytest.raises(RecordError, match="cannot list"):
         find_records(tmp_path / "absent")
-    assert source_files(tmp_path / "absent") == []
+    assert Source(tmp_path / "absent").files() == []
 
 
 def test_an_array_cannot_run_code(tmp_path):

@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from mi_dl.errors import StorageError
 from mi_dl.evaluation.comparison import compare_runs
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import STAGES
+from mi_dl.records.source import Source
 from mi_dl.reports.charts import ticks
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
 from mi_dl.runs.results import read_metrics, write_results
@@ -23,7 +23,7 @@ IMI_GIVEN_MI = np.array([0.9, 0.4, 0.8, 0.1, 0.3, 0.3, 0.5, 0.5])
 def results(folder, labels=LABELS, sites=("AMI", "IMI"), folds=1, **about):
     """A folder of results for scores that are known."""
     entries = tuple(
-        Entry(Path(), f"=<r{n}>", f"p{n}", bool(site), site, groups={"sex": "fm"[n % 2]})
+        Entry(Source(""), f"=<r{n}>", f"p{n}", bool(site), site, groups={"sex": "fm"[n % 2]})
         for n, site in enumerate(labels)
     )
     rows = np.arange(len(labels))
@@ -33,7 +33,7 @@ def results(folder, labels=LABELS, sites=("AMI", "IMI"), folds=1, **about):
     defaults = {"split": "patient", "method": "m", "protocol": "holdout", "test_set": "a"}
     defaults |= {"warnings": [], "notes": [], "history": []}
     defaults |= {"beats": {"scored": "median", "per_record": 10}}
-    write_results(folder, Cohort("manifest", Path(), entries), sites, scores, defaults | about)
+    write_results(folder, Cohort("manifest", Source(""), entries), sites, scores, defaults | about)
     return folder
 
 

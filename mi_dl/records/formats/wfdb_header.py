@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -130,11 +131,11 @@ def _signal_line(line: str) -> Channel:
     label = " ".join(words[2 + len(numbers) :])
     _, zero, initial, checksum, _ = numbers + [0] * (5 - len(numbers))
     return Channel(
-        file,
+        sys.intern(file),  # a cohort keeps the headers of all its records
         gain=finite_number(scale[1]),
         baseline=finite_number(scale[2]) if scale[2] else zero,
-        unit=scale[3] or "mV",  # the default of the WFDB specification
-        label=label,
+        unit=sys.intern(scale[3] or "mV"),  # the default of the WFDB specification
+        label=sys.intern(label),
         format=int(storage[1]),
         per_frame=int(storage[2] or 1) or 1,
         skew=int(storage[3] or 0),

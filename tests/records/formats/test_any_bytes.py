@@ -13,10 +13,11 @@ from record_formats import WRITERS
 
 from mi_dl.errors import RecordError
 from mi_dl.quality.inspection import inspect_signal
-from mi_dl.records.discovery import find_records, source_files
+from mi_dl.records.discovery import find_records
 from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
 from mi_dl.records.reader import read_record
 from mi_dl.records.record import Record
+from mi_dl.records.source import Source
 
 TOKENS = [
     b"",
@@ -55,7 +56,7 @@ def mutated(content, edits):
 
 
 def check_outcome(path, options):
-    source_files(path)
+    Source(path).files()
     find_records(path.parent)
     with suppress(RecordError):
         record = read_record(path, **options)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from record_formats import WRITERS, write_edf, write_wfdb
 
-from mi_dl.records.discovery import find_records, source_files
+from mi_dl.records.discovery import find_records
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
 from mi_dl.records.reader import read_record
+from mi_dl.records.source import Source
 
 
 def assert_same(twin, signal, fs):
@@ -28,7 +29,7 @@ def test_variant_equals_its_twin(variant, ecg, tmp_path):
 
     (found,) = find_records(tmp_path)
     assert_same(read_record(found, **options), ecg.signal, ecg.fs)
-    assert sorted(source_files(path)) == sorted(tmp_path.iterdir())
+    assert sorted(Source(path).files()) == sorted(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("variant", WRITERS)

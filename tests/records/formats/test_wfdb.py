@@ -8,6 +8,7 @@ from mi_dl.records.discovery import find_records
 from mi_dl.records.formats import wfdb_record
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.reader import read_comments, read_record
+from mi_dl.records.source import Source
 
 
 def edit(path, old, new):
@@ -41,7 +42,7 @@ def test_equals_the_wfdb_package(fmt, bits, tmp_path, monkeypatch):
     np.testing.assert_allclose(record.signal, reference.p_signal.T, rtol=1e-6)
     window = read_record(tmp_path / "r", start=33 / 360, duration=301 / 360)
     np.testing.assert_allclose(window.signal, reference.p_signal.T[:, 33:334], rtol=1e-6)
-    assert read_comments(tmp_path / "r") == reference.comments
+    assert read_comments(Source(tmp_path / "r")) == reference.comments
 
 
 def test_leads_with_several_samples_a_frame_keep_their_rate(tmp_path):
@@ -59,7 +60,7 @@ def test_real_records_equal_the_wfdb_package(real_data):
         for path in find_records(real_data / folder)[:6]:
             reference = wfdb.rdrecord(str(path.with_suffix("")))
             np.testing.assert_allclose(read_record(path).signal, reference.p_signal.T, atol=1e-6)
-            assert read_comments(path) == reference.comments
+            assert read_comments(Source(path)) == reference.comments
 
 
 def test_real_record_without_its_frank_leads(real_data):
