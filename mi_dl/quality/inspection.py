@@ -95,7 +95,9 @@ def _validated(record: Record) -> Record:
         bounded = signal.clip(-_MAX_MILLIVOLTS, _MAX_MILLIVOLTS)
         bounded[np.isinf(signal)] = np.nan
         signal = bounded
-    return Record(np.asarray(signal), leads, fs, record.name, tuple(record.warnings))
+    return replace(
+        record, signal=np.asarray(signal), leads=leads, fs=fs, warnings=tuple(record.warnings)
+    )
 
 
 def _inspect(record: Record, needed: tuple[str, ...]) -> Inspection:

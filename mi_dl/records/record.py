@@ -15,6 +15,8 @@ class Record:
         fs: sampling rate in Hz.
         name: what messages call the record, usually its path.
         warnings: what was assumed or derived on the way here.
+        age: the patient's age in years, if known.
+        sex: "female" or "male", if known.
     """
 
     signal: np.ndarray
@@ -22,3 +24,5 @@ class Record:
     fs: float
     name: str = "record"
     warnings: tuple[str, ...] = ()
+    age: float | None = None
+    sex: str | None = None
