@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -31,6 +31,7 @@ class Entry:
         statements: whatever else is said of the record. The side task learns to predict them.
         groups: the subgroups that results are broken down by, such as {"sex": "female"}.
         read_options: keyword arguments of `read_record`, with JSON-compatible values.
+        age: in years. Like `sex`, it overrides what the file says, and is no part of the digest.
     """
 
     source: Source
@@ -45,13 +46,16 @@ class Entry:
     statements: tuple[str, ...] = ()
     groups: Mapping[str, str] = field(default_factory=dict)
     read_options: Mapping[str, Any] = field(default_factory=dict)
+    age: float | None = None
+    sex: str | None = None
 
     @property
     def path(self) -> Path:
         return Path(self.source.path)
 
     def read(self) -> Record:
-        return read_source(self.source, **self.read_options)
+        record = read_source(self.source, **self.read_options)
+        return replace(record, age=self.age or record.age, sex=self.sex or record.sex)
 
     def digest(self) -> str:
         """A hash of the recording's bytes and of how they are read, not of its labels."""

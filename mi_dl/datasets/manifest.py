@@ -1,24 +1,29 @@
 """A table that lists a user's own recordings with their labels."""
 
+import logging
 import math
 import os
 import re
 import unicodedata
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from mi_dl.datasets.cohort import TEN_SITES, Cohort, Entry
+from mi_dl.datasets.cohort import TEN_SITES, Cohort, Entry, age_group
 from mi_dl.datasets.ptb import SITE_NAMES
 from mi_dl.errors import DataError, RecordError, did_you_mean
 from mi_dl.records import limits
+from mi_dl.records.demographics import parse_age, parse_sex
 from mi_dl.records.read_options import lead_names
 from mi_dl.records.source import Source
 from mi_dl.records.tables.cells import parse_number
 from mi_dl.records.tables.table import Row, Table, open_tables
 from mi_dl.records.units import canonical_unit, split_unit
 from mi_dl.storage import from_text_cell
+
+logger = logging.getLogger(__name__)
 
 _REQUIRED = ("file", "patient", "label")
 _COLUMNS = (*_REQUIRED, "site", "fold", "fs", "units", "leads", "start", "duration")
@@ -27,6 +32,10 @@ _COLUMN_SPELLINGS |= {"path": "file", "filename": "file", "filepath": "file"}
 _COLUMN_SPELLINGS |= {"patientid": "patient", "subject": "patient", "subjectid": "patient"}
 _COLUMN_SPELLINGS |= {"samplingrate": "fs", "samplerate": "fs"}
 _COLUMN_UNITS = {"fs": ("hz",), "start": ("s", "sec"), "duration": ("s", "sec")}
+# These only add to a row, so nothing about them is a reason to refuse a manifest.
+_PERSON_SPELLINGS = dict.fromkeys(("age", "ageyears", "ageinyears", "patientage"), "age")
+_PERSON_SPELLINGS |= dict.fromkeys(("sex", "gender", "patientsex"), "sex")
+_PERSON_ADVICE = {"age": "Give years", "sex": "Write female or male"}
 
 # Label -> (MI, healthy). "No MI" alone does not say that the ECG is normal.
 _LABELS = dict.fromkeys(("MI", "myocardial infarction", "1", "true", "yes"), (True, False))
@@ -58,7 +67,7 @@ def read_manifest(path: str | os.PathLike[str]) -> Cohort:
     path = Path(path)
     try:
         with open_tables(path, _column) as tables:
-            return _cohort(_manifest_table(tables), path.parent)
+            return _cohort(_manifest_table(tables), path)
     except (DataError, RecordError) as error:
         raise DataError(f"{path}: {error}") from None
     except OSError as error:
@@ -109,9 +118,44 @@ def _find_columns(line: int, headings: list[str]) -> dict[str, int]:
     return columns
 
 
-def _cohort(table: Table, root: Path) -> Cohort:
+class _PersonColumns:
+    """The columns of age and sex. Values that cannot be read are left out, with one warning."""
+
+    def __init__(self, headings: list[str], path: Path) -> None:
+        self._path = path
+        self._columns: dict[str, int] = {}
+        self._unread: dict[str, list[tuple[int, str]]] = {}
+        names = [_PERSON_SPELLINGS.get(_key(re.sub(r"\((?:y|yrs?)\)", "", h))) for h in headings]
+        for name in _PERSON_ADVICE:
+            if names.count(name) == 1:
+                self._columns[name] = names.index(name)
+            elif name in names:
+                logger.warning("%s: several columns give the %s, so none is used.", path, name)
+
+    def add_to(self, entry: Entry, line: int, cells: list[str]) -> Entry:
+        row = {name: cells[index] for name, index in self._columns.items() if index < len(cells)}
+        age, sex = parse_age(row.get("age")), parse_sex(row.get("sex"))
+        groups = {"sex": sex, "age": age_group(age) if age else None}
+        for name, cell in row.items():
+            if not groups[name] and cell.lower() not in (*_BLANKS, "unknown"):
+                self._unread.setdefault(name, []).append((line, cell))
+        known = {name: group for name, group in groups.items() if group}
+        return replace(entry, age=age, sex=sex, groups=known)
+
+    def warn(self) -> None:
+        for name, unread in self._unread.items():
+            line, cell = unread[0]
+            logger.warning(
+                "%s: the %s is not used on %d of the lines, such as %r on line %d. %s.",
+                *(self._path, name, len(unread), cell[:20], line, _PERSON_ADVICE[name]),
+            )
+
+
+def _cohort(table: Table, path: Path) -> Cohort:
+    root = path.parent
     heading_line, headings = _heading(table)
     columns = _find_columns(heading_line, headings)
+    person = _PersonColumns(headings, path)
     entries, left_out = [], {}
     seen: dict[tuple[object, ...], int] = {}
     owners: dict[object, tuple[int, Entry]] = {}
@@ -127,7 +171,7 @@ def _cohort(table: Table, root: Path) -> Cohort:
                     'delimiter in quotation marks, such as "I,II,V1".'
                 )
             row = {name: cells[index] for name, index in columns.items() if index < len(cells)}
-            entry = _entry(row, root)
+            entry = person.add_to(_entry(row, root), line, cells)
             try:
                 recording, found = entry.source.main.resolve(), True
             except (RecordError, OSError):
@@ -152,6 +196,7 @@ def _cohort(table: Table, root: Path) -> Cohort:
             f"{cause if left_out else 'it lists no recordings'}. Give one recording a row, with "
             "its path relative to the manifest, and save the manifest as UTF-8."
         )
+    person.warn()
     return Cohort("manifest", root, tuple(entries), left_out)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 
 from mi_dl.datasets.cohort import TEN_SITES, Cohort, Entry, age_group
 from mi_dl.errors import DataError
+from mi_dl.records.demographics import parse_age
 from mi_dl.records.source import Source
 
 DATABASE = "ptbxl_database.csv"
@@ -64,6 +65,8 @@ def _entry(root: Path, row: Mapping[str, str], rate: int) -> Entry:
         likelihood=max((float(codes[code] or 100) / 100 for code in infarcts), default=1.0),
         statements=(*codes, *_context(row, groups)),
         groups=groups,
+        age=parse_age(row.get("age")),
+        sex=groups.get("sex"),
     )
 
 

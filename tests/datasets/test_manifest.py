@@ -104,6 +104,32 @@ def test_labels(label, site, expected, read):
     assert (entry.mi, entry.healthy, entry.site, entry.sites) == expected
 
 
+def test_age_and_sex_reach_the_record_and_the_groups_but_not_the_digest(read):
+    heading, row = "file,patient,label,fs,units,leads", "a.npy,1,MI,100,uV,I II V1"
+    (plain,) = read(f"{heading}\n{row}\n").entries
+    (entry,) = read(f"{heading},Age (years),Gender\n{row},71.5,F\n").entries
+    assert (entry.read().age, entry.read().sex) == (71.5, "female")
+    assert entry.groups == {"sex": "female", "age": "65-79"}
+    assert (entry.name, entry.digest()) == (plain.name, plain.digest())
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "warning"),
+    [
+        ("stage,sec", "2,3", None),
+        ("age,sex", "n/a,", None),
+        ("age", "60-69", "age is not used on 1 of the lines, such as '60-69' on line 2"),
+        ("sex", "1", "Write female or male"),
+        ("age,Age", "50,60", "several columns give the age"),
+        ("age (months)", "18", None),
+    ],
+)
+def test_odd_age_or_sex_is_no_reason_to_refuse(names, cells, warning, read, caplog):
+    (entry,) = read(f"file,patient,label,{names}\na.npy,1,MI,{cells}\n").entries
+    assert (entry.age, entry.sex, entry.groups) == (None, None, {})
+    assert warning in caplog.text if warning else not caplog.text
+
+
 def test_a_missing_file_is_left_out_and_listed(read):
     cohort = read(text_of() + "gone.csv,8,MI\n")
     assert summary(cohort) == EXPECTED
