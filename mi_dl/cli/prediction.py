@@ -4,7 +4,6 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +11,19 @@ from mi_dl.about import NOTICE
 from mi_dl.errors import RecordError, StorageError, UsageError
 from mi_dl.inference.many_files import MIN_FILES, predict_files
 from mi_dl.inference.predictor import Prediction, Predictor, analyse
-from mi_dl.records.discovery import find_records
+from mi_dl.records.discovery import list_recordings
 from mi_dl.records.reader import read_record
 
 _READ_OPTIONS = ("fs", "units", "leads", "start", "duration")
 _JSON_FIELDS = ("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings")
 
 
-def _expand(given: str) -> list[str]:
-    """A folder gives its records. One that has none stands for itself, and is refused in turn."""
-    with suppress(RecordError, OSError):
-        if Path(given).is_dir():
-            return [str(path) for path in find_records(given)] or [given]
-    return [given]
+def _expand(given: list[str]) -> list[str]:
+    """Name each recording in the given files and folders, and say what else the folders hold."""
+    listing = list_recordings(given)
+    if listing.passed_over:
+        print(listing.account(), file=sys.stderr)
+    return listing.names
 
 
 def _rounded(probability: float) -> str:
@@ -88,7 +87,7 @@ def predict(arguments: Namespace) -> int:
         predictor = Predictor.load(arguments.model, operating_point=arguments.operating_point)
     except StorageError as error:
         raise UsageError(str(error)) from error
-    names = [name for given in arguments.files for name in _expand(given)]
+    names = _expand(arguments.files)
     options = {key: getattr(arguments, key) for key in _READ_OPTIONS}
     if len(names) >= MIN_FILES and not arguments.report:
         outcomes = predict_files(names, arguments.model, arguments.operating_point, options)

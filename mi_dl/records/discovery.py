@@ -2,7 +2,10 @@
 
 import os
 import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mi_dl.errors import RecordError
@@ -12,26 +15,68 @@ _RECORDING_SUFFIXES = (".hea", ".dat", ".mat", *TABLE_SUFFIXES, *BINARY_SUFFIXES
 _SEGMENTED_NAME = re.compile(rb"^[^\s#/]+/\d+\s", re.MULTILINE)
 
 
+@dataclass
+class Listing:
+    """`names` can be passed to `read_record`; `passed_over` are the folders' other files."""
+
+    names: list[str] = field(default_factory=list)
+    passed_over: list[Path] = field(default_factory=list)
+
+    def account(self) -> str:
+        kinds = Counter(path.suffix.lower() or "without extension" for path in self.passed_over)
+        shown = [f"{count} {kind}" for kind, count in kinds.most_common(5)]
+        count = len(self.passed_over)
+        files = (
+            "1 file that is no recording" if count == 1 else f"{count} files that are no recordings"
+        )
+        return f"Passed over {files}: {', '.join(shown)}{', ...' if len(kinds) > 5 else '.'}"
+
+
+def list_recordings(given: Iterable[str]) -> Listing:
+    """A folder gives its records. One that has none stands for itself, and is refused in turn."""
+    listing = Listing()
+    for name in given:
+        found: list[Path] = []
+        with suppress(RecordError, OSError):
+            if Path(name).is_dir():
+                found, others = _sort_out(name)
+                listing.passed_over += others
+        listing.names += list(map(str, found)) or [name]
+    return listing
+
+
 def find_records(folder: str | os.PathLike[str]) -> list[Path]:
     """Each recording under `folder` once, sorted. Damaged ones are listed too."""
+    return _sort_out(folder)[0]
 
+
+def _sort_out(folder: str | os.PathLike[str]) -> tuple[list[Path], list[Path]]:
+    """The recordings under `folder`, and the files that are no part of any."""
+    found: list[Path] = []
+    others: list[Path] = []
+    for paths in _files_by_folder(folder):
+        recordings = _recordings([p for p in paths if p.name.lower().endswith(_RECORDING_SUFFIXES)])
+        stems = {path.stem for path in recordings}
+        found += recordings
+        others += [path for path in paths if path.stem not in stems]
+    return sorted(found), others
+
+
+def _files_by_folder(folder: str | os.PathLike[str]) -> Iterator[list[Path]]:
     def refuse(error: OSError) -> None:
         raise RecordError(
             f"{error.filename}: cannot list the folder ({error.strerror}). Check the path and "
             "that you may read it."
         )
 
-    found: list[Path] = []
     visited = set()
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
         visited.add(os.path.realpath(parent))
         unvisited = {os.path.realpath(Path(parent, name)): name for name in sorted(folders)[::-1]}
         folders[:] = [n for real, n in unvisited.items() if real not in visited and _visible(n)]
         visited.update(unvisited)
-        known = (name for name in names if name.lower().endswith(_RECORDING_SUFFIXES))
-        paths = (Path(parent, name) for name in known if _visible(name))
-        found += _recordings([path for path in paths if path.is_file()])
-    return sorted(found)
+        paths = (Path(parent, name) for name in sorted(names) if _visible(name))
+        yield [path for path in paths if path.is_file()]
 
 
 def _visible(name: str) -> bool:
