@@ -118,6 +118,12 @@ def delineate(signal: np.ndarray, peaks: np.ndarray) -> list[Waves | None]:
     return beats
 
 
+def qrs_bounds(signal: np.ndarray, peak: int) -> tuple[int, int] | None:
+    """The QRS onset and the J point of one beat, which need not have a T wave to be found."""
+    (slopes,) = spline_transform(signal, [_QRS_LEVEL])
+    return _find_qrs(slopes, peak)
+
+
 def _gains(sizes: np.ndarray) -> np.ndarray:
     """Factors that bring each lead to size 1, and a flat lead to 0."""
     return np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-9)

@@ -1,0 +1,118 @@
+"""The level of the J point against the QRS onset, and a median beat that is fit for reading it.
+
+No high-pass filter is used, since one moves the ST segment, the more so at a slow heart rate. The
+baseline is taken out beat by beat instead.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE, median_beat
+from mi_dl.dsp.delineation import qrs_bounds
+from mi_dl.dsp.filters import filter_and_resample
+
+# Of a longer record, this many beats are taken at even steps.
+_MOST_BEATS = 32
+# Beats are compared, and their baseline is read, within this many seconds of the R peak.
+_QRS_REACH = 0.1
+_LEAST_CORRELATION = 0.8
+_LOWPASS_HZ = 150.0
+# Half the length of the kernel that shifts a beat by a fraction of a sample.
+_LOBES = 4
+# One period of 50 Hz mains in ms, so that hum averages out.
+_WINDOW = 20
+# From this shift in mV the J point is sought again, by slopes over twice this many ms. The earlier
+# point holds if it has this share of the shift.
+_MARKED_SHIFT, _SLOPE_REACH, _LEAST_SHARE = 0.25, 8, 0.4
+
+
+def _aligned_beats(signal: np.ndarray, peaks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """(beats, leads, offsets) around fractional peaks, by Lanczos interpolation."""
+    whole = np.floor(peaks).astype(np.int64)
+    distances = np.arange(1 - _LOBES, _LOBES + 1) - (peaks - whole)[:, None]
+    kernels = np.sinc(distances) * np.sinc(distances / _LOBES)
+    kernels = (kernels / kernels.sum(axis=1, keepdims=True)).astype(np.float32)
+    span = np.arange(offsets[0] + 1 - _LOBES, offsets[-1] + _LOBES + 1)
+    cut = signal.take(whole[:, None] + span, axis=1, mode="clip")
+    return np.einsum("lbkt,bk->blt", sliding_window_view(cut, len(offsets), axis=2), kernels)
+
+
+def _usual_beats(complexes: np.ndarray, waits: np.ndarray) -> np.ndarray:
+    """Which of (beats, leads, time) have the usual shape.
+
+    Each votes with the time since the beat before it, so that in bigeminy the premature ones lose.
+    """
+    slopes = np.diff(complexes).reshape(len(complexes), -1)
+    products = slopes @ slopes.T
+    sizes = np.sqrt(products.diagonal())
+    alike = products >= _LEAST_CORRELATION * np.outer(sizes, sizes)
+    return alike[(alike @ waits).argmax()]
+
+
+def st_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray | None:
+    """The (leads, 651) median of the usual beats at BEAT_FS, or None if no beat is whole.
+
+    `signal` is (leads, time) without gaps, and `peaks` are in fractional samples at `fs`.
+    """
+    before = int(np.ceil(SAMPLES_BEFORE * fs / BEAT_FS))
+    after = int(np.ceil(SAMPLES_AFTER * fs / BEAT_FS))
+    whole = np.flatnonzero((peaks >= before) & (peaks + after < signal.shape[1]))
+    if len(whole) == 0:
+        return None
+    waits = np.diff(peaks, prepend=peaks[0])
+    waits = np.minimum(waits, 1.5 * waits.mean()) + 1
+    # An odd step cannot fall on the ectopic beats of a bigeminy alone.
+    chosen = whole[:: -(-len(whole) // _MOST_BEATS) | 1]
+    offsets = np.arange(-before, after + 1)
+    beats = _aligned_beats(signal, peaks[chosen], offsets)
+
+    reach = round(_QRS_REACH * fs)
+    qrs = slice(before - reach, before + reach + 1)
+    usual = _usual_beats(beats[..., qrs][..., :: max(1, int(fs // 100))], waits[chosen])
+    beats = beats[usual]
+    # Like beats have the same mean, so what differs between them is the baseline.
+    baseline = beats[..., qrs].mean(axis=2)
+    beats -= baseline[..., None]
+    if len(beats) > 1:
+        drift = np.gradient(baseline, peaks[chosen][usual], axis=0)
+        beats -= drift[..., None].astype(np.float32) * offsets.astype(np.float32)
+
+    beat = filter_and_resample(median_beat(beats), fs, BEAT_FS, lowpass_hz=_LOWPASS_HZ)
+    start = round(before * BEAT_FS / fs) - SAMPLES_BEFORE
+    return beat[:, start : start + BEAT_LENGTH]
+
+
+def st_bounds(beat: np.ndarray) -> tuple[int, int] | None:
+    """The QRS onset and the J point of a (leads, 651) beat in mV, one of each for all leads."""
+    bounds = qrs_bounds(beat, SAMPLES_BEFORE)
+    if bounds is None:
+        return None
+    onset, j_point = bounds
+    shift = beat[:, j_point] - beat[:, onset]
+    if np.abs(shift).max() < _MARKED_SHIFT:
+        return bounds
+    # A steep ST segment passes for more of the complex. But it is straight where the complex
+    # bends, so the complex of the beat's slope ends at the true J point.
+    slope = beat[:, 2 * _SLOPE_REACH :] - beat[:, : -2 * _SLOPE_REACH]
+    bends = qrs_bounds(slope, SAMPLES_BEFORE - _SLOPE_REACH)
+    knee = j_point if bends is None else min(j_point, bends[1] + _SLOPE_REACH)
+    # The slurred end of a blocked complex is straight too, but does not carry on a shift.
+    share = (beat[:, knee] - beat[:, onset]) @ shift / (shift @ shift)
+    return (onset, knee) if _LEAST_SHARE < share < 1 else bounds
+
+
+def j_point_levels(beat: np.ndarray) -> np.ndarray | None:
+    """(leads,) in mV of a (leads, 651) beat, or None if its QRS complex has no clear ends.
+
+    A single sample would carry noise, hum and the ringing of a 100 Hz record. So the first 40 ms
+    of the ST segment are prolonged back to the J point, against the 20 ms before the onset.
+    """
+    bounds = st_bounds(beat)
+    if bounds is None:
+        return None
+    onset, j_point = bounds
+    reference, early, late = (
+        beat[:, start : start + _WINDOW].mean(axis=1)
+        for start in (onset - _WINDOW, j_point, j_point + _WINDOW)
+    )
+    return early - (late - early) / 2 - reference
