@@ -14,31 +14,44 @@ _HOMES = {
     "Prediction": "inference.predictor",
     "Predictor": "inference.predictor",
     "train": "runs.pipeline",
+    "BeatDataModule": "batches.datamodule",
+    "StageModule": "training.module",
+    "load_network": "training.stored_networks",
+    "evaluate_scores": "evaluation.given_scores",
 }
 __all__ = [
+    "BeatDataModule",
     "MiDlError",
     "Prediction",
     "Predictor",
     "Record",
     "RecordError",
+    "StageModule",
     "dsp",
+    "evaluate_scores",
+    "load_network",
+    "models",
     "read_record",
     "train",
 ]
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from mi_dl import dsp
+    from mi_dl import dsp, models
+    from mi_dl.batches.datamodule import BeatDataModule
     from mi_dl.errors import MiDlError, RecordError
+    from mi_dl.evaluation.given_scores import evaluate_scores
     from mi_dl.inference.predictor import Prediction, Predictor
     from mi_dl.records.reader import read_record
     from mi_dl.records.record import Record
     from mi_dl.runs.pipeline import train
+    from mi_dl.training.module import StageModule
+    from mi_dl.training.stored_networks import load_network
 
 
 def __getattr__(name: str) -> object:
-    if name == "dsp":
-        return import_module("mi_dl.dsp")
+    if name in ("dsp", "models"):
+        return import_module(f"mi_dl.{name}")
     if name in _HOMES:
         return getattr(import_module(f"mi_dl.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'mi_dl' has no attribute '{name}'")

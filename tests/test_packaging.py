@@ -12,8 +12,10 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_the_public_names():
-    names = ["MiDlError", "Prediction", "Predictor", "Record", "RecordError", "dsp", "read_record"]
-    assert mi_dl.__all__ == [*names, "train"]
+    names = {"MiDlError", "Prediction", "Predictor", "Record", "RecordError", "dsp", "read_record"}
+    names |= {"train", "BeatDataModule", "StageModule", "evaluate_scores", "load_network", "models"}
+    assert set(mi_dl.__all__) == names
+    assert mi_dl.models.__all__ == ["MLP", "MMDCNN", "ResNet"]
     assert all(getattr(mi_dl, name) for name in mi_dl.__all__)
     assert mi_dl.dsp.__all__ == ["detect_r_peaks", "mvmd"]
 

@@ -14,6 +14,7 @@ from mi_dl.batches.splits import ROLE_NAMES, Split, make_split
 from mi_dl.batches.targets import usable_sites
 from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort, Entry
+from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import DataError, RecordError
 from mi_dl.features.base import FeatureSet
 from mi_dl.features.preprocessing import Preprocessing
@@ -53,6 +54,13 @@ class PreparedCohort:
 
     def entries_of(self, fold: int, role: int) -> list[Entry]:
         return [self.cohort.entries[index] for index in self.records_of(fold, role)]
+
+
+def open_cohort(settings: DataSettings) -> tuple[Cohort, list[str]]:
+    """The cohort, with the digest of each entry."""
+    cohort = load_cohort(settings)
+    logger.info("%s", cohort.account())
+    return cohort, [entry.digest() for entry in cohort.entries]
 
 
 def label_fingerprints(cohort: Cohort, digests: Sequence[str]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mi_dl.datasets.cohort import Entry
+from mi_dl.evaluation.summary import CONTROL, DETECTION_CLASSES
 from mi_dl.features.base import Stage
 
 _MIN_RECORDS_PER_STATEMENT = 10
@@ -18,8 +19,9 @@ def usable_sites(entries: Sequence[Entry], sites: Sequence[str]) -> tuple[str, .
     return tuple(sites) if len(named.intersection(sites)) >= 2 else ()
 
 
-def class_count(stage: Stage, sites: Sequence[str]) -> int:
-    return {"detection": 2, "localization": len(sites), "joint": 1 + len(sites)}[stage]
+def class_names(stage: Stage, sites: Sequence[str]) -> tuple[str, ...]:
+    names = {"detection": DETECTION_CLASSES, "localization": sites, "joint": (CONTROL, *sites)}
+    return tuple(names[stage])
 
 
 def stage_targets(

@@ -53,6 +53,12 @@ def _add_config(parser: Parser, default: str | None = None, required: bool = Fal
     )
 
 
+def _add_trust(parser: Parser) -> None:
+    parser.add_argument(
+        "--trust-code", action="store_true", help="import the classes that the run's config names"
+    )
+
+
 def _add_predict(parser: Parser) -> None:
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE_OR_DIR", help="WFDB, EDF, MAT, NumPy, CSV, text or xlsx")
@@ -101,6 +107,7 @@ def _build_parser() -> Parser:
     own.add_argument("--name", help="what reports call the method; default: the config's name")
     own.add_argument("--resume", action="store_true", help="go on from where the run stopped")
     own.add_argument("--print-config", action="store_true", help="print every setting and stop")
+    _add_trust(own)
 
     own = command("evaluate", "runs", "Score a run or a model on patients that it has not seen.")
     own.add_argument("target", metavar="RUN_OR_MODEL", help="or resnet, resnet-vcg")
@@ -108,6 +115,7 @@ def _build_parser() -> Parser:
     own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/evaluation-N")
     own.add_argument("--include-seen", action="store_true", help="score training patients too")
     own.add_argument("--frank", choices=("measured", "kors"), help="where X, Y and Z come from")
+    _add_trust(own)
 
     own = command("compare", "runs", "Put runs and evaluations in one table.")
     own.add_argument("runs", nargs="+", type=Path, metavar="RUN")
@@ -121,6 +129,7 @@ def _build_parser() -> Parser:
     own.add_argument("--out", type=Path, metavar="MODEL", required=True)
     own.add_argument("--fold", type=int, default=1, help="of a k-fold run; default: 1")
     own.add_argument("--overwrite", action="store_true", help="replace a model that is there")
+    _add_trust(own)
 
     own = command("features", "studies", "Write a classical method's features as a CSV table.")
     _add_config(own, required=True)

@@ -35,12 +35,12 @@ def _finish(metrics: Mapping[str, Any], folder: Path) -> None:
 
 
 def train(arguments: Namespace) -> None:
-    source = arguments.config
-    if source is None:
-        if not (arguments.resume and arguments.out):
-            raise UsageError(f"Choose a --config: a YAML file or {', '.join(preset_names())}.")
-        source = Run.open(arguments.out).config_path
-    config = load_config(source, arguments.settings)
+    if arguments.config:
+        config = load_config(arguments.config, arguments.settings)
+    elif arguments.resume and arguments.out:
+        config = Run.open(arguments.out, arguments.trust_code).config_with(arguments.settings)
+    else:
+        raise UsageError(f"Choose a --config: a YAML file or {', '.join(preset_names())}.")
     if arguments.print_config:
         print(config_text(config), end="")
         return
@@ -55,14 +55,19 @@ def evaluate(arguments: Namespace) -> None:
     show_log()
     out = arguments.out or fresh_folder("evaluation")
     metrics = evaluate_target(
-        arguments.target, arguments.settings, out, arguments.include_seen, arguments.frank
+        arguments.target,
+        arguments.settings,
+        out,
+        arguments.include_seen,
+        arguments.frank,
+        arguments.trust_code,
     )
     if metrics:
         _finish(metrics, out)
 
 
 def export(arguments: Namespace) -> None:
-    run = Run.open(arguments.run)
+    run = Run.open(arguments.run, arguments.trust_code)
     difference = export_run(run, arguments.out, arguments.fold, arguments.overwrite)
     print(
         f"{arguments.out}: fold {arguments.fold} of {run.facts.folds}, "

@@ -9,14 +9,16 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import jsonargparse
 import yaml
 
+from mi_dl.config.class_arguments import class_paths, init_args
 from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.features.registry import representation_class
+from mi_dl.import_paths import is_import_path
 from mi_dl.models.registry import model_class
 from mi_dl.records.encoding import detect_encoding
 from mi_dl.storage import check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_BYTES = 1 << 20
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the presets inside the package; a checkout has them beside it.
@@ -24,6 +26,13 @@ PRESETS = next(p for p in (_PACKAGE / "presets", _PACKAGE.parent / "configs") if
 _CHOSEN_BY_NAME = {"features": representation_class, "model": model_class}
 _TOP_LEVEL = ("name", "stages")
 _TEXT_KEYS = ("name", "data.root", "data.cache", "trainer.init_from")
+_INIT_ARGS = "model.init_args"
+_CLASS_ARGUMENTS = {
+    _INIT_ARGS: init_args,
+    "trainer.callbacks": class_paths,
+    "trainer.loggers": class_paths,
+}
+_SIDE_TASKS = ("trainer.side_task", "trainer.site_task")
 
 Section = TypeVar("Section")
 
@@ -55,7 +64,7 @@ def flatten(document: Mapping[Any, Any]) -> dict[str, Any]:
     """{"a": {"b": 1}} -> {"a.b": 1}."""
     flat: dict[str, Any] = {}
     for section, content in document.items():
-        nested = isinstance(content, dict)
+        nested = isinstance(content, dict) and "." not in str(section)
         items = {f"{section}.{k}": v for k, v in content.items()} if nested else {section: content}
         for key, value in items.items():
             if str(key) in flat:
@@ -120,6 +129,8 @@ def as_list(text: str) -> list[str]:
 
 
 def _typed(key: str, hint: Any, value: Any) -> Any:
+    if key in _CLASS_ARGUMENTS:
+        return _CLASS_ARGUMENTS[key](key, value)
     if key in _TEXT_KEYS and isinstance(value, str | int | Path):
         return str(value)
     if any(get_origin(option) is tuple for option in (hint, *get_args(hint))):
@@ -160,6 +171,15 @@ def build_section(section: str, settings: type[Section], values: Mapping[str, An
     return settings(**{k.partition(".")[2]: _typed(k, hints[k], v) for k, v in values.items()})
 
 
+def _gather_init_args(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Move each `model.init_args.NAME` into `model.init_args`."""
+    prefix = f"{_INIT_ARGS}."
+    gathered = {key: value for key, value in values.items() if not key.startswith(prefix)}
+    if single := {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}:
+        gathered[_INIT_ARGS] = init_args(_INIT_ARGS, values.get(_INIT_ARGS)) | single
+    return gathered
+
+
 def _build(values: dict[str, Any]) -> Config:
     classes = _section_classes(values)
     # A section with nothing under it reads as null.
@@ -178,21 +198,41 @@ def _build(values: dict[str, Any]) -> Config:
     return Config(**top, **sections)
 
 
+def _from_text(key: str, value: Any) -> Any:
+    """A class's arguments have no declared types, so on the command line they are YAML."""
+    if not (isinstance(value, str) and key.startswith(tuple(_CLASS_ARGUMENTS))):
+        return value
+    try:
+        return yaml.load(value, _StrictLoader)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise UsageError(f"{key} must be valid YAML, not {value!r}.") from error
+
+
+def _kept_settings(values: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Another model or representation keeps only those of the file's settings that it has."""
+    dropped: set[str] = set()
+    for section, find_class in _CHOSEN_BY_NAME.items():
+        name = overrides.get(f"{section}.name")
+        if name and name != values.get(f"{section}.name"):
+            chosen = find_class(str(name))
+            kept = _keys(section, chosen).keys() - {_INIT_ARGS}
+            dropped |= {key for key in values if key.startswith(f"{section}.")} - kept
+            if section == "model" and not getattr(chosen, "has_side_head", False):
+                dropped.update(_SIDE_TASKS)
+    return {key: value for key, value in values.items() if key not in dropped}
+
+
 def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
     """Read a preset or a YAML file, then apply overrides such as {"trainer.max_epochs": 3}."""
-    path, overrides = _find(source), flatten(overrides or {})
+    path, given = _find(source), flatten(overrides or {})
     try:
-        values = {"name": path.stem, "stages": "two", **_read_yaml(path)}
-        for section, find_class in _CHOSEN_BY_NAME.items():
-            # Another model or representation keeps only those of the file's settings that it has.
-            if name := overrides.get(f"{section}.name"):
-                kept = _keys(section, find_class(str(name)))
-                values = {
-                    key: value
-                    for key, value in values.items()
-                    if key in kept or not key.startswith(f"{section}.")
-                }
-        return _build(values | overrides)
+        given = {key: _from_text(key, value) for key, value in given.items()}
+        name = path.stem
+        if is_import_path(network := given.get("model.name")):
+            # Results must not pass for those of the preset's own network.
+            name += "-" + str(network).rpartition(".")[2]
+        values = _gather_init_args({"name": name, "stages": "two", **_read_yaml(path)})
+        return _build(_gather_init_args(_kept_settings(values, given) | given))
     except UsageError as error:
         raise UsageError(f"{source}: {error}") from error
 

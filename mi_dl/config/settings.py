@@ -10,8 +10,18 @@ from mi_dl.errors import UsageError
 from mi_dl.evaluation.calibration import CalibrationSettings
 from mi_dl.features.base import BeatTensor, FeatureSet, Representation, Stage
 from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.import_paths import ClassPath
+from mi_dl.models.imported import ImportedSettings
 from mi_dl.models.network import NetworkSettings
 from mi_dl.models.registry import ModelSettings
+
+Monitor = Literal[
+    "validation_loss",
+    "validation_accuracy",
+    "validation_auroc",
+    "validation_kappa",
+    "validation_balanced_accuracy",
+]
 
 
 def _check_fields(
@@ -54,6 +64,9 @@ class SelectionSettings:
         if self.ranking == "none" and (self.detection_keep or self.localization_keep):
             raise UsageError("Keeping the best features needs a ranking: --selection.ranking auto")
 
+    def keep(self, stage: Stage) -> int | None:
+        return self.detection_keep if stage == "detection" else self.localization_keep
+
 
 @dataclass(frozen=True)
 class AugmentSettings:
@@ -88,6 +101,16 @@ class TrainerSettings:
     localization_epochs: int | None = None
     localization_learning_rate: float | None = None
     init_from: str | None = None
+    gradient_clip_val: float | None = None
+    accumulate_grad_batches: int = 1
+    monitor: Monitor = "validation_loss"
+    patience: int | None = None
+    keep: Literal["last", "best"] = "last"
+    checkpoint_steps: int | None = None
+    checkpoint_minutes: float | None = None
+    callbacks: tuple[ClassPath, ...] = ()
+    loggers: tuple[ClassPath, ...] = ()
+    fast_dev_run: bool = False
     seed: int = 0
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
     devices: int | Literal["auto"] = "auto"
@@ -96,6 +119,8 @@ class TrainerSettings:
 
     def __post_init__(self) -> None:
         _check_fields("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)
+        _check_fields("trainer", self, "accumulate_grad_batches patience checkpoint_steps", 1)
+        _check_fields("trainer", self, "gradient_clip_val checkpoint_minutes", 1e-9)
         _check_fields("trainer", self, "batch_size", 2)
         _check_fields("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
         _check_fields("trainer", self, "weight_decay side_task site_task seed", 0)
@@ -127,20 +152,30 @@ class Config:
     def __post_init__(self) -> None:
         tensors = isinstance(self.features, BeatTensor)
         network = self.model if isinstance(self.model, NetworkSettings) else None
+        fits = (
+            (network.takes_tensors if tensors else network.takes_features)
+            if network
+            else not tensors
+        )
         median = self.preprocess.beats == "median"
         pair = f"model {self.model.name} and features {self.features.name}"
         conflicts = {
             f"The {pair} do not fit: mmdcnn and resnet take waveform, mvmd or wavelet; mlp, knn "
-            "and svm take the others.": tensors != bool(network and network.takes_tensors),
+            "and svm take the others.": not fits,
             f"augment and preprocess.beats: median are for tensors, not for {pair}.": not tensors
             and (median or any(asdict(self.augment).values())),
             f"selection is for named features, not for {pair}.": tensors
             and self.selection.ranking != "none",
             f"trainer.init_from is for mmdcnn and resnet, not for {pair}.": not tensors
             and self.trainer.init_from is not None,
-            "trainer.side_task and site_task are for resnet.": self.model.name != "resnet"
+            "trainer.side_task and site_task are for resnet.": not (
+                network and network.has_side_head
+            )
             and bool(self.trainer.side_task or self.trainer.site_task),
             "trainer.warm_start is for mmdcnn and resnet.": not tensors and self.trainer.warm_start,
+            f"trainer.callbacks, loggers, patience and keep are not for {pair}, which are fitted "
+            "without epochs.": not network
+            and bool(self.import_paths() or self.trainer.patience or self.trainer.keep == "best"),
             "A split by beat needs single beats. Add --preprocess.beats single.": median
             and self.split.by == "beat",
         }
@@ -149,6 +184,13 @@ class Config:
                 raise UsageError(message)
         if isinstance(self.features, FeatureSet):
             self.features.names(self.preprocess.leads)
+
+    def import_paths(self) -> list[str]:
+        """The code that these settings would run."""
+        own_network = [self.model.name] if isinstance(self.model, ImportedSettings) else []
+        return own_network + [
+            one.class_path for one in self.trainer.callbacks + self.trainer.loggers
+        ]
 
     def feature_set(self) -> FeatureSet:
         if not isinstance(self.features, FeatureSet):

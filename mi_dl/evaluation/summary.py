@@ -10,6 +10,7 @@ from mi_dl.evaluation.metrics import calibration_error, classification_metrics
 from mi_dl.evaluation.scores import NO_SITE, Scores, site_indices
 
 CONTROL = "no MI"
+DETECTION_CLASSES = (CONTROL, "MI")
 STAGES = ("detection", "localization", "cascade")
 LEVELS = ("beat", "record", "patient")
 HEADLINE_METRICS = (
@@ -60,7 +61,7 @@ class Evaluation:
         called = scores.mi_probability >= scores.thresholds[:, int(sensitive)]
         classes: Sequence[str]
         if stage == "detection":
-            classes, probabilities, predicted = (CONTROL, "MI"), np.hstack([1 - mi, mi]), called
+            classes, probabilities, predicted = DETECTION_CLASSES, np.hstack([1 - mi, mi]), called
         else:
             site = given_mi.argmax(axis=1) if self._sites else np.zeros(len(scores), int)
             classes, probabilities, predicted = self._sites, given_mi, site

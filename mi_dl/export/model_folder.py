@@ -113,8 +113,7 @@ def _largest_difference(model: FoldModel, exported: Bundle) -> float:
 
 def export_run(run: Run, out: Path, fold: int = 1, overwrite: bool = False) -> float:
     """Return the largest difference between the exported and the trained model's probabilities."""
-    if not 1 <= fold <= run.facts.folds:
-        raise UsageError(f"{run.folder}: has the folds 1 to {run.facts.folds}, not {fold}.")
+    run.check_fold(fold)
     if out.is_file() or not {path.name for path in out.glob("*")} <= _MODEL_FILES:
         raise UsageError(f"{out}: holds something other than a model. Choose another --out.")
     if any(out.glob("*")) and not overwrite:

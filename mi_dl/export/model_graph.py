@@ -8,16 +8,23 @@ from onnx import compose, helper
 
 from mi_dl.about import __version__
 from mi_dl.dsp.beats import BEAT_LENGTH
+from mi_dl.export.tracing import trace_network
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.graph import IR_VERSION, OPSET, GraphBuilder, tensor_info
 from mi_dl.inference.bundle import FORMAT_VERSION, Description
+from mi_dl.training.fitted_stage import FittedClassifier, FittedNetwork
 from mi_dl.training.fold_model import FoldModel
-from mi_dl.training.stage import FittedStage
 
 
-def _add_stage(graph: GraphBuilder, name: str, stage: FittedStage, inputs: str) -> str:
+def _add_stage(
+    graph: GraphBuilder, name: str, stage: FittedNetwork | FittedClassifier, inputs: str
+) -> str:
     """The stage's weights are named "<stage>/<name in the state dict>"."""
-    part = compose.add_prefix(stage.to_onnx(), f"{name}/").graph
+    if isinstance(stage, FittedNetwork):
+        own = trace_network(stage.network, stage.input_shape)
+    else:
+        own = onnx.load_from_string(stage.graph)
+    part = compose.add_prefix(own, f"{name}/").graph
     if stage.columns is None:
         graph.op("Identity", inputs, output=f"{name}/inputs")
     else:

@@ -1,50 +1,27 @@
 """A multilayer perceptron over named features, with its scaler inside."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from mi_dl.errors import UsageError
-from mi_dl.models.network import Network, NetworkSettings
+from mi_dl.models.network import Network, NetworkSettings, NetworkShape
 
 # Energies and eigenvalues have tails so long that one beat could otherwise swamp a batch.
 _MAX_DEVIATIONS = 6.0
 
 
-class MlpNetwork(Network):
-    """(batch, features) -> (batch, classes)."""
-
-    mean: Tensor
-    spread: Tensor
-
-    def __init__(self, features: int, n_classes: int, settings: "Mlp") -> None:
-        super().__init__()
-        self.register_buffer("mean", torch.zeros(features))
-        self.register_buffer("spread", torch.ones(features))
-        widths = (features, *settings.hidden)
-        self.hidden = nn.Sequential()
-        for before, after in zip(widths, settings.hidden, strict=False):
-            self.hidden.extend([nn.Linear(before, after), nn.ReLU(), nn.Dropout(settings.dropout)])
-        self.head = nn.Linear(widths[-1], n_classes)
-
-    def adapt(self, training_inputs: Tensor) -> None:
-        spread, mean = torch.std_mean(training_inputs.double(), dim=0, correction=0)
-        self.mean.copy_(mean)
-        self.spread.copy_(torch.where(spread > 1e-30, spread, 1.0))
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        scaled = ((inputs - self.mean) / self.spread).clamp(-_MAX_DEVIATIONS, _MAX_DEVIATIONS)
-        return self.head(self.hidden(scaled))
-
-
 @dataclass(frozen=True)
-class Mlp(NetworkSettings):
+class MLPSettings(NetworkSettings):
     """`hidden` holds the widths of the hidden layers."""
 
     name: ClassVar[str] = "mlp"
     takes_tensors: ClassVar[bool] = False
+    takes_features: ClassVar[bool] = True
 
     hidden: tuple[int, ...] = (128, 64)
     dropout: float = 0.2
@@ -56,5 +33,38 @@ class Mlp(NetworkSettings):
                 f"not {self.hidden} and {self.dropout}."
             )
 
-    def build(self, input_shape: tuple[int, ...], n_classes: int, n_side: int) -> Network:
-        return MlpNetwork(input_shape[0], n_classes, self)
+    def build(self, shape: NetworkShape) -> Network:
+        return MLP(shape.inputs, shape.classes, **asdict(self))
+
+
+class MLP(Network):
+    """(batch, features) -> (batch, classes). `settings` are `hidden` and `dropout`."""
+
+    mean: Tensor
+    spread: Tensor
+
+    def __init__(self, input_shape: Sequence[int], n_classes: int, **settings: Any) -> None:
+        own = MLPSettings(**settings)
+        super().__init__(input_shape, 1, n_classes=n_classes, **asdict(own))
+        (features,) = input_shape
+        self.register_buffer("mean", torch.zeros(features))
+        self.register_buffer("spread", torch.ones(features))
+        widths = (features, *own.hidden)
+        self.hidden = nn.Sequential()
+        for before, after in pairwise(widths):
+            self.hidden.extend([nn.Linear(before, after), nn.ReLU(), nn.Dropout(own.dropout)])
+        self.embedding_size = widths[-1]
+        self.head = nn.Linear(widths[-1], n_classes)
+
+    @property
+    def has_scaler(self) -> bool:
+        return bool(self.mean.any() or (self.spread != 1).any())
+
+    def fit_scaler(self, training_inputs: Tensor) -> None:
+        spread, mean = torch.std_mean(training_inputs.double(), dim=0, correction=0)
+        self.mean.copy_(mean.float())
+        self.spread.copy_(torch.where(spread > 1e-30, spread, 1.0).float())
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        scaled = ((inputs - self.mean) / self.spread).clamp(-_MAX_DEVIATIONS, _MAX_DEVIATIONS)
+        return self.hidden(scaled)

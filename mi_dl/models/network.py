@@ -1,9 +1,13 @@
-"""What training needs from a network and from its settings."""
+"""What our networks have in common, and what training needs from a network's settings."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from torch import Tensor, nn
+
+from mi_dl.errors import UsageError
 
 
 class Network(nn.Module):
@@ -11,14 +15,58 @@ class Network(nn.Module):
 
     The layer that depends on the classes is called `head`, and that of the side task `side_head`.
     All other weights can be carried from one stage or task to another.
+
+    Attributes:
+        arguments: what the network was made with, as plain data, so a checkpoint can rebuild it.
+        embedding_size: the width of `embed`'s result.
     """
+
+    head: nn.Module
+    embedding_size: int
+
+    def __init__(self, input_shape: Sequence[int], axes: int, **arguments: Any) -> None:
+        super().__init__()
+        if len(input_shape) != axes:
+            expected = "(features,)" if axes == 1 else "(channels, time)"
+            raise UsageError(
+                f"{type(self).__name__} takes an input_shape of {expected}, not {input_shape}."
+            )
+        given = {"input_shape": input_shape, **arguments}
+        self.arguments = {name: _plain(value) for name, value in given.items()}
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        """(batch, embedding_size): what the head sees."""
+        raise NotImplementedError
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.head(self.embed(inputs))
 
     def member_logits(self, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
         """For training: (batch, members, classes), and the same for any side task."""
         return self(inputs)[:, None], None
 
-    def adapt(self, training_inputs: Tensor) -> None:
-        """Learn what is not learned by gradient, such as a scaler, from training rows."""
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers would keep a checkpoint from loading without pickle."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, Sequence) else value
+
+
+@dataclass(frozen=True)
+class NetworkShape:
+    """What the data decides about a network.
+
+    Attributes:
+        inputs: (channels, time) or (features,).
+        bands: how many neighbouring channels belong to one lead.
+        side: how many labels the side task has.
+    """
+
+    inputs: tuple[int, ...]
+    classes: int
+    bands: int = 1
+    side: int = 0
 
 
 class NetworkSettings(ABC):
@@ -26,11 +74,12 @@ class NetworkSettings(ABC):
 
     name: ClassVar[str]
     takes_tensors: ClassVar[bool] = True
+    takes_features: ClassVar[bool] = False
+    has_side_head: ClassVar[bool] = False
 
     @abstractmethod
-    def build(self, input_shape: tuple[int, ...], n_classes: int, n_side: int) -> Network:
-        """`n_side` counts the labels of the side task.
+    def build(self, shape: NetworkShape) -> nn.Module: ...
 
-        `input_shape` is (features,), or (leads, bands, time) for a network that takes tensors,
-        which then come with the first two axes merged.
-        """
+    def head_names(self, shape: NetworkShape) -> tuple[str, ...]:
+        """How the names start of the weights that depend on the classes."""
+        return "head.", "side_head."

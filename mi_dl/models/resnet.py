@@ -1,8 +1,9 @@
 """A small ensemble of residual networks over one aligned beat in mV."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from itertools import pairwise
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from torch.nn import functional
 
 from mi_dl.dsp.beats import BEAT_LENGTH, SAMPLES_BEFORE
 from mi_dl.errors import UsageError
-from mi_dl.models.network import Network, NetworkSettings
+from mi_dl.models.network import Network, NetworkSettings, NetworkShape
 
 # The PQ segment, in ms from the R peak: the level that Q waves and ST shifts are read against.
 _PQ_SEGMENT = (-88, -56)
@@ -72,7 +73,7 @@ class _LeadEncoder(nn.Module):
         return maps.permute(0, 3, 2, 1).flatten(2).transpose(1, 2)[:, :, None]
 
 
-def _member(leads: int, bands: int, settings: "Resnet") -> nn.Sequential:
+def _member(leads: int, bands: int, settings: "ResNetSettings") -> nn.Sequential:
     widths, channels = settings.widths, (leads + settings.extra_leads) * _LEAD_FEATURES
     layers = nn.Sequential(_LeadEncoder(leads, bands, settings.extra_leads))
     layers.extend([_convolution(channels, widths[0], 1), nn.ReLU()])
@@ -81,24 +82,46 @@ def _member(leads: int, bands: int, settings: "Resnet") -> nn.Sequential:
     return layers.extend([nn.Linear(2 * widths[-1], _HIDDEN), nn.ReLU()])
 
 
-class ResnetNetwork(Network):
-    """(batch, leads x bands, time) -> (batch, classes), the mean of the members' logits."""
+class ResNet(Network):
+    """(batch, leads x bands, time) -> (batch, classes), the mean of the members' logits.
+
+    Args:
+        bands: how many neighbouring channels belong to one lead.
+        n_side: how many labels the side task has.
+        settings: those of `ResNetSettings`.
+    """
+
+    head: nn.ModuleList
 
     def __init__(
-        self, input_shape: tuple[int, ...], n_classes: int, n_side: int, settings: "Resnet"
+        self,
+        input_shape: Sequence[int],
+        n_classes: int,
+        *,
+        bands: int = 1,
+        n_side: int = 0,
+        **settings: Any,
     ) -> None:
-        super().__init__()
-        leads, bands, time = input_shape
+        own = ResNetSettings(**settings)
+        sizes = {"n_classes": n_classes, "bands": bands, "n_side": n_side}
+        super().__init__(input_shape, 2, **sizes, **asdict(own))
+        channels, time = input_shape
+        leads = channels // bands
         start, stop = (round((SAMPLES_BEFORE + ms) * time / BEAT_LENGTH) for ms in _PQ_SEGMENT)
         self._pq_segment, self._leads_and_bands = slice(start, max(stop, start + 1)), (leads, bands)
-        members = range(settings.members)
-        self.members = nn.ModuleList(_member(leads, bands, settings) for _ in members)
+        members = range(own.members)
+        self.embedding_size = own.members * _HIDDEN
+        self.members = nn.ModuleList(_member(leads, bands, own) for _ in members)
         self.head = nn.ModuleList(nn.Linear(_HIDDEN, n_classes) for _ in members)
         self.side_head = nn.ModuleList(nn.Linear(_HIDDEN, n_side) for _ in members if n_side)
 
     def _embeddings(self, inputs: Tensor) -> list[Tensor]:
         levelled = inputs - inputs[..., self._pq_segment].mean(dim=-1, keepdim=True)
         return [member(levelled.unflatten(1, self._leads_and_bands)) for member in self.members]
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        """The members' embeddings, side by side."""
+        return torch.cat(self._embeddings(inputs), dim=1)
 
     def member_logits(self, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
         embeddings = self._embeddings(inputs)
@@ -114,7 +137,7 @@ def _apply_each(heads: nn.ModuleList, embeddings: list[Tensor]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Resnet(NetworkSettings):
+class ResNetSettings(NetworkSettings):
     """Residual networks that are trained side by side and averaged.
 
     Args:
@@ -125,6 +148,7 @@ class Resnet(NetworkSettings):
     """
 
     name: ClassVar[str] = "resnet"
+    has_side_head: ClassVar[bool] = True
 
     widths: tuple[int, ...] = (64, 64, 96)
     kernel: int = 5
@@ -140,5 +164,7 @@ class Resnet(NetworkSettings):
                 f"model.kernel odd and model.dropout in [0, 1), not {self}."
             )
 
-    def build(self, input_shape: tuple[int, ...], n_classes: int, n_side: int) -> Network:
-        return ResnetNetwork(input_shape, n_classes, n_side, self)
+    def build(self, shape: NetworkShape) -> Network:
+        return ResNet(
+            shape.inputs, shape.classes, bands=shape.bands, n_side=shape.side, **asdict(self)
+        )

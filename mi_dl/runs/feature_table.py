@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from mi_dl.batches.prepared_cohort import prepare_rows
+from mi_dl.batches.prepared_cohort import open_cohort, prepare_rows
 from mi_dl.config.settings import Config
 from mi_dl.dsp.beats import BEAT_FS
-from mi_dl.runs.pipeline import open_cohort
 from mi_dl.storage import atomic_file, csv_rows
 
 _ROWS_AT_ONCE = 256

@@ -11,11 +11,12 @@ import numpy as np
 from mi_dl.batches.prepared_cohort import (
     SYNTHETIC_WARNING,
     label_fingerprints,
+    open_cohort,
     prepare_cohort,
     seen_patients,
 )
 from mi_dl.batches.splits import fingerprint_tests
-from mi_dl.config.loading import build_section, load_config
+from mi_dl.config.loading import build_section
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import DataError, RecordError, UsageError
@@ -23,8 +24,8 @@ from mi_dl.evaluation.scores import Scores
 from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
 from mi_dl.inference.predictor import Predictor, analyse
 from mi_dl.progress import progress_bar
-from mi_dl.runs.pipeline import open_cohort, score_run
 from mi_dl.runs.results import Outcome, write_account, write_results
+from mi_dl.runs.scoring import score_run
 from mi_dl.training.cluster import Cluster
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.run_folder import HARDWARE_KEYS, Run
@@ -127,6 +128,7 @@ def evaluate_target(
     out: Path,
     include_seen: bool = False,
     frank: str | None = None,
+    trust_code: bool = False,
 ) -> dict[str, Any] | None:
     """Return the content of metrics.json, or None on a rank other than 0."""
     if foreign := [key for key in overrides if key not in (*_DATA_KEYS, *HARDWARE_KEYS)]:
@@ -138,13 +140,13 @@ def evaluate_target(
         bundle = Bundle(find_model(target))
         return _evaluate_model(bundle, *open_cohort(settings), out, include_seen, frank)
 
-    run = Run(Path(target))
+    run = Run(Path(target), trust_code)
     if not run.exists:
         _check_unused(out)
         return by_exported_model(build_section("data", DataSettings, data))
 
     # The hardware that trained the run need not be the hardware at hand.
-    config = load_config(run.config_path, dict.fromkeys(HARDWARE_KEYS, "auto") | dict(overrides))
+    config = run.config_with(dict.fromkeys(HARDWARE_KEYS, "auto") | dict(overrides))
     with quiet_libraries():
         cluster = Cluster(config.trainer)
         cluster.on_main(lambda: _check_unused(out))

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mi_dl.batches.datamodule import BeatDataModule, Task, labelled_rows, take_inputs
-from mi_dl.batches.prepared_cohort import PreparedCohort
-from mi_dl.batches.splits import TEST
+from mi_dl.batches.prepared_cohort import open_cohort, prepare_cohort
+from mi_dl.batches.task import Task, take_inputs
 from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.metrics import confusion_metrics, confusion_of
@@ -19,9 +18,8 @@ from mi_dl.features.base import Stage
 from mi_dl.features.selection import select_features
 from mi_dl.models.classical import Knn, Svm
 from mi_dl.progress import progress_bar
-from mi_dl.runs.pipeline import open_cohort
 from mi_dl.storage import csv_text, write_text
-from mi_dl.training.stage import FittedClassifier
+from mi_dl.training.fitted_stage import FittedClassifier
 
 _ROWS_AT_ONCE = 256
 
@@ -53,18 +51,16 @@ class Sweep:
 
 
 def _confusions(
-    prepared: PreparedCohort,
     task: Task,
     columns: list[int],
     counts: Sequence[int],
     model: Knn | Svm,
-    seed: int,
 ) -> Iterator[np.ndarray]:
     """For each count, the confusion matrices of validation and test."""
-    values, records = prepared.rows.values, prepared.rows.records
+    values, records = task.prepared.rows.values, task.prepared.rows.records
+    seed = task.config.trainer.seed
     labels, n_classes = task.targets.argmax(axis=1)[records], task.targets.shape[1]
-    test = prepared.rows_of(task.fold, TEST)
-    held_out = task.validation_rows, labelled_rows(test, records, task.targets)
+    held_out = task.validation_rows, task.test_rows
     training, known = take_inputs(values, task.training_rows, columns), labels[task.training_rows]
     ranking = select_features(training, known, "t" if task.stage == "detection" else "f", None, 1)
     for count in counts:
@@ -95,17 +91,16 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
     if counts[0] < 1 or counts[-1] > most:
         raise UsageError(f"--keep must lie between 1 and {most}, the features of one lead.")
 
-    data = BeatDataModule(config, *open_cohort(config.data), "cpu")
-    prepared = data.prepared
+    prepared = prepare_cohort(config, *open_cohort(config.data), "cpu")
     tasks = [
         (f, stage) for stage in config.stage_names(prepared.sites) for f in prepared.split.folds
     ]
     pooled: dict[tuple[Stage, str, int], np.ndarray] = {}
     with progress_bar("Sweeping", len(tasks) * len(leads) * len(counts)) as update:
         for fold, stage in tasks:
-            task = data.select(fold, stage)
+            task = Task(config, prepared, fold, stage)
             for lead, columns in by_lead.items():
-                results = _confusions(prepared, task, columns, counts, model, config.trainer.seed)
+                results = _confusions(task, columns, counts, model)
                 for count, confusions in zip(counts, results, strict=True):
                     pooled[stage, lead, count] = pooled.get((stage, lead, count), 0) + confusions
                     update(advance=1)

@@ -2,18 +2,21 @@
 
 import pickle
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import LightningModule, Trainer
-from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import CheckpointIO
+from torch import nn
 
 from mi_dl.errors import StorageError
+from mi_dl.models.network import Network
+from mi_dl.models.registry import NETWORKS
 from mi_dl.storage import atomic_file, check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+LAST, BEST = "last.ckpt", "best.ckpt"
 _PREFIX = "network."
 
 
@@ -39,8 +42,19 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def network_weights(checkpoint: dict[str, Any]) -> dict[str, torch.Tensor]:
+def network_weights(checkpoint: Mapping[str, Any]) -> dict[str, torch.Tensor]:
     return {name.removeprefix(_PREFIX): value for name, value in checkpoint["state_dict"].items()}
+
+
+def is_final(checkpoint: dict[str, Any]) -> bool:
+    """A stage's last checkpoint leaves the optimizer out, as nothing is left to train."""
+    return "optimizer_states" not in checkpoint
+
+
+def describe_network(network: nn.Module) -> dict[str, Any]:
+    """The class's name and, for one of ours, what rebuilds it."""
+    ours = isinstance(network, Network) and type(network) in NETWORKS.values()
+    return {"class": type(network).__name__, "arguments": network.arguments if ours else None}
 
 
 class SafeCheckpointIO(CheckpointIO):
@@ -49,7 +63,7 @@ class SafeCheckpointIO(CheckpointIO):
     ) -> None:
         with atomic_file(Path(path)) as stream:
             try:
-                torch.save({"format_version": FORMAT_VERSION, **checkpoint}, stream)
+                torch.save(checkpoint, stream)
             except RuntimeError as error:
                 # torch hides a full disk behind an error of its own.
                 if isinstance(error.__context__, OSError):
@@ -63,14 +77,3 @@ class SafeCheckpointIO(CheckpointIO):
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
-
-
-class EveryEpoch(Checkpoint):
-    """Saves after each epoch, whatever the metrics; the last time without the optimizer."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        finished = trainer.current_epoch + 1 == trainer.max_epochs
-        trainer.save_checkpoint(self._path, weights_only=finished)

@@ -34,6 +34,14 @@ def cpu_has_bfloat16() -> bool:
     return bool(capabilities.get("avx512_bf16") or capabilities.get("amx_bf16"))
 
 
+def from_every_device(own: Result, world_size: int) -> list[Result]:
+    """Each process's `own`, in the order of their ranks. All of them must call this."""
+    gathered = [own] * world_size
+    if world_size > 1:
+        torch.distributed.all_gather_object(gathered, own)
+    return gathered
+
+
 class Cluster:
     """Starts or joins the other processes. Only rank 0 writes into the run or logs."""
 
@@ -106,9 +114,7 @@ class Cluster:
         """Apply `work` to each row exactly once, in the same batches on any number of ranks."""
         batches = [rows[first : first + batch_size] for first in range(0, len(rows), batch_size)]
         own = [work(batch) for batch in batches[self.rank :: self.size]]
-        gathered: list[Any] = [own] * self.size
-        if self.size > 1:
-            torch.distributed.all_gather_object(gathered, own)
+        gathered = from_every_device(own, self.size)
         return np.concatenate(
             [gathered[i % self.size][i // self.size] for i in range(len(batches))]
         )

@@ -3,26 +3,25 @@
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
-import onnx
 import torch
-from onnx import numpy_helper
 
 from mi_dl.config.loading import flatten
 from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
-from mi_dl.inference.bundle import GRAPH, Bundle, find_model
+from mi_dl.inference.bundle import Bundle, find_model
+from mi_dl.training.stored_networks import exported_weights
 
-_STAGES = ("detection", "localization", "joint")
 # These do not change what a weight means.
 _FREE = ("model.dropout", "preprocess.frank", "preprocess.max_beats", "preprocess.beats")
 
 
 @dataclass(frozen=True, eq=False)
 class StartingPoint:
-    """Weights by stage, and the hashes of the records and patients that they have seen."""
+    """Weights by stage, the hashes of the records and patients they have seen, and their sites."""
 
     weights: dict[str, dict[str, torch.Tensor]] = field(default_factory=dict)
     seen: np.ndarray = field(default_factory=lambda: np.empty(0, "<u8"))
+    sites: tuple[str, ...] = ()
 
 
 def _check_fit(source: Bundle, config: Config) -> None:
@@ -53,16 +52,7 @@ def starting_point(config: Config) -> StartingPoint:
         return StartingPoint()
     source = Bundle(find_model(config.trainer.init_from))
     _check_fit(source, config)
-    source.check()  # which also refuses a graph whose weights lie in other files
-
-    weights: dict[str, dict[str, torch.Tensor]] = {}
-    same_sites = source.description.sites == config.data.site_names
-    for tensor in onnx.load_from_string(source.read(GRAPH)).graph.initializer:
-        stage, _, name = tensor.name.partition("/")
-        other_classes = name.startswith("head.") and stage != "detection" and not same_sites
-        inside = tensor.data_location == onnx.TensorProto.DEFAULT
-        if stage in _STAGES and inside and not other_classes:
-            weights.setdefault(stage, {})[name] = torch.tensor(numpy_helper.to_array(tensor))
+    weights = exported_weights(source)
     if ("joint" in weights) != (config.stages == "single"):
         raise UsageError(f"{source.folder}: has another number of stages. Set --stages to match.")
-    return StartingPoint(weights, source.seen)
+    return StartingPoint(weights, source.seen, source.description.sites)

@@ -9,8 +9,8 @@ from mi_dl.batches.targets import stage_targets
 from mi_dl.evaluation.calibration import Calibration, fit_calibration
 from mi_dl.evaluation.scores import Scores, site_indices
 from mi_dl.training.cluster import Cluster
+from mi_dl.training.fitted_stage import open_stage
 from mi_dl.training.run_folder import Run
-from mi_dl.training.stage import open_stage
 
 _BATCH = 256
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 _LOGGERS = ("pytorch_lightning", "lightning_fabric", "torch.onnx", "onnxscript", "onnx_ir")
 _MESSAGES = (
-    r".*does not have many workers",  # a batch is one read from a memory map
+    r".*smaller than the logging interval",  # each epoch's figures are logged whatever its length
     r".*isinstance\(treespec, LeafSpec\)",
     r".*`srun` command is available",
     r".*GPU available but not used",

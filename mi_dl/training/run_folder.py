@@ -17,11 +17,21 @@ from mi_dl.features.base import Stage
 from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+CLASSIFIER = "classifier.onnx"
+STAGE_REMEDY = "Restore it from a copy, or delete its folder and use --resume to train it again."
+_STAGE_DONE = "stage.json"
 _LOCK = ".lock"
 # Where and on what a run is computed may change when it is resumed.
 HARDWARE_KEYS = ("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.precision")
-_FREE_ON_RESUME = ("name", "data.root", "data.cache", *HARDWARE_KEYS)
+_FREE_ON_RESUME = (
+    "name",
+    "data.root",
+    "data.cache",
+    *HARDWARE_KEYS,
+    "trainer.checkpoint_steps",
+    "trainer.checkpoint_minutes",
+)
 _REMEDY = "Restore it from a copy, or train again into another folder."
 
 
@@ -54,15 +64,18 @@ def _describe_change(before: Mapping[str, str], now: Mapping[str, str]) -> str |
 
 
 class Run:
-    def __init__(self, folder: Path) -> None:
+    """`trust_code` allows the import paths in its config, which run code, to be used."""
+
+    def __init__(self, folder: Path, trust_code: bool = False) -> None:
         self.folder = folder
+        self._trust_code = trust_code
         self.config_path = folder / "config.yaml"
         self._data_path = folder / "data.json"
         self._facts_path = folder / "run.json"
 
     @classmethod
-    def open(cls, folder: Path) -> "Run":
-        run = cls(folder)
+    def open(cls, folder: Path, trust_code: bool = False) -> "Run":
+        run = cls(folder, trust_code)
         if not run.exists:
             raise UsageError(
                 f"{folder}: not a run. Give the folder that `mi-dl train` wrote, or repeat that "
@@ -82,7 +95,17 @@ class Run:
 
     @cached_property
     def config(self) -> Config:
-        return load_config(self.config_path)
+        config = load_config(self.config_path)
+        if (paths := config.import_paths()) and not self._trust_code:
+            raise UsageError(
+                f"{self.folder}: names code to import and run ({', '.join(paths)}). If you trust "
+                "it, add --trust-code, or trust_code=True in Python. Its model/ folder needs none."
+            )
+        return config
+
+    def config_with(self, overrides: Mapping[str, Any]) -> Config:
+        _ = self.config  # which refuses code that is not trusted
+        return load_config(self.config_path, overrides)
 
     @cached_property
     def facts(self) -> RunFacts:
@@ -122,7 +145,7 @@ class Run:
                 f"{self.folder}: already holds a run. Add --resume to go on with it, or choose "
                 "another --out."
             )
-        before, now = flatten(self.config.to_dict()), flatten(config.to_dict())
+        before, now = flatten(load_config(self.config_path).to_dict()), flatten(config.to_dict())
         differences = [
             f"{key} was {before.get(key)} and is now {now.get(key)}"
             for key in before | now
@@ -167,6 +190,27 @@ class Run:
                 ) from None
         return lock
 
+    def check_fold(self, fold: int) -> None:
+        if fold not in range(1, self.facts.folds + 1):
+            raise UsageError(f"{self.folder}: has the folds 1 to {self.facts.folds}, not {fold}.")
+
+    @property
+    def _resume_advice(self) -> str:
+        return f"Finish the run: mi-dl train --out {self.folder} --resume"
+
+    def has_finished(self, fold: int, stage: Stage, artefact: str) -> bool:
+        folder = self.stage_folder(fold, stage)
+        return (folder / _STAGE_DONE).exists() and (folder / artefact).exists()
+
+    def finish_stage(self, fold: int, stage: Stage, result: Mapping[str, Any]) -> None:
+        write_document(self.stage_folder(fold, stage) / _STAGE_DONE, FORMAT_VERSION, result)
+
+    def finished_stage(self, fold: int, stage: Stage) -> dict[str, Any]:
+        """The stage's `columns`; its `history` and `best_epoch`, or its classifier's `sha256`."""
+        path = self.stage_folder(fold, stage) / _STAGE_DONE
+        remedy = STAGE_REMEDY if path.exists() else self._resume_advice
+        return {"columns": None, "history": []} | read_document(path, FORMAT_VERSION, remedy)
+
     def _calibration_path(self, fold: int) -> Path:
         return self.fold_folder(fold) / "calibration.json"
 
@@ -178,8 +222,7 @@ class Run:
 
     def calibration(self, fold: int) -> Calibration:
         path = self._calibration_path(fold)
-        remedy = f"Finish the run: mi-dl train --out {self.folder} --resume"
-        document: dict[str, Any] = read_document(path, FORMAT_VERSION, remedy)
+        document: dict[str, Any] = read_document(path, FORMAT_VERSION, self._resume_advice)
         with _well_formed(path):
             site_bias = tuple(map(float, document.pop("site_bias")))
             return Calibration(site_bias=site_bias, **{k: float(v) for k, v in document.items()})

@@ -84,6 +84,9 @@ def test_files_as_editors_save_them(tmp_path, content):
         ("  max_epochs: 0", "at least 1"),
         ("  max_epochs:", "max_epochs must be"),
         ("  weight_decay: 0,1", "weight_decay must be"),
+        ("  callbacks: [{class: a.B}]", "must list items such as"),
+        ("  monitor: test_auroc", "validation_loss"),
+        ("model.init_args: {width: 2}", "Unknown setting 'model.init_args'"),
         ("split: {by: person}", "patient"),
         ("selection: {ranking: t}", "named features"),
         ("x: !!python/object/apply:os.getcwd []", "line 7"),
@@ -99,7 +102,7 @@ def test_a_misspelt_preset_and_a_newer_format(tmp_path):
     with pytest.raises(UsageError, match="Did you mean 'mmdcnn'"):
         load_config("mmcdnn")
     with pytest.raises(StorageError, match=r"newer.*Upgrade"):
-        load(tmp_path, PLAIN + "format_version: 2")
+        load(tmp_path, PLAIN + "format_version: 3")
 
 
 @given(
@@ -113,3 +116,17 @@ def test_any_bytes_give_a_config_or_our_error(tmp_path_factory, junk, place):
     except MiDlError as error:
         outcome = str(error)
     assert "mine" in outcome
+
+
+def test_class_arguments_from_a_file_and_the_command_line_read_back_the_same(tmp_path):
+    path = tmp_path / "own.yaml"
+    path.write_text(
+        "features: {name: mvmd}\nmodel: {name: nets.Tiny, init_args: {width: 2, rate: 1e-3}}\n"
+        "trainer: {callbacks: [hooks.Plain, {class_path: hooks.Stop, init_args: {after: '7'}}]}"
+    )
+    config = load_config(path, {"model.init_args.width": "4", "model.init_args.sizes": "[1, 2]"})
+    assert config.model.init_args == {"width": 4, "rate": 0.001, "sizes": [1, 2]}
+    assert config.trainer.callbacks[1].init_args == {"after": "7"}
+    assert config.import_paths() == ["nets.Tiny", "hooks.Plain", "hooks.Stop"]
+    assert load(tmp_path, config_text(config)) == config
+    assert load_config(path, {"model.name": "nets.Other"}).model.init_args == {}

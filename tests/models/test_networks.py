@@ -4,17 +4,18 @@ import pytest
 import torch
 from torch import nn
 
-from mi_dl.models.mlp import Mlp
-from mi_dl.models.mmdcnn import Mmdcnn
-from mi_dl.models.network import NetworkSettings
+from mi_dl.export.tracing import trace_network
+from mi_dl.models.mlp import MLPSettings
+from mi_dl.models.mmdcnn import MMDCNN, MMDCNNSettings
+from mi_dl.models.network import NetworkSettings, NetworkShape
 from mi_dl.models.registry import MODELS
-from mi_dl.models.resnet import Resnet
-from mi_dl.training.tracing import trace_network
+from mi_dl.models.registry import NETWORKS as CLASSES
+from mi_dl.models.resnet import ResNetSettings
 
 NETWORKS = [
-    (Mmdcnn(dense=(16,)), (3, 5, 651)),
-    (Resnet(widths=(4, 8), members=2, dropout=0, extra_leads=2), (3, 2, 82)),
-    (Mlp(dropout=0), (18,)),
+    (MMDCNNSettings(dense=(16,)), (15, 651)),
+    (ResNetSettings(widths=(4, 8), members=2, dropout=0, extra_leads=2), (6, 82)),
+    (MLPSettings(dropout=0), (18,)),
 ]
 
 
@@ -28,8 +29,8 @@ def test_no_network_is_left_out():
 )
 def test_it_learns_and_exports_for_any_batch(settings, shape):
     torch.manual_seed(0)
-    network, inputs, labels = settings.build(shape, 6, 3), torch.randn(6, *shape), torch.arange(6)
-    inputs = inputs.flatten(1, 2) if inputs.ndim == 4 else inputs
+    network = settings.build(NetworkShape(shape, 6, bands=2, side=3))
+    inputs, labels = torch.randn(6, *shape), torch.arange(6)
     optimizer, losses = torch.optim.Adam(network.parameters()), []
     for _ in range(5):
         loss = nn.functional.cross_entropy(network.member_logits(inputs)[0].mean(dim=1), labels)
@@ -38,6 +39,10 @@ def test_it_learns_and_exports_for_any_batch(settings, shape):
         optimizer.step()
         losses.append(loss.item())
     assert losses[-1] < losses[0]
+
+    twin = CLASSES[type(network).__name__](**network.arguments)
+    twin.load_state_dict(network.state_dict())
+    assert twin.embed(inputs).shape == (6, twin.embedding_size)
 
     graph = trace_network(network.eval(), shape).SerializeToString()
     assert b".py" not in graph
@@ -48,7 +53,7 @@ def test_it_learns_and_exports_for_any_batch(settings, shape):
 
 
 def test_mmdcnn_has_the_published_size_and_layers():
-    network = Mmdcnn().build((3, 5, 651), 2, 0)
+    network = MMDCNN((15, 651), 2)
     assert sum(parameter.numel() for parameter in network.parameters()) == 9_262_472
 
     first, second, third, fourth = (m for m in network.convolutions if isinstance(m, nn.Conv2d))

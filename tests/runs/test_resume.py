@@ -3,17 +3,12 @@
 import os
 import resource
 import shutil
-import signal
-import socket
-import subprocess
 import sys
-import time
-from contextlib import suppress
 
-import numpy as np
 import pytest
 import torch
-from small_runs import MI_DL, config, metrics, train, train_arguments
+from processes import assert_same_weights, finish, free_port, kill_when, start
+from small_runs import MI_DL, metrics, train, train_arguments
 
 from mi_dl.datasets.synthetic import write_cohort
 from mi_dl.errors import StorageError, UsageError
@@ -25,51 +20,6 @@ from mi_dl.training.run_folder import Run
 
 # The augmented resnet draws random numbers at every step, which makes it the hardest to resume.
 LONG = {"trainer.max_epochs": 12, "trainer.localization_epochs": 12, "trainer.batch_size": 4}
-ENVIRONMENT = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
-
-
-def start(command, **options):
-    environment = os.environ | ENVIRONMENT | options.pop("env", {})
-    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen(command, env=environment, start_new_session=True, **output, **options)
-
-
-def kill(process):
-    with suppress(ProcessLookupError):
-        os.killpg(process.pid, signal.SIGKILL)
-    return process.communicate()[0]
-
-
-def finish(process, status=0):
-    try:
-        output = process.communicate(timeout=300)[0]
-    except subprocess.TimeoutExpired:
-        pytest.fail(kill(process))
-    assert process.returncode == status, output
-    assert "Traceback" not in output
-    return output
-
-
-def kill_when(process, folder, pattern):
-    deadline = time.monotonic() + 300
-    while not any(folder.glob(pattern)) and process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.002)
-    output = kill(process)
-    assert process.returncode == -signal.SIGKILL, output
-    return output
-
-
-def assert_same_weights(first, second):
-    for stage in ("detection", "localization"):
-        one, other = (read_checkpoint(r / "fold-1" / stage / "last.ckpt") for r in (first, second))
-        torch.testing.assert_close(one["state_dict"], other["state_dict"], rtol=0, atol=0)
-        assert one["history"] == other["history"]
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
 
 
 def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing(cohort, tmp_path):
@@ -218,7 +168,7 @@ def flip_a_byte(path):
     [
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
         (flip_a_byte, "checksum"),
-        (lambda path: torch.save({"format_version": 2}, path), "newer"),
+        (lambda path: torch.save({"format_version": 3}, path), "newer"),
         (lambda path: torch.save(_MakesAFolder(path.parent / "ran"), path), "other than tensors"),
     ],
 )
@@ -255,20 +205,3 @@ def test_a_read_only_folder_is_one_message(cohort, tmp_path):
     output = finish(start([*unprivileged, *MI_DL, *train_arguments(cohort, tmp_path / "run")]), 1)
     tmp_path.chmod(0o755)
     assert "Make the folder writable" in output
-
-
-def test_a_training_step_never_waits_for_the_device(cohort):
-    settings = config(cohort, "resnet")
-    network = settings.model.build((12, 1, 82), 2, 5)
-    # The meta device holds no data, so reading any value would raise.
-    module = StageModule(network, settings, 1, "detection", np.ones(2, np.float32)).to("meta")
-    shapes = {
-        "inputs": (4, 12, 82),
-        "targets": (4, 2),
-        "sites": (4, 2),
-        "statements": (4, 3),
-    }
-    batch = {name: torch.empty(shape, device="meta") for name, shape in shapes.items()}
-    loss = module.training_step(batch)
-    loss.backward()
-    assert loss.is_meta

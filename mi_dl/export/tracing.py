@@ -1,22 +1,20 @@
 """A torch network as an ONNX graph."""
 
 import torch
-from onnx import ModelProto
+from onnx import GraphProto, ModelProto, inliner
+from torch import nn
 
 from mi_dl.features.graph import OPSET
-from mi_dl.models.network import Network
 from mi_dl.training.library_warnings import quiet_libraries
 
 
-def trace_network(network: Network, input_shape: tuple[int, ...]) -> ModelProto:
+def trace_network(network: nn.Module, input_shape: tuple[int, ...]) -> ModelProto:
     """From "inputs" (batch, ...) to "logits".
 
     The graph is left unoptimised so that its weights keep their names and values, which lets a
     model be fine-tuned from its ONNX file. onnxruntime optimises it when it loads.
     """
     example = torch.zeros(2, *input_shape, device=next(network.parameters()).device)
-    if len(input_shape) == 3:
-        example = example.flatten(1, 2)
     with quiet_libraries():
         program = torch.onnx.export(
             network,
@@ -30,11 +28,17 @@ def trace_network(network: Network, input_shape: tuple[int, ...]) -> ModelProto:
             verbose=False,
         )
     assert program is not None
-    model = program.model_proto
-    # The tracer notes stack traces, and with them this machine's paths.
-    graph = model.graph
+    model = inliner.inline_local_functions(program.model_proto)
+    _drop_notes(model.graph)
+    return model
+
+
+def _drop_notes(graph: GraphProto) -> None:
+    """The tracer notes stack traces, and with them this machine's paths."""
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
         del part.metadata_props[:]
         part.ClearField("doc_string")
     del graph.value_info[:]
-    return model
+    for attribute in (attribute for node in graph.node for attribute in node.attribute):
+        if attribute.HasField("g"):
+            _drop_notes(attribute.g)

@@ -1,0 +1,53 @@
+"""What a loader yields."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+NO_LABEL = -1
+
+
+@dataclass
+class Batch:
+    """Unpacks as `inputs, targets`, and carries what training and scoring need beside them.
+
+    Attributes:
+        targets: (batch, classes) probabilities, which `cross_entropy` takes as they are.
+        labels: (batch,) the true class, or NO_LABEL for a record with several sites.
+        records: (batch,) the record of each row, as a number.
+        class_weights: (classes,) for the loss.
+        sites, statements: the side task's targets; without columns where they are not learned.
+        filler: a repeated batch that only keeps the devices in step, and is not to be counted.
+    """
+
+    inputs: Tensor
+    targets: Tensor
+    labels: Tensor
+    records: Tensor
+    class_weights: Tensor
+    sites: Tensor
+    statements: Tensor
+    filler: bool = False
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.inputs, self.targets))
+
+    def __getitem__(self, index: int) -> Tensor:
+        return (self.inputs, self.targets)[index]
+
+    def to(self, device: torch.device | str, **options: Any) -> "Batch":
+        moved: dict[str, Any] = {
+            name: to_device(value, torch.device(device)) if isinstance(value, Tensor) else value
+            for name, value in vars(self).items()
+        }
+        return Batch(**moved)
+
+
+def to_device(values: Tensor, device: torch.device) -> Tensor:
+    """Through pinned memory for CUDA, so that the copy does not wait for the step before."""
+    if device.type == "cuda" and values.device.type == "cpu":
+        return values.pin_memory().to(device, non_blocking=True)
+    return values.to(device)

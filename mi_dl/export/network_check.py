@@ -1,0 +1,62 @@
+"""Find out before training whether a user's network can be trained and exported."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import nn
+
+from mi_dl.errors import UsageError
+from mi_dl.export.tracing import trace_network
+from mi_dl.inference.bundle import open_session
+from mi_dl.models.imported import ImportedSettings
+from mi_dl.models.network import NetworkShape
+
+# Other than the size that the export is traced with.
+_BATCH_SIZES = (1, 5)
+_TOLERANCE = 1e-3
+
+
+def _first_line(error: BaseException) -> str:
+    """The exporter wraps the cause in a page of advice."""
+    while error.__cause__:
+        error = error.__cause__
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"
+
+
+def _export_difference(network: nn.Module, inputs: torch.Tensor) -> float:
+    graph = trace_network(network.eval(), inputs.shape[1:]).SerializeToString()
+    session = open_session(graph, Path(type(network).__name__))
+    differences = []
+    for size in _BATCH_SIZES:
+        with torch.no_grad():
+            expected = network(inputs[:size]).numpy()
+        (exported,) = session.run(["logits"], {"inputs": inputs[:size].numpy()})
+        differences.append(np.abs(exported - expected).max() / max(1, np.abs(expected).max()))
+    return float(np.max(differences))
+
+
+def check_network(settings: ImportedSettings, shape: NetworkShape) -> None:
+    network = settings.build(shape)
+    inputs = torch.randn(max(_BATCH_SIZES), *shape.inputs)
+    try:
+        network(inputs).sum().backward()
+    except Exception as error:  # the network is the user's and may raise anything
+        raise UsageError(
+            f"{settings.name} cannot be trained ({_first_line(error)}). In training too, it must "
+            "return one tensor of logits that depends on its parameters."
+        ) from error
+    remedy = (
+        "Nothing was trained. In eval mode, its forward must take any batch size, draw no random "
+        "numbers, not branch on values, and use only operators that ONNX has."
+    )
+    try:
+        difference = _export_difference(network, inputs)
+    except Exception as error:  # as above
+        raise UsageError(
+            f"{settings.name} cannot be exported to ONNX ({_first_line(error)}). {remedy}"
+        ) from error
+    if not difference <= _TOLERANCE:
+        raise UsageError(
+            f"{settings.name} gives other logits in ONNX, by {difference:.2g}. {remedy}"
+        )

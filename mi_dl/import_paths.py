@@ -1,0 +1,54 @@
+"""Classes named by an import path. Importing runs code, so callers decide whom to trust first."""
+
+import re
+import sys
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mi_dl.errors import UsageError
+
+Instance = TypeVar("Instance")
+
+
+def is_import_path(text: object) -> bool:
+    return isinstance(text, str) and bool(re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)+", text))
+
+
+@dataclass(frozen=True)
+class ClassPath:
+    """A class and its arguments, which are plain data."""
+
+    class_path: str
+    init_args: dict[str, Any] = field(default_factory=dict)
+
+    def build(self, base: type[Instance], *arguments: Any) -> Instance:
+        """Call the class, unless it is no subclass of `base`."""
+        found = self._import()
+        if not (isinstance(found, type) and issubclass(found, base)):
+            raise UsageError(
+                f"{self.class_path} is not a subclass of {base.__module__}.{base.__name__}, so it "
+                "was not called. Name a class that is."
+            )
+        try:
+            return found(*arguments, **self.init_args)
+        except Exception as error:  # the class is the user's and may raise anything
+            words = [*map(repr, arguments), *(f"{k}={v!r}" for k, v in self.init_args.items())]
+            raise UsageError(
+                f"{self.class_path}({', '.join(words)}) failed with {error!r}. Check its init_args."
+            ) from error
+
+    def _import(self) -> object:
+        module, _, name = self.class_path.rpartition(".")
+        # An installed command, unlike `python`, does not look in the working folder. It goes last,
+        # so that no file there can stand in for a library.
+        if (here := str(Path.cwd())) not in sys.path:
+            sys.path.append(here)
+        try:
+            return getattr(import_module(module), name)
+        except Exception as error:  # as above
+            raise UsageError(
+                f"Cannot import {self.class_path} ({error!r}). Write it as module.Class, and run "
+                "from the folder that holds the module, or install it."
+            ) from error

@@ -1,0 +1,46 @@
+"""A user's own network, named by its import path."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import nn
+
+from mi_dl.errors import UsageError
+from mi_dl.import_paths import ClassPath
+from mi_dl.models.network import NetworkSettings, NetworkShape
+
+
+@dataclass(frozen=True)
+class ImportedSettings(NetworkSettings):
+    """The class `name` is called with (input_shape, n_classes, **init_args)."""
+
+    takes_features: ClassVar[bool] = True
+
+    name: str  # type: ignore[misc]
+    init_args: dict[str, Any] = field(default_factory=dict)
+
+    def build(self, shape: NetworkShape) -> nn.Module:
+        network = ClassPath(self.name, self.init_args).build(nn.Module, shape.inputs, shape.classes)
+        # A first pass also gives lazy layers their weights.
+        inputs = torch.zeros(3, *shape.inputs)
+        contract = (
+            f"It must map {tuple(inputs.shape)} to logits of {(len(inputs), shape.classes)}, "
+            "where the first axis is the batch."
+        )
+        try:
+            with torch.no_grad():
+                logits = network.eval()(inputs)
+        except Exception as error:  # the network is the user's and may raise anything
+            raise UsageError(f"{self.name} failed with {error!r}. {contract}") from error
+        found = tuple(logits.shape) if isinstance(logits, torch.Tensor) else type(logits).__name__
+        if found != (len(inputs), shape.classes):
+            raise UsageError(f"{self.name} returned a result of {found}. {contract}")
+        return network.train()
+
+    def head_names(self, shape: NetworkShape) -> tuple[str, ...]:
+        """Its layers may have any names, so this sees which of them grow with one class more."""
+        own, other = (
+            self.build(replace(shape, classes=shape.classes + more)).state_dict() for more in (0, 1)
+        )
+        return tuple(n for n in own if n not in other or own[n].shape != other[n].shape)

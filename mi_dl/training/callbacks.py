@@ -1,0 +1,156 @@
+"""What `mi-dl train` adds to a Trainer: seeds, checkpoints, early stopping and progress."""
+
+import logging
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+
+from mi_dl.config.settings import TrainerSettings
+from mi_dl.progress import progress_bar
+from mi_dl.training.best_epoch import best_epoch
+from mi_dl.training.checkpoints import BEST, LAST
+from mi_dl.training.cluster import from_every_device
+
+_SHOWN = ("train_loss", "train_accuracy", "validation_loss", "validation_accuracy")
+
+logger = logging.getLogger(__name__)
+
+
+def seed_torch(*parts: int) -> None:
+    torch.manual_seed(int(np.random.SeedSequence(parts).generate_state(1)[0]))
+
+
+def _generators(device: torch.device) -> dict[str, Any]:
+    """By device type, the modules that hold the random state which a step draws from."""
+    return {"cpu": torch} | (
+        {} if device.type == "cpu" else {device.type: getattr(torch, device.type)}
+    )
+
+
+class Repeatable(Callback):
+    """Makes dropout and augmentation independent of where a run was resumed.
+
+    Each epoch is seeded afresh. A checkpoint from within one holds every device's random state.
+    """
+
+    def __init__(self, seed: int, fold: int) -> None:
+        self._seed, self._fold = seed, fold
+        self._within_epoch = False
+        self._resumed: list[dict[str, torch.Tensor]] | None = None
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        seed_torch(self._seed, self._fold, trainer.current_epoch, trainer.global_rank)
+        self._within_epoch = True
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._within_epoch = False
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if self._within_epoch:
+            generators = _generators(pl_module.device)
+            own = {kind: module.get_rng_state() for kind, module in generators.items()}
+            checkpoint["random_states"] = from_every_device(own, trainer.world_size)
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        self._resumed = checkpoint.get("random_states")
+        if self._resumed and len(self._resumed) != trainer.world_size:
+            # A step now holds another number of rows. Go on from the same place among the rows.
+            steps = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["current"]
+            done = steps["ready"] * len(self._resumed) // trainer.world_size
+            steps.update(ready=done, started=done, processed=done, completed=done - 1)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._resumed is None:
+            return
+        self.on_train_epoch_start(trainer, pl_module)  # which Lightning does not call again
+        states = (
+            self._resumed[trainer.global_rank] if trainer.global_rank < len(self._resumed) else {}
+        )
+        for kind, module in _generators(pl_module.device).items():
+            if kind in states:
+                module.set_rng_state(states[kind])
+
+
+class StageCheckpoints(Checkpoint):
+    """Writes last.ckpt and best.ckpt, and ends the stage when patience has run out.
+
+    As a `Checkpoint` it runs after the module and all other callbacks, and so sees their results.
+    """
+
+    def __init__(self, folder: Path, settings: TrainerSettings) -> None:
+        self._folder, self._settings = folder, settings
+        self._saved_at = time.monotonic()
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self._folder / LAST, weights_only=False)
+        self._saved_at = time.monotonic()
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        steps, minutes = self._settings.checkpoint_steps, self._settings.checkpoint_minutes
+        # Gradients are not saved, so only once they are used; and an epoch's end saves anyway.
+        accumulating = (batch_idx + 1) % trainer.accumulate_grad_batches
+        if accumulating or batch_idx + 1 == trainer.num_training_batches:
+            return
+        due = bool(steps and trainer.global_step % steps == 0)
+        if minutes and not due:
+            due = trainer.strategy.broadcast(time.monotonic() - self._saved_at >= 60 * minutes)
+        if due:
+            self._save(trainer)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        settings, epoch = self._settings, trainer.current_epoch + 1
+        best = best_epoch(pl_module.history, settings.monitor)
+        if settings.keep == "best" and best == epoch:
+            trainer.save_checkpoint(self._folder / BEST, weights_only=True)
+        if settings.patience and best and epoch - best >= settings.patience:
+            trainer.should_stop = True
+        if not trainer.should_stop and epoch != trainer.max_epochs:
+            self._save(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Not at the last epoch's end: a callback that averages weights puts them in only now.
+        trainer.save_checkpoint(self._folder / LAST, weights_only=True)
+
+
+class EpochProgress(Checkpoint):
+    """A bar over an epoch's steps, then its figures in one line. No step waits for a GPU.
+
+    It is a `Checkpoint` only so that it runs once the module has the epoch's figures.
+    """
+
+    def __init__(self, label: str, monitor: str) -> None:
+        self._label = label
+        self._shown = dict.fromkeys((*_SHOWN, monitor))
+        self._bar = ExitStack()
+        self._update: Any = None
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if self._update is None:
+            steps = int(trainer.num_training_batches)
+            self._update = self._bar.enter_context(progress_bar(self._label, steps))
+        self._update(completed=batch_idx + 1)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._bar.close()
+        self._update = None
+        figures = pl_module.history[-1]
+        shown = [name for name in self._shown if figures.get(name) is not None]
+        text = "  ".join(f"{name.replace('_', ' ')} {figures[name]:.3f}" for name in shown)
+        logger.info("%s epoch %d/%d  %s", self._label, figures["epoch"], trainer.max_epochs, text)
+
+    def on_exception(self, *arguments: Any, **named: Any) -> None:
+        self._bar.close()

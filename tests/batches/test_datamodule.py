@@ -1,0 +1,85 @@
+import logging
+import pickle
+
+import pytest
+import torch
+from small_runs import settings
+
+import mi_dl
+from mi_dl.config.loading import preset_names
+from mi_dl.errors import UsageError
+
+
+def data_of(cohort, preset="resnet-vcg", extra=None, **options):
+    return mi_dl.BeatDataModule.from_config(preset, settings(cohort, preset, extra), **options)
+
+
+def records(loader):
+    return torch.cat([batch.records for batch in loader]).tolist()
+
+
+def test_shape_and_classes_are_known_without_the_data():
+    data = mi_dl.BeatDataModule.from_config("mmdcnn", {"data.root": "nowhere"})
+    assert (data.input_shape, data.classes) == ((15, 651), ("no MI", "MI"))
+    joint = mi_dl.BeatDataModule.from_config("resnet", stage="joint")
+    assert joint.classes == ("no MI", "AMI", "ALMI", "ASMI", "IMI", "ILMI", "IPLMI")
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_every_preset_gives_batches_of_its_shape(cohort, preset):
+    data = data_of(cohort, preset, stage="localization")
+    inputs, targets = next(iter(data.train_dataloader()))
+    assert inputs.shape[1:] == data.input_shape
+    assert targets.shape == (len(inputs), len(data.classes))
+    assert (targets.sum(dim=1) == 1).all()
+
+
+def test_a_plain_loop_gets_another_order_and_augmentation_each_epoch(cohort):
+    data = data_of(cohort, extra={"trainer.batch_size": 4})
+    loader = data.train_dataloader()
+    epochs = [records(loader), records(loader), records(data.train_dataloader())]
+    assert len(set(map(tuple, epochs))) == 3
+    assert len({frozenset(epoch) for epoch in epochs}) == 1
+    assert len(list(loader)) == len(loader) > 1
+
+    whole = data_of(cohort).train_dataloader()
+    (first,), (second,) = whole, whole
+    assert torch.equal(first.records, second.records)
+    assert not torch.allclose(first.inputs, second.inputs, atol=0.01)
+    (first,), (second,) = data.val_dataloader(), data.val_dataloader()
+    assert torch.equal(first.inputs, second.inputs)
+
+
+def test_the_folds_test_every_record_once_and_never_one_that_trained(cohort):
+    tested = []
+    for fold in (1, 2, 3):
+        data = data_of(cohort, extra={"split.scheme": "kfold", "split.k": 3}, fold=fold)
+        loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
+        parts = [set(records(loader)) for loader in loaders]
+        assert sum(map(len, parts)) == len(set.union(*parts)) == 30
+        tested += records(data.predict_dataloader())
+    assert sorted(tested) == list(range(30))
+
+
+def test_the_papers_protocol_is_named_beside_the_test_figures(cohort, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("mi_dl"), "propagate", True)
+    data = data_of(cohort, "mmdcnn", {"split.by": "beat"})
+    data.setup("test")
+    caplog.clear()
+    data.test_dataloader()
+    assert "same patients" in caplog.text
+
+
+def test_another_process_opens_the_cache_instead_of_receiving_it(cohort):
+    data = data_of(cohort, "mmdcnn")
+    expected = records(data.test_dataloader())
+    sent = pickle.dumps(data)
+    assert len(sent) < 10_000
+    assert records(pickle.loads(sent).test_dataloader()) == expected
+
+
+def test_a_wrong_stage_or_fold(cohort):
+    with pytest.raises(UsageError, match="detection, localization, joint"):
+        data_of(cohort, stage="fit")
+    with pytest.raises(UsageError, match="folds 1 to 1, not 2"):
+        data_of(cohort, fold=2).setup("fit")

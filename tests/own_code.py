@@ -1,0 +1,85 @@
+"""Stands for a user's module of networks and callbacks, named by import path."""
+
+import os
+import signal
+from pathlib import Path
+
+import torch
+from pytorch_lightning import Callback
+from torch import nn
+
+
+class Tiny(nn.Module):
+    def __init__(self, input_shape, n_classes, width=8):
+        super().__init__()
+        self.layers = nn.Sequential(
+            *(nn.Conv1d(input_shape[0], width, 9, stride=4), nn.BatchNorm1d(width), nn.ReLU()),
+            *(nn.Flatten(), nn.Dropout(0.2), nn.LazyLinear(n_classes)),
+        )
+
+    def forward(self, inputs):
+        return self.layers(inputs)
+
+
+class Linear(nn.Linear):
+    def __init__(self, input_shape, n_classes):
+        super().__init__(input_shape[0], n_classes)
+
+
+class AlwaysTwoClasses(Tiny):
+    def __init__(self, input_shape, n_classes):
+        super().__init__(input_shape, 2)
+
+
+class OtherChannels(Tiny):
+    def __init__(self, input_shape, n_classes):
+        super().__init__((7,), n_classes)
+
+
+class Branching(Tiny):
+    def forward(self, inputs):
+        return self.layers(inputs if inputs.sum() > 0 else -inputs)
+
+
+class Noisy(Tiny):
+    def forward(self, inputs):
+        return self.layers(inputs + 100 * torch.randn_like(inputs))
+
+
+def make_folder(*arguments, path):
+    Path(path).mkdir()
+
+
+class Kill(Callback):
+    """Dies as a preempted job does, once at each of `steps`, if $KILL_NOTES names a folder."""
+
+    def __init__(self, steps):
+        self.steps = steps
+
+    def on_train_batch_start(self, trainer, module, batch, batch_idx):
+        notes = os.environ.get("KILL_NOTES")
+        if notes and trainer.is_global_zero and trainer.global_step in self.steps:
+            note = Path(notes, f"{batch.targets.shape[1]}-classes-{trainer.global_step}")
+            if not note.exists():
+                note.touch()
+                os.killpg(0, signal.SIGKILL)
+
+
+class CountBatches(Callback):
+    """Writes how many batches a stage has had in all, resumes included."""
+
+    def __init__(self, path):
+        self.path, self.count = Path(path), 0
+
+    def on_train_batch_start(self, *arguments):
+        self.count += 1
+
+    def on_train_end(self, trainer, module):
+        with self.path.open("a") as stream:
+            print(self.count, file=stream)
+
+    def state_dict(self):
+        return {"count": self.count}
+
+    def load_state_dict(self, state):
+        self.count = state["count"]
