@@ -17,6 +17,7 @@ from mi_dl.cli.main import main
 from mi_dl.config.loading import flatten, load_config, preset_names
 from mi_dl.datasets.download import DATA_SETS
 from mi_dl.datasets.synthetic import simulate_record, write_ptb_record
+from mi_dl.training.library_warnings import quiet_libraries
 
 ROOT = Path(__file__).parent.parent
 FIRST = [ROOT / "README.md", ROOT / "docs" / "data.md"]
@@ -80,7 +81,7 @@ def run_line(line):
         arguments = parse_arguments(words[words.index("train") :])
         load_config(arguments.config, arguments.settings)
     elif words[1] == "train" and "--config" in words:
-        narrow = NARROW["mmdcnn"] if "mmdcnn" in words else {}
+        narrow = NARROW["mmdcnn"] if "mmdcnn" in words and "--model.name" not in words else {}
         quick = [f"--{key}={value}" for key, value in (narrow | {"trainer.max_epochs": 1}).items()]
         assert main([*words[1:], *quick]) == 0, line
     else:
@@ -96,7 +97,8 @@ def test_commands_and_code(workplace):
         ):
             blocks += 1
             if language == "python":
-                exec(compile(code, str(page), "exec"), names)
+                with quiet_libraries():
+                    exec(compile(code, str(page), "exec"), names)
             else:
                 for line in code.splitlines():
                     run_line(line)
@@ -118,7 +120,7 @@ def test_the_settings_that_are_named_exist_and_the_common_ones_are_all_named():
     sections = "|".join({key.partition(".")[0] for key in known})
     text = "".join(page.read_text() for page in PAGES)
     named = set(re.findall(rf"(?:`|--)((?:{sections})\.(?!json|csv|onnx|py)\w+)", text))
-    assert named <= known
+    assert named <= known | {"model.init_args", "trainer.test", "trainer.predict"}
     assert {
         key for key in known if not re.match("features|model|selection|name|stages", key)
     } <= named

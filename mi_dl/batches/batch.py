@@ -17,7 +17,7 @@ class Batch:
     Attributes:
         targets: (batch, classes) probabilities, which `cross_entropy` takes as they are.
         labels: (batch,) the true class, or NO_LABEL for a record with several sites.
-        records: (batch,) the record of each row, as a number.
+        records, patients: (batch,) whose each row is, as a number.
         class_weights: (classes,) for the loss.
         sites, statements: the side task's targets; without columns where they are not learned.
         filler: a repeated batch that only keeps the devices in step, and is not to be counted.
@@ -27,6 +27,7 @@ class Batch:
     targets: Tensor
     labels: Tensor
     records: Tensor
+    patients: Tensor
     class_weights: Tensor
     sites: Tensor
     statements: Tensor

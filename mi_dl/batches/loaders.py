@@ -24,6 +24,7 @@ def gather_batch(task: Task, rows: np.ndarray, filler: bool = False) -> Batch:
         targets=torch.from_numpy(task.targets[records]),
         labels=torch.from_numpy(task.labels[records]),
         records=torch.from_numpy(records),
+        patients=torch.from_numpy(task.patients[records]),
         class_weights=torch.from_numpy(task.class_weights),
         sites=torch.from_numpy(task.sites[records]),
         statements=torch.from_numpy(task.statements[records]),

@@ -11,6 +11,7 @@ from mi_dl.batches.splits import TEST, TRAIN, VALIDATION
 from mi_dl.batches.targets import class_weights, side_statements, side_targets, stage_targets
 from mi_dl.config.settings import Config
 from mi_dl.errors import DataError, UsageError
+from mi_dl.evaluation.scores import patient_numbers
 from mi_dl.features.base import BeatTensor, FeatureSet, Stage
 from mi_dl.features.selection import select_features
 from mi_dl.models.network import NetworkShape
@@ -30,7 +31,7 @@ def network_shape(config: Config, n_features: int, classes: int, side: int = 0) 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`targets`, `labels`, `sites` and `statements` have a row for each entry of the cohort."""
+    """Targets, labels, patients, sites and statements have a row for each entry of the cohort."""
 
     config: Config
     prepared: PreparedCohort
@@ -71,6 +72,10 @@ class Task:
         """The class that an entry is scored against."""
         sure = stage_targets(self.prepared.cohort.entries, self.stage, self.prepared.sites)
         return np.where(self._without_one_site | ~sure.any(axis=1), NO_LABEL, sure.argmax(axis=1))
+
+    @cached_property
+    def patients(self) -> np.ndarray:
+        return patient_numbers(self.prepared.cohort.entries)
 
     @cached_property
     def sites(self) -> np.ndarray:

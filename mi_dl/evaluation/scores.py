@@ -18,6 +18,10 @@ def group_means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     return (sums.T / np.bincount(group)).T
 
 
+def patient_numbers(entries: Sequence[Entry]) -> np.ndarray:
+    return np.unique([entry.patient for entry in entries], return_inverse=True)[1]
+
+
 def site_indices(entries: Sequence[Entry], sites: Sequence[str]) -> np.ndarray:
     return np.array([sites.index(e.site) if e.site in sites else NO_SITE for e in entries], int)
 

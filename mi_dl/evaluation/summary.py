@@ -7,7 +7,7 @@ import numpy as np
 
 from mi_dl.datasets.cohort import Entry
 from mi_dl.evaluation.metrics import calibration_error, classification_metrics
-from mi_dl.evaluation.scores import NO_SITE, Scores, site_indices
+from mi_dl.evaluation.scores import NO_SITE, Scores, patient_numbers, site_indices
 
 CONTROL = "no MI"
 DETECTION_CLASSES = (CONTROL, "MI")
@@ -34,7 +34,7 @@ class Evaluation:
         self._mi = np.array([entry.mi for entry in entries])
         self._healthy = np.array([entry.healthy for entry in entries])
         self._site = site_indices(entries, sites)
-        self._patient = np.unique([entry.patient for entry in entries], return_inverse=True)[1]
+        self._patient = patient_numbers(entries)
         # The true class of each record in each stage; NO_SITE where the stage cannot judge it.
         cascade = np.where(self._mi, np.where(self._site == NO_SITE, NO_SITE, self._site + 1), 0)
         self._actual = {
