@@ -10,6 +10,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
+from challenge_records import write_challenge
 from small_runs import NARROW
 
 from mi_dl.cli.arguments import parse_arguments
@@ -46,6 +47,7 @@ def workplace(cohort, tmp_path, monkeypatch):
     mirror = tmp_path / "mirror"
     shutil.copytree(cohort, mirror / DATA_SETS["ptb"])
     write_ptb_xl(mirror / DATA_SETS["ptb-xl"])
+    write_challenge(mirror / DATA_SETS["challenge"], per_hospital=2)
     for root in (mirror / path for path in DATA_SETS.values()):
         files = [path for path in root.rglob("*") if path.is_file()]
         sums = [

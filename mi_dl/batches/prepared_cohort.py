@@ -80,11 +80,10 @@ def identity_hashes(cohort: Cohort, digests: Sequence[str]) -> np.ndarray:
 
     Only the public sets' patient names mean the same everywhere; elsewhere the record stands in.
     """
-    public = cohort.kind != "manifest" and not cohort.synthetic
     texts = [
         text
         for entry, digest in zip(cohort.entries, digests, strict=True)
-        for text in (digest, f"{cohort.kind} {entry.patient}" if public else digest)
+        for text in (digest, cohort.public_patient(entry) or digest)
     ]
     joined = b"".join(hashlib.sha256(text.encode()).digest()[:8] for text in texts)
     return np.frombuffer(joined, "<u8").reshape(-1, 2)

@@ -150,6 +150,35 @@ def _patient_strata(entries: Sequence[Entry], patient: np.ndarray) -> list[tuple
     return [max(own, key=lambda label: (label[0], own[label], label[1])) for own in labels]
 
 
+def _dealt_roles(entries: Sequence[Entry], settings: SplitSettings) -> tuple[np.ndarray, str]:
+    """A holdout by patient of one root among several, which need not fill every set by itself."""
+    patient = np.unique([entry.patient for entry in entries], return_inverse=True)[1]
+    mi, site = (np.array(column) for column in zip(*_patient_strata(entries, patient), strict=True))
+    rng = np.random.default_rng(settings.seed)
+    roles = np.full(len(mi), TRAIN, dtype=np.int8)
+    _hold_out(roles, TEST, settings.test_fraction, (mi, site), rng)
+    _hold_out(roles, VALIDATION, settings.validation_fraction, (mi, site), rng)
+    return roles[None, patient], f"by patient, seed {settings.seed}"
+
+
+def _roles_by_fold(entries: Sequence[Entry], settings: SplitSettings) -> tuple[np.ndarray, str]:
+    """Each root is split as it would be alone: by its folds, or by patient if it has none."""
+    with_folds = {entry.origin for entry in entries if entry.fold is not None}
+    if not with_folds or not entries[0].origin:
+        return _given_roles(entries, settings)
+    origins = np.array([entry.origin for entry in entries])
+    roles, parts = np.empty((1, len(entries)), dtype=np.int8), []
+    for origin in dict.fromkeys(origins.tolist()):
+        own = np.flatnonzero(origins == origin).tolist()
+        assign = _given_roles if origin in with_folds else _dealt_roles
+        try:
+            roles[:, own], description = assign([entries[index] for index in own], settings)
+        except DataError as error:
+            raise DataError(f"{origin}: {error}") from None
+        parts.append(f"{origin}: {description}")
+    return roles, " | ".join(parts)
+
+
 def fingerprint_tests(entries: Sequence[Entry], test_folds: np.ndarray, protocol: str = "") -> str:
     """A hash of which fold tests which labelled record; a `test_folds` of 0 stands for none."""
     pairs = zip(entries, test_folds.tolist(), strict=True)
@@ -190,7 +219,7 @@ def make_split(
         strata = [strata[record] for record in row_records[::block]]
 
     if by == "fold":
-        roles, description = _given_roles(entries, settings)
+        roles, description = _roles_by_fold(entries, settings)
     else:
         mi, site = (np.array(column) for column in zip(*strata, strict=True))
         roles = _random_roles(mi, site, by, settings)

@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mi_dl.about import NOTICE, __version__
 
@@ -40,7 +41,8 @@ def _units(text: str) -> str:
 
 
 def _add_data(parser: Parser) -> None:
-    parser.add_argument("--data.root", metavar="DIR", help="PTB, PTB-XL, or a manifest CSV")
+    kinds = "PTB, PTB-XL, the Challenge 2021, or a manifest CSV; repeat it for several"
+    parser.add_argument("--data.root", metavar="DIR", help=kinds)
 
 
 def _add_config(parser: Parser, default: str | None = None, required: bool = False) -> None:
@@ -96,7 +98,7 @@ def _build_parser() -> Parser:
     _add_predict(command("predict", "prediction", "Give the probability and site of MI."))
 
     own = command("download", "downloading", "Fetch a data set from PhysioNet, or resume doing so.")
-    own.add_argument("data_set", choices=("ptb", "ptb-xl"))
+    own.add_argument("data_set", choices=("ptb", "ptb-xl", "challenge"))
     own.add_argument("folder", type=Path, metavar="DIR")
     own.add_argument("--rate", type=int, choices=(100, 500), help="only one of PTB-XL's rates")
     own.add_argument("--url", help="a mirror of physionet.org/files; also $MI_DL_DOWNLOAD_URL")
@@ -142,9 +144,10 @@ def _build_parser() -> Parser:
     return parser
 
 
-def _take_settings(parser: Parser, words: list[str]) -> tuple[list[str], dict[str, str]]:
+def _take_settings(parser: Parser, words: list[str]) -> tuple[list[str], dict[str, Any]]:
     """Separate `--section.key value` and `--section.key=value` from the other arguments."""
-    rest, settings = [], {}
+    rest, roots = [], []
+    settings: dict[str, Any] = {}
     while words:
         word = words.pop(0)
         match = re.fullmatch(r"--([\w-]+\.[\w.-]+)(?:=(.*))?", word, flags=re.S)
@@ -154,13 +157,17 @@ def _take_settings(parser: Parser, words: list[str]) -> tuple[list[str], dict[st
         if match[2] is None and (not words or words[0].startswith("--")):
             parser.error(f"{word} needs a value")
         settings[match[1].replace("-", "_")] = words.pop(0) if match[2] is None else match[2]
+        if match[1] == "data.root":
+            roots.append(settings["data.root"])
+    if len(roots) > 1:
+        settings["data.root"] = roots
     return rest, settings
 
 
 def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     """The result's `settings` holds the dotted options, as text."""
     parser, words = _build_parser(), list(argv)
-    settings: dict[str, str] = {}
+    settings: dict[str, Any] = {}
     if words and words[0] in _TAKE_SETTINGS:
         words, settings = _take_settings(parser, words)
     arguments = parser.parse_args(words or ["--help"])

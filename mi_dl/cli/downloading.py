@@ -9,6 +9,7 @@ from mi_dl.progress import progress_bar
 _CREDITS = {
     "ptb": "PTB: Bousseljot, Kreiseler and Schnabel 1995. Open Data Commons Attribution 1.0.",
     "ptb-xl": "PTB-XL: Wagner et al., Scientific Data 7:154, 2020. CC BY 4.0.",
+    "challenge": "Challenge 2021: Reyna et al., Computing in Cardiology 2021. CC BY 4.0.",
 }
 
 

@@ -133,6 +133,11 @@ def _typed(key: str, hint: Any, value: Any) -> Any:
         return _CLASS_ARGUMENTS[key](key, value)
     if key in _TEXT_KEYS and isinstance(value, str | int | Path):
         return str(value)
+    if key == "data.root" and value is not None:
+        # Text is never split into a list here, as a path may hold a comma.
+        if isinstance(value, list | tuple) and all(isinstance(v, str | int | Path) for v in value):
+            return tuple(map(str, value))
+        raise UsageError(f"{key} must be a path or a list of paths, not {value!r}.")
     if any(get_origin(option) is tuple for option in (hint, *get_args(hint))):
         if isinstance(value, str | int) and value != "null":
             value = as_list(str(value))

@@ -15,7 +15,8 @@ from mi_dl.records.source import Source
 SIX_SITES = ("AMI", "ALMI", "ASMI", "IMI", "ILMI", "IPLMI")
 TEN_SITES = (*SIX_SITES, "IPMI", "LMI", "PMI", "PLMI")
 
-Kind = Literal["ptb", "ptb-xl", "manifest"]
+Kind = Literal["ptb", "ptb-xl", "challenge", "manifest", "combined"]
+_PUBLIC_KINDS = ("ptb", "ptb-xl", "challenge")
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Entry:
         groups: the subgroups that results are broken down by, such as {"sex": "female"}.
         read_options: keyword arguments of `read_record`, with JSON-compatible values.
         age: in years. Like `sex`, it overrides what the file says, and is no part of the digest.
+        origin: among several roots, the data set that it is from. `name` and `patient` start so.
     """
 
     source: Source
@@ -48,6 +50,7 @@ class Entry:
     read_options: Mapping[str, Any] = field(default_factory=dict)
     age: float | None = None
     sex: str | None = None
+    origin: str = ""
 
     @property
     def path(self) -> Path:
@@ -77,10 +80,20 @@ class Cohort:
     """`left_out` maps the name of each record that is not used to the reason."""
 
     kind: Kind
-    root: Path
+    root: Path | str
     entries: tuple[Entry, ...]
     left_out: Mapping[str, str] = field(default_factory=dict)
     synthetic: bool = False
+
+    @property
+    def is_public(self) -> bool:
+        return self.kind in _PUBLIC_KINDS and not self.synthetic
+
+    def public_patient(self, entry: Entry) -> str | None:
+        """A name that means this patient in every cohort, which only the public sets have."""
+        if entry.origin in _PUBLIC_KINDS:
+            return entry.patient
+        return f"{self.kind} {entry.patient}" if self.is_public else None
 
     def account(self) -> str:
         """What is used, what is left out and why."""

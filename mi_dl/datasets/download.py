@@ -13,11 +13,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from mi_dl.datasets.challenge import UNUSED_FOLDERS
 from mi_dl.errors import DataError, UsageError
 from mi_dl.storage import writing
 
 DEFAULT_ADDRESS = "https://physionet.org/files"
-DATA_SETS = {"ptb": "ptbdb/1.0.0", "ptb-xl": "ptb-xl/1.0.3"}
+DATA_SETS = {"ptb": "ptbdb/1.0.0", "ptb-xl": "ptb-xl/1.0.3", "challenge": "challenge-2021/1.0.3"}
 _CHECKSUMS = "SHA256SUMS.txt"
 _MAX_LIST_BYTES = 1 << 26
 _ATTEMPTS = 3
@@ -117,7 +118,9 @@ def download(
     if urllib.parse.urlsplit(address).scheme not in ("http", "https"):
         raise UsageError(f"The download address must start with https:// or http://: {address}")
     base = f"{address.rstrip('/')}/{DATA_SETS[data_set]}"
-    unwanted = {100: ("records500/",), 500: ("records100/",)}.get(rate or 0, ())
+    unwanted: tuple[str, ...] = {100: ("records500/",), 500: ("records100/",)}.get(rate or 0, ())
+    if data_set == "challenge":
+        unwanted = UNUSED_FOLDERS
     files = {
         name: digest
         for name, digest in _file_list(base).items()

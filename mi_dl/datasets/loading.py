@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from mi_dl.datasets import ptb, ptb_xl
+from mi_dl.datasets import challenge, ptb, ptb_xl
 from mi_dl.datasets.cohort import SIX_SITES, TEN_SITES, Cohort, Entry
+from mi_dl.datasets.combining import combine
 from mi_dl.datasets.manifest import read_manifest
 from mi_dl.errors import DataError, UsageError
 
@@ -17,7 +18,7 @@ class DataSettings:
     """Which records to use.
 
     Args:
-        root: A PTB or PTB-XL folder, a folder with a manifest.csv, or a manifest.
+        root: A PTB, PTB-XL or Challenge folder, a manifest or its folder; or a list of these.
         controls: Every ECG without MI, or healthy ones only. auto is healthy for PTB, else all.
         rate: PTB-XL's sampling rate in Hz.
         folds: Use only these folds.
@@ -25,12 +26,23 @@ class DataSettings:
         cache: Where prepared tensors are kept; by default $MI_DL_CACHE or ~/.cache/mi_dl.
     """
 
-    root: str | None = None
+    root: str | tuple[str, ...] | None = None
     controls: Literal["auto", "all", "healthy"] = "auto"
     rate: Literal[100, 500] = 100
     folds: tuple[int, ...] | None = None
     sites: Literal["six", "ten"] = "six"
     cache: str | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.root, list | tuple):
+            roots = tuple(map(str, self.root))
+            object.__setattr__(self, "root", roots[0] if len(roots) == 1 else roots or None)
+
+    @property
+    def roots(self) -> tuple[str, ...]:
+        if isinstance(self.root, tuple):
+            return self.root
+        return (self.root,) if self.root else ()
 
     @property
     def site_names(self) -> tuple[str, ...]:
@@ -49,9 +61,12 @@ def _read(root: Path, settings: DataSettings) -> Cohort:
         return ptb_xl.read_ptb_xl(root, settings.rate)
     if ptb.headers(root):
         return ptb.read_ptb(root, all_controls=settings.controls == "all")
+    if headers := challenge.headers(root):
+        return challenge.read_challenge(root, headers)
     raise DataError(
         f"{root}: no data set here. Point --data.root at a folder that holds patient001/ (PTB), "
-        f"{ptb_xl.DATABASE} (PTB-XL) or manifest.csv (your own records)."
+        f"{ptb_xl.DATABASE} (PTB-XL), records such as JS00001.hea (the Challenge 2021) or "
+        "manifest.csv (your own records)."
     )
 
 
@@ -63,17 +78,20 @@ def _reason_to_leave_out(entry: Entry, settings: DataSettings) -> str | None:
     return None
 
 
-def load_cohort(settings: DataSettings) -> Cohort:
-    if not settings.root:
-        raise UsageError("No data given. Add --data.root DIR.")
-    root = Path(settings.root).expanduser()
+def _open(root: Path, settings: DataSettings) -> Cohort:
     try:
-        cohort = _read(root, settings)
+        return _read(root, settings)
     except OSError as error:
         raise DataError(
             f"{error.filename or root}: cannot read ({error.strerror}). Check its permissions."
         ) from error
 
+
+def _has_folds(cohort: Cohort) -> bool:
+    return any(entry.fold is not None for entry in cohort.entries)
+
+
+def _select(root: Path, cohort: Cohort, settings: DataSettings) -> Cohort:
     reasons = {entry.name: _reason_to_leave_out(entry, settings) for entry in cohort.entries}
     cohort = replace(
         cohort,
@@ -83,3 +101,17 @@ def load_cohort(settings: DataSettings) -> Cohort:
     if not cohort.entries:
         raise DataError(f"{root}: no usable record. Check the data settings.\n{cohort.account()}")
     return cohort
+
+
+def load_cohort(settings: DataSettings) -> Cohort:
+    if not settings.roots or not all(settings.roots):
+        raise UsageError("No data given. Add --data.root DIR.")
+    roots = [Path(root).expanduser() for root in settings.roots]
+    cohorts = [_open(root, settings) for root in roots]
+    # data.folds chooses within the roots that have folds, and leaves the others whole.
+    foldless = replace(settings, folds=None) if any(map(_has_folds, cohorts)) else settings
+    selected = [
+        _select(root, cohort, settings if _has_folds(cohort) else foldless)
+        for root, cohort in zip(roots, cohorts, strict=True)
+    ]
+    return selected[0] if len(selected) == 1 else combine(selected)

@@ -45,8 +45,8 @@ class RunFacts:
     warnings: tuple[str, ...]
 
 
-def _absolute(path: str | None) -> str | None:
-    return path and str(Path(path).expanduser().absolute())
+def _absolute(path: str) -> str:
+    return str(Path(path).expanduser().absolute())
 
 
 def _describe_change(before: Mapping[str, str], now: Mapping[str, str]) -> str | None:
@@ -169,9 +169,9 @@ class Run:
             remove_partials(folder)
         if self.exists:
             return
-        data = replace(
-            config.data, root=_absolute(config.data.root), cache=_absolute(config.data.cache)
-        )
+        roots = tuple(map(_absolute, config.data.roots))
+        cache = config.data.cache and _absolute(config.data.cache)
+        data = replace(config.data, root=roots, cache=cache)
         write_document(self._data_path, FORMAT_VERSION, {"records": fingerprints})
         write_text(self.config_path, config_text(replace(config, data=data)))
         write_document(self._facts_path, FORMAT_VERSION, asdict(facts))

@@ -1,4 +1,5 @@
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -111,3 +112,36 @@ def test_official_folds(folds, settings, expected):
 def test_an_impossible_split_is_explained(entries, settings, message):
     with pytest.raises(DataError, match=message):
         split(entries, **settings)
+
+
+def from_root(origin, entries):
+    return [
+        replace(e, name=f"{origin}/{e.name}", patient=f"{origin} {e.patient}", origin=origin)
+        for e in entries
+    ]
+
+
+@pytest.mark.parametrize("by", ["auto", "fold"])
+def test_beside_a_root_with_folds_each_is_split_as_it_is_alone(by):
+    parts = {"a": cohort(folds=10), "b": cohort(17, 40), "c": cohort(folds=4)}
+    entries = [entry for origin, own in parts.items() for entry in from_root(origin, own)]
+    result = split(entries, by=by, seed=3)
+    alone = [split(own, seed=3).roles(1) for own in parts.values()]
+    np.testing.assert_array_equal(result.roles(1), np.concatenate(alone))
+    assert result.warning is None
+    assert "test 10 | b: by patient, seed 3 | c: train 1,2;" in result.description
+
+
+@pytest.mark.parametrize(("controls", "tested"), [(1, 0), (20, 2)])
+def test_a_root_of_controls_alone_may_join_one_with_folds(controls, tested):
+    entries = from_root("a", cohort(folds=10)) + from_root("b", cohort(0, controls, records=1))
+    roles = split(entries, test_folds=(1,)).roles(1)
+    assert {entries[index].fold for index in np.flatnonzero(roles[:100] == TEST)} == {1}
+    assert (roles[100:] == TEST).sum() == tested
+    assert (roles != UNUSED).all()
+
+
+def test_a_root_with_folds_for_only_some_records_is_named():
+    partly = [*cohort(folds=10)[:-2], *cohort()[-2:]]
+    with pytest.raises(DataError, match="b: b/49/0 has no fold"):
+        split(from_root("a", cohort(folds=10)) + from_root("b", partly))

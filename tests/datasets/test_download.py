@@ -81,6 +81,15 @@ def test_one_rate_with_progress(server, tmp_path):
     assert not (tmp_path / "records500").exists()
 
 
+def test_the_challenge_comes_without_the_sources_that_are_left_out(server, tmp_path, capsys):
+    used = {"training/georgia/g1/E00001.hea": b"e", "training/cpsc_2018_extra/g1/Q0001.mat": b"q"}
+    unused = {"training/ptb-xl/g1/HR00001.mat": b"hr", "training/cpsc_2018/g1/A0001.mat": b"a"}
+    server.files = used | unused | {"SHA256SUMS.txt": checksum_list(used | unused)}
+    assert main(["download", "challenge", str(tmp_path), "--url", server.url]) == 0
+    assert content(tmp_path) == used
+    assert "Reyna" in capsys.readouterr().out
+
+
 def test_a_wrong_checksum_leaves_no_file(server, tmp_path):
     server.files["table.csv"] = b"tampered"
     with pytest.raises(DataError, match=r"table\.csv.*checksum"):
