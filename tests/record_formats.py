@@ -9,9 +9,11 @@ seconds. Values are kept to within half a microvolt. The writers use no code of 
 """
 
 import datetime
+import itertools
 import struct
 from functools import partial
 
+import machine_formats
 import numpy as np
 
 GAIN = 2000
@@ -139,6 +141,106 @@ def write_npy(record, folder, arrange=np.asarray, units=None):
 def write_named_npy(record, folder):
     np.save(folder / "ecg.npy", np.rec.fromarrays(record.signal, names=record.leads))
     return folder / "ecg.npy", {"fs": record.fs}
+
+
+def notes_of(record):
+    return {"fs": record.fs, "leads": list(record.leads), "units": "mV", "age": 49, "sex": "F"}
+
+
+def write_struct(record, folder, **options):
+    from scipy.io import savemat
+
+    notes = notes_of(record) | {"leads": np.array(record.leads, object)}
+    savemat(folder / "ecg.mat", {"ECG": {"data": record.signal, "header": notes}}, **options)
+    return folder / "ecg.mat", {}
+
+
+def save_matlab_7_3(path, variables):
+    """Dicts become structs, lists cell arrays, and tuples of dicts struct arrays."""
+    import h5py
+
+    def refer(value):
+        return add(file.require_group("#refs#"), str(next(names)), value).ref
+
+    def add(group, name, value):
+        if isinstance(value, dict):
+            node, kind = group.create_group(name), "struct"
+            for field, member in value.items():
+                add(node, field, member)
+        elif isinstance(value, tuple):
+            node, kind = group.create_group(name), "struct"
+            for field in value[0]:
+                node[field] = np.array([[refer(one[field])] for one in value], h5py.ref_dtype)
+        else:
+            array, kind = np.atleast_2d(0 if isinstance(value, list) else value), "double"
+            if isinstance(value, list):
+                array, kind = np.array([list(map(refer, value))], h5py.ref_dtype), "cell"
+            elif isinstance(value, str):
+                array, kind = np.array([list(map(ord, value))], "u2"), "char"
+            node = group.create_dataset(name, data=array.T)
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
+
+    names = itertools.count()
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            add(file, name, value)
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def write_matlab_7_3(record, folder):
+    save_matlab_7_3(folder / "ecg.mat", {"ECG": {"data": record.signal, **notes_of(record)}})
+    return folder / "ecg.mat", {}
+
+
+def write_npz(record, folder, save=np.savez):
+    time = np.arange(record.signal.shape[1]) / record.fs
+    save(folder / "ecg.npz", samples=record.signal.T, time=time, **notes_of(record))
+    return folder / "ecg.npz", {}
+
+
+def write_hdf5(record, folder, layout):
+    import h5py
+
+    with h5py.File(folder / "ecg.h5", "w") as file:
+        if layout == "attributes":
+            dataset = file.create_dataset("visit/ecg", data=record.signal.T, compression="gzip")
+            dataset.attrs.update(notes_of(record))
+        elif layout == "datasets":
+            file.update(notes_of(record) | {"leads": np.array(record.leads, "S")})
+            file["tracing"] = record.signal
+        elif layout == "fields":
+            file["table"] = np.rec.fromarrays(record.signal, names=record.leads)
+            file.attrs.update(notes_of(record))
+        else:
+            file.create_group("leads").update(zip(record.leads, record.signal, strict=True))
+            file.attrs.update({k: v for k, v in notes_of(record).items() if k != "leads"})
+    return folder / "ecg.h5", {}
+
+
+def save_parquet(path, columns):
+    """A column is an array, whose further axes become lists, or a list of texts."""
+    from arro3.core import Array, DataType, Table, list_array
+    from arro3.io import write_parquet
+
+    def arrow(column):
+        if isinstance(column, list):
+            return Array(column, DataType.string())
+        values = Array(np.ascontiguousarray(column).ravel())
+        for size in column.shape[:0:-1]:
+            values = list_array(Array(np.arange(0, len(values) + 1, size, "i4")), values)
+        return values
+
+    table = Table.from_pydict({name: arrow(column) for name, column in columns.items()})
+    write_parquet(table, path, compression="snappy")
+
+
+def write_parquet(record, folder):
+    columns = {f"{lead} (mV)": row for lead, row in zip(record.leads, record.signal, strict=True)}
+    time = np.arange(record.signal.shape[1]) / record.fs
+    save_parquet(folder / "ecg.parquet", {"time (s)": time, **columns})
+    return folder / "ecg.parquet", {}
 
 
 def clock_time(seconds, start=datetime.datetime(2024, 3, 1, 23, 59, 58)):
@@ -274,6 +376,16 @@ _register(
     write_workspace,
     {"level 4": {"format": "4"}, "level 5": {}, "compressed": {"do_compression": True}},
 )
+_register("mat", write_struct, {"struct": {}})
+_register("mat", write_matlab_7_3, {"7.3": {}})
+_register("npz", write_npz, {"plain": {}, "compressed": {"save": np.savez_compressed}})
+_register(
+    "hdf5",
+    write_hdf5,
+    {name: {"layout": name} for name in ("attributes", "datasets", "fields", "a dataset a lead")},
+)
+_register("parquet", write_parquet, {"columns": {}})
+WRITERS.update({f"machine: {name}": write for name, write in machine_formats.WRITERS.items()})
 _register("edf", write_edf, {"plain": {}, "plus": {"plus": True, "unit": "uV", "scale": 1000}})
 _register(
     "npy",

@@ -64,7 +64,14 @@ class Entry:
         """A hash of the recording's bytes and of how they are read, not of its labels."""
         digest = hashlib.sha256(repr(sorted(self.read_options.items())).encode())
         try:
-            for path in self.source.files():
+            files = self.source.files()
+            if files and self.source.part is not None:
+                # One ECG of a stack stands for itself, so that the stack is not hashed each time.
+                record = read_source(self.source, **self.read_options)
+                digest.update(repr((record.leads, record.fs, record.age, record.sex)).encode())
+                digest.update(record.signal.tobytes())
+                return digest.hexdigest()
+            for path in files:
                 with path.open("rb") as stream:
                     while chunk := stream.read(1 << 20):
                         digest.update(chunk)

@@ -173,9 +173,9 @@ def _cohort(table: Table, path: Path) -> Cohort:
             row = {name: cells[index] for name, index in columns.items() if index < len(cells)}
             entry = person.add_to(_entry(row, root), line, cells)
             try:
-                recording, found = entry.source.main.resolve(), True
+                recording, found = (entry.source.main.resolve(), entry.source.part), True
             except (RecordError, OSError):
-                recording, found = entry.path, False
+                recording, found = (entry.path, None), False
             window = (
                 recording,
                 entry.read_options.get("start", 0),
@@ -201,7 +201,7 @@ def _cohort(table: Table, path: Path) -> Cohort:
 
 
 def _check_consistent(
-    entry: Entry, line: int, recording: Path, owners: dict[object, tuple[int, Entry]]
+    entry: Entry, line: int, recording: object, owners: dict[object, tuple[int, Entry]]
 ) -> None:
     """Refuse what would put one person on both sides of a split."""
     first_line, first = owners.setdefault(recording, (line, entry))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 # Public sets hide ages over 89, behind '>89' or 300.
 _OVER_89 = 90.0
@@ -13,8 +14,16 @@ _AGE = re.compile(
 _SEXES = dict.fromkeys(("f", "female", "woman", "w", "weiblich"), "female")
 _SEXES |= dict.fromkeys(("m", "male", "man", "m\u00e4nnlich"), "male")
 _FIELD = re.compile(r"<?\b(age|sex|gender)>? *[:=] *(> ?89|[^\s,;<]+(?: (?:mon|wee|day)\w+)?)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 Day = tuple[int, int, int]
+
+
+class Person(NamedTuple):
+    """All that is taken from a file about the patient."""
+
+    age: float | None = None
+    sex: str | None = None
 
 
 def parse_age(value: object) -> float | None:
@@ -41,16 +50,23 @@ def age_on(day: Day | None, birth: Day | None) -> float | None:
 
 
 def parse_day(text: str) -> Day | None:
-    """Read a date that starts with its year, as in 1953-05-08 and 19530508091000."""
-    match = re.match(r"\s*(\d{4})[-.]?(\d\d)[-.]?(\d\d)", text)
-    return (int(match[1]), int(match[2]), int(match[3])) if match else None
+    """Read a date whose order is plain: 19530508, 1953-05-08, 08.05.1953 or 'May 8, 1953'."""
+    text = text.strip().lower()
+    if match := re.match(r"(\d{4})[-./]?(\d\d)[-./]?(\d\d)", text):
+        return int(match[1]), int(match[2]), int(match[3])
+    if match := re.match(r"(\d\d?)\.(\d\d?)\.(\d{4})", text):
+        return int(match[3]), int(match[2]), int(match[1])
+    month = next((number for number, name in enumerate(_MONTHS, 1) if name in text), None)
+    match = re.fullmatch(r"\D*(\d\d?)\D+(\d{4})", text)
+    return (int(match[2]), month, int(match[1])) if month and match else None
 
 
-def stated_in(remarks: Iterable[str]) -> tuple[float | None, str | None]:
+def stated_in(remarks: Iterable[str]) -> Person:
     """The age and sex in lines such as 'age: 81', '<sex>: F' and 'Age: 74 Sex: Male'."""
     fields: dict[str, str] = {}
     for remark in remarks:
         # Only a line that opens with one of them: "donor age: 30" is someone else's.
         if _FIELD.match(line := remark[:200].strip("#% \t").lower()):
             fields = dict(_FIELD.findall(line)) | fields
-    return parse_age(fields.get("age")), parse_sex(fields.get("sex") or fields.get("gender"))
+    sex = parse_sex(fields.get("sex") or fields.get("gender"))
+    return Person(parse_age(fields.get("age")), sex)

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mi_dl.errors import RecordError
-from mi_dl.records.source import BINARY_SUFFIXES, TABLE_SUFFIXES, Source
+from mi_dl.records.reader import count_ecgs
+from mi_dl.records.source import Source
 
-_RECORDING_SUFFIXES = (".hea", ".dat", ".mat", *TABLE_SUFFIXES, *BINARY_SUFFIXES)
-_SEGMENTED_NAME = re.compile(rb"^[^\s#/]+/\d+\s", re.MULTILINE)
+_SEGMENTED_NAME = re.compile(rb"^[^\s#]+/\d+\s", re.MULTILINE)
 
 
 @dataclass
@@ -33,7 +33,10 @@ class Listing:
 
 
 def list_recordings(given: Iterable[str]) -> Listing:
-    """A folder gives its records. One that has none stands for itself, and is refused in turn."""
+    """A folder gives its recordings and a stack its ECGs.
+
+    A folder that has none stands for itself, and is refused in turn.
+    """
     listing = Listing()
     for name in given:
         found: list[Path] = []
@@ -41,8 +44,14 @@ def list_recordings(given: Iterable[str]) -> Listing:
             if Path(name).is_dir():
                 found, others = _sort_out(name)
                 listing.passed_over += others
-        listing.names += list(map(str, found)) or [name]
+        for file in list(map(str, found)) or [name]:
+            listing.names += _each_ecg(file)
     return listing
+
+
+def _each_ecg(name: str) -> list[str]:
+    count = count_ecgs(Source(name))
+    return [name] if count == 1 else [f"{name}#{position}" for position in range(count)]
 
 
 def find_records(folder: str | os.PathLike[str]) -> list[Path]:
@@ -55,10 +64,9 @@ def _sort_out(folder: str | os.PathLike[str]) -> tuple[list[Path], list[Path]]:
     found: list[Path] = []
     others: list[Path] = []
     for paths in _files_by_folder(folder):
-        recordings = _recordings([p for p in paths if p.name.lower().endswith(_RECORDING_SUFFIXES)])
-        stems = {path.stem for path in recordings}
-        found += recordings
-        others += [path for path in paths if path.stem not in stems]
+        for path in _unclaimed(paths):
+            is_recording = path.suffix.lower() == ".hea" or _looks_like_recording(path)
+            (found if is_recording else others).append(path)
     return sorted(found), others
 
 
@@ -83,21 +91,24 @@ def _visible(name: str) -> bool:
     return not name.startswith((".", "~$", "__MACOSX"))
 
 
-def _recordings(paths: list[Path]) -> list[Path]:
-    """Pick the recordings among the files of one folder."""
-    from mi_dl.records.formats.sample_table import may_hold_samples  # see the note in reader.py
+def _looks_like_recording(path: Path) -> bool:
+    from mi_dl.records.formats.registry import looks_like_recording  # see the note in reader.py
 
+    return looks_like_recording(path)
+
+
+def _unclaimed(paths: list[Path]) -> list[Path]:
+    """The files of one folder that are not part of what a header describes."""
     headers = [path for path in paths if path.suffix.lower() == ".hea"]
-    stems = {path.stem for path in headers}
-    loose = [p for p in paths if p.suffix.lower() in (".dat", ".mat") and p.stem not in stems]
+    stems = {header.stem for header in headers}
+    matrices = {path.stem for path in paths if path.suffix.lower() == ".mat"}
+    described = {".dat": stems, ".mat": stems, ".hea": stems, ".info": matrices}
+    loose = [path for path in paths if path.stem not in described.get(path.suffix.lower(), ())]
     claimed = set()
     for header in headers:
         if loose or _joins_segments(header):
             claimed.update(Source(header).files()[1:])
-    tables = [path for path in paths if path.suffix.lower() in TABLE_SUFFIXES]
-    whole = [path for path in paths if path.suffix.lower() in BINARY_SUFFIXES]
-    candidates = headers + loose + whole + list(filter(may_hold_samples, tables))
-    return [path for path in candidates if path not in claimed]
+    return [path for path in headers + loose if path not in claimed]
 
 
 def _joins_segments(header: Path) -> bool:

@@ -1,6 +1,7 @@
 """What the caller says about a file, weighed against what the file says about itself."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -9,6 +10,7 @@ import numpy as np
 
 from mi_dl.errors import RecordError, did_you_mean
 from mi_dl.records import limits
+from mi_dl.records.demographics import Person
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, canonical_lead
 from mi_dl.records.record import Record
 from mi_dl.records.units import MILLIVOLTS_IN, canonical_unit, unit_from_amplitude
@@ -16,6 +18,11 @@ from mi_dl.records.units import MILLIVOLTS_IN, canonical_unit, unit_from_amplitu
 _SKIP_WORDS = ("skip", "time", "-", "_", "")
 _SAME_RATE = 0.005
 _NO_UNIT = ("", "-", "?", "n/a", "na", "none", "unknown")
+# Messages quote a label only if it is built like a channel's: others may be the patient's name.
+_CHANNEL_LIKE = (
+    r"(?i)(?:(?:ecg|ekg|eeg|lead|ch|chan|channel|col|signal|resp|abp|pleth|spo2|time|mdc|ml|"
+    r"av[rlf]|i{1,3}|[vcd]\d{1,2}r?)(?:[ _-]?\d{1,2})?(?![a-z\d])|ml(?=i)|[ _-])+"
+)
 
 
 def lead_names(leads: str | Sequence[str]) -> list[str | None]:
@@ -72,8 +79,9 @@ class ReadOptions:
                 continue
             # An X in g is an accelerometer, but a V1 in counts is a lead that cannot be scaled.
             if names[index] not in FRANK_LEADS:
+                shown = repr(unit) if len(unit) <= 6 else "another unit"
                 raise RecordError(
-                    f"lead {names[index]} is in {unit!r}, not in mV, uV or V. Export it as a "
+                    f"lead {names[index]} is in {shown}, not in mV, uV or V. Export it as a "
                     "voltage; divide raw ADC counts by the recorder's gain."
                 )
             names[index] = None
@@ -86,8 +94,12 @@ class ReadOptions:
                     f"two channels are named as lead {name}. Remove or rename one of them."
                 )
         if not columns:
-            shown = ", ".join(repr(label[:20]) for label in labels[:20] if label)
-            cause = f"no ECG lead is among {shown}" if shown else "the leads have no names"
+            quotable = (label for label in labels[:20] if re.fullmatch(_CHANNEL_LIKE, label[:21]))
+            cause = (
+                "no channel is named as an ECG lead" if any(labels) else "the leads have no names"
+            )
+            if shown := ", ".join(repr(label[:20]) for label in quotable):
+                cause = f"no ECG lead is among {shown}"
             raise RecordError(
                 f"{cause}. Name the {len(labels)} columns in order with --leads, such as "
                 "--leads I,II,V1, and write 'skip' for one that is no lead."
@@ -136,7 +148,12 @@ class ReadOptions:
         return first, stop
 
     def record(
-        self, signal: np.ndarray, leads: Sequence[str], units: Sequence[str], fs: float
+        self,
+        signal: np.ndarray,
+        leads: Sequence[str],
+        units: Sequence[str],
+        fs: float,
+        person: Person,
     ) -> Record:
         """Settle the units and scale `signal`, (leads, time) in float32, to mV in place."""
         if not np.isfinite(signal).all():
@@ -158,4 +175,5 @@ class ReadOptions:
         for row, unit in enumerate(units):
             if (scale := MILLIVOLTS_IN[spelt[unit] or default or "mV"]) != 1:
                 signal[row] *= scale
-        return Record(signal, tuple(leads), fs, self.name, tuple(dict.fromkeys(self.warnings)))
+        warnings = tuple(dict.fromkeys(self.warnings))
+        return Record(signal, tuple(leads), fs, self.name, warnings, person.age, person.sex)

@@ -2,32 +2,21 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mi_dl.errors import RecordError
-from mi_dl.records.formats.arrays import read_npy, read_workspace
-from mi_dl.records.formats.atm_info import read_info
-from mi_dl.records.formats.edf import read_edf
-from mi_dl.records.formats.matlab import read_variables
 from mi_dl.records.formats.wfdb_record import read_wfdb
 from mi_dl.records.limits import WINDOW_ADVICE
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
 
-_OTHER_FORMATS = {
-    ".npz": "Save the signal alone with numpy.save.",
-    **dict.fromkeys((".zip", ".gz", ".bz2", ".xz", ".7z", ".tar"), "Unpack it first."),
-    **dict.fromkeys((".pdf", ".png", ".jpg", ".jpeg"), "Export the samples, not a picture."),
-    **dict.fromkeys(
-        (".bdf", ".dcm", ".scp", ".xml", ".json", ".h5", ".ods", ".pkl", ".parquet"),
-        "Convert it to WFDB, EDF, CSV, xlsx or .npy.",
-    ),
-}
+# The name to install a library by, where that is not the name it is imported by.
+_PACKAGES = {"arro3": "arro3-io"}
 
 
 @contextmanager
@@ -41,6 +30,12 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
         raise RecordError(
             f"{path}: cannot read {name} ({error.strerror or error}). Check that the file is "
             "there and that you may read it."
+        ) from error
+    except ModuleNotFoundError as error:
+        library = (error.name or "").partition(".")[0]
+        package = _PACKAGES.get(library, library)
+        raise RecordError(
+            f"{path}: reading this format needs {package}. Install it: pip install {package}"
         ) from error
     except MemoryError as error:
         raise RecordError(f"{path}: too large for the free memory. {WINDOW_ADVICE}") from error
@@ -58,7 +53,8 @@ def read_record(
     """Read the ECG leads of a recording, in mV; other channels are dropped.
 
     Args:
-        path: a WFDB record, with or without extension, or an EDF, MATLAB, NumPy, text or xlsx file.
+        path: a file in any format of docs/formats.md, or a WFDB record without its extension.
+            'stack.h5#3' is the fourth ECG in a file of many.
         fs: the sampling rate in Hz, for a file that states none.
         units: mV, uV or V, for a file that states none.
         leads: a name for each column, for a file that names none; 'skip' leaves one out.
@@ -81,28 +77,39 @@ def read_source(source: Source, **options: Any) -> Record:
 
 
 def _read(options: ReadOptions, source: Source) -> Record:
-    if source.header:
+    if source.part is None and source.header:
         return read_wfdb(source.header, options)
-    path = source.main
-    suffix = path.suffix.lower()
-    if suffix == ".info":
-        return read_wfdb(read_info(path), options)
-    with path.open("rb") as stream:
-        head = stream.read(8)
-    if not head:
-        raise RecordError("the file is empty. Copy or export it again.")
-    if suffix in _OTHER_FORMATS:
-        raise RecordError(f"{suffix} files cannot be read. {_OTHER_FORMATS[suffix]}")
-    if suffix == ".mat":
-        return read_workspace(read_variables(path), options)
-    if suffix == ".npy" or head.startswith(b"\x93NUMPY"):
-        return read_npy(path, options)
-    if suffix in (".edf", ".rec"):
-        return read_edf(path, options)
-    # The table reader is half of this package's code, and a cold start on WFDB can do without it.
-    from mi_dl.records.formats.sample_table import read_sample_table
+    # A cold start on WFDB does without every other format's code.
+    from mi_dl.records.formats.atm_info import read_info
+    from mi_dl.records.formats.registry import identify
 
-    return read_sample_table(path, options)
+    if source.part is None and source.main.suffix.lower() == ".info":
+        return read_wfdb(read_info(source.main), options)
+    format = identify(source.main)
+    reader = format.load()
+    if format.holds_arrays:
+        from mi_dl.records.formats.stacks import open_stack
+
+        stack = open_stack(source.main, reader, keep=source.part is not None)
+        return stack.read(source.part, options)
+    if source.part is not None:
+        raise RecordError("this format holds one ECG. Leave out the '#' and what follows it.")
+    return reader(source.main, options)
+
+
+def count_ecgs(source: Source) -> int:
+    """How many ECGs `source` names. One that cannot be read counts once; reading it says why."""
+    with suppress(RecordError), _naming(source.path), np.errstate(all="ignore"):
+        if source.main.suffix.lower() in (".hea", ".info"):
+            return 1
+        from mi_dl.records.formats.registry import identify
+
+        if (format := identify(source.main)).holds_arrays:
+            from mi_dl.records.formats.stacks import open_stack
+
+            stack = open_stack(source.main, format.load(), keep=source.part is not None)
+            return stack.count(source.part)
+    return 1
 
 
 def read_comments(source: Source) -> list[str]:

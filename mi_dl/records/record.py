@@ -1,8 +1,11 @@
 """The one in-memory form of a recording."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+
+from mi_dl.records.leads import canonical_lead
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,6 +15,7 @@ class Record:
     Attributes:
         signal: (leads, time) in mV, float32; NaN where a sample is missing.
         leads: one name a row: I, II, III, aVR, aVL, aVF, V1-V6, or X, Y, Z for the Frank leads.
+            The spellings that files use, such as 'avr' or 'ECG V1', are turned into these.
         fs: sampling rate in Hz.
         name: what messages call the record, usually its path.
         warnings: what was assumed or derived on the way here.
@@ -26,3 +30,10 @@ class Record:
     warnings: tuple[str, ...] = ()
     age: float | None = None
     sex: str | None = None
+
+    def __post_init__(self) -> None:
+        # What is no list of leads stays as it is, for the inspection to explain.
+        if not isinstance(self.leads, str):
+            with suppress(TypeError):
+                leads = tuple(canonical_lead(str(name)) or name for name in self.leads)
+                object.__setattr__(self, "leads", leads)

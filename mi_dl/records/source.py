@@ -9,16 +9,27 @@ from pathlib import Path
 from mi_dl.errors import RecordError
 from mi_dl.records.formats.wfdb_header import Header, read_header
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
-BINARY_SUFFIXES = (".edf", ".npy", ".npz")
+# A file with one of these is meant itself, also when a WFDB header has the same stem.
+_OWN_SUFFIXES = (".hea", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".edf", ".npy", ".npz")
+_SIGNAL_SUFFIXES = (".dat", ".mat", ".xyz")
+
+
+def _has_signature(path: Path) -> bool:
+    from mi_dl.records.formats.registry import recognise  # a WFDB record has no need of these
+    from mi_dl.records.formats.signatures import Head
+
+    format = recognise(Head(path))
+    return format is not None and not format.refusal
 
 
 def _main_file(path: Path) -> Path:
     suffix = path.suffix.lower()
     exists = path.is_file()
-    if exists and suffix in (".hea", *TABLE_SUFFIXES, *BINARY_SUFFIXES):
+    if exists and suffix in _OWN_SUFFIXES:
         return path
-    stem = path.with_suffix("") if exists or suffix in (".dat", ".mat", ".xyz") else path
+    if exists and suffix not in (*_SIGNAL_SUFFIXES, ".info") and _has_signature(path):
+        return path
+    stem = path.with_suffix("") if exists or suffix in _SIGNAL_SUFFIXES else path
     extensions = [".hea", ".HEA"]
     if suffix in (".mat", ".info") or not exists:
         extensions += [".info", ".mat"]
@@ -44,7 +55,7 @@ def _named_files(header: Header) -> list[Path]:
 
 @dataclass(frozen=True)
 class Source:
-    """The recording that `path` names, with or without extension.
+    """The recording that `path` names, with or without extension, or as FILE#PART of a stack.
 
     It keeps its WFDB header, so that labels, the cache key and the reading share one parse.
     """
@@ -52,9 +63,28 @@ class Source:
     path: str | os.PathLike[str]
 
     @cached_property
+    def _address(self) -> tuple[Path, str | None]:
+        try:
+            return _main_file(Path(self.path)), None  # a '#' may be part of a file's name
+        except RecordError:
+            text = os.fspath(self.path)
+            splits = ((text[:at], text[at + 1 :]) for at, mark in enumerate(text) if mark == "#")
+            file, part = next((split for split in splits if Path(split[0]).is_file()), ("", ""))
+            if not part:
+                raise
+            return Path(file), str(int(part)) if part.isdecimal() and len(
+                part
+            ) < 19 else part.replace("\\", "/")
+
+    @property
     def main(self) -> Path:
         """The file to open first."""
-        return _main_file(Path(self.path))
+        return self._address[0]
+
+    @property
+    def part(self) -> str | None:
+        """What follows the '#', for one ECG among the many of a file."""
+        return self._address[1]
 
     @cached_property
     def header(self) -> Header | None:

@@ -1,3 +1,4 @@
+import logging
 from contextlib import suppress
 
 import numpy as np
@@ -124,10 +125,28 @@ def test_age_and_sex_reach_the_record_and_the_groups_but_not_the_digest(read):
         ("age (months)", "18", None),
     ],
 )
-def test_odd_age_or_sex_is_no_reason_to_refuse(names, cells, warning, read, caplog):
+def test_odd_age_or_sex_is_no_reason_to_refuse(names, cells, warning, read, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("mi_dl"), "propagate", True)  # a command turns it off
     (entry,) = read(f"file,patient,label,{names}\na.npy,1,MI,{cells}\n").entries
     assert (entry.age, entry.sex, entry.groups) == (None, None, {})
     assert warning in caplog.text if warning else not caplog.text
+
+
+def test_rows_name_the_ecgs_of_a_stack(read, folder):
+    stack = np.random.default_rng(0).normal(size=(3, 2, 400)).astype("f4")
+    np.save(folder / "many.npy", stack)
+    text = "file,patient,label,fs,units,leads\n"
+    text += "".join(f"many.npy#{n},p{n},MI,100,mV,I II\n" for n in (2, 0))
+    entries = read(text).entries
+    assert [entry.name for entry in entries] == ["many.npy#2", "many.npy#0"]
+    np.testing.assert_array_equal([entry.read().signal for entry in entries], stack[[2, 0]])
+
+    before = [entry.digest() for entry in entries]
+    stack[2, 1, 7] += 1
+    np.save(folder / "many.npy", stack)
+    assert [entry.digest() in before for entry in read(text).entries] == [False, True]
+    with pytest.raises(DataError, match="on line 2 already"):
+        read(text + "many.npy#02,p2,MI\n")
 
 
 def test_a_missing_file_is_left_out_and_listed(read):

@@ -13,6 +13,7 @@ from mi_dl.records.leads import (
     select_leads,
 )
 from mi_dl.records.reader import read_record
+from mi_dl.records.record import Record
 
 SPELLINGS = {
     "I": ["i", "DI", "D1", "Lead I", "lead_I", "MDC_ECG_LEAD_I", "'i'", "I (mV)", "\u2160"],
@@ -65,3 +66,9 @@ def test_derived_limb_leads_match_recorded_ones(real_data):
     record = read_record(real_data / "ptb/patient001/s0010_re")
     derived = select_leads(select_leads(record, ["I", "II"]), STANDARD_LEADS[:6])
     np.testing.assert_allclose(derived.signal, record.signal[:6], atol=0.002)
+
+
+def test_a_record_takes_the_names_that_files_use():
+    signal = np.zeros((4, 10), np.float32)
+    assert Record(signal, ["i", "avr", "ECG V1", "vx"], 500).leads == ("I", "aVR", "V1", "X")
+    assert Record(signal, np.array(["ii", "Resp"]), 500).leads == ("II", "Resp")

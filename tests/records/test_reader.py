@@ -2,6 +2,7 @@
 
 import os
 import struct
+import sys
 import tracemalloc
 import zipfile
 import zlib
@@ -14,7 +15,7 @@ from scipy.io import savemat
 
 from mi_dl.errors import RecordError
 from mi_dl.records import limits
-from mi_dl.records.discovery import find_records
+from mi_dl.records.discovery import find_records, list_recordings
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.reader import read_record
 from mi_dl.records.source import Source
@@ -88,7 +89,14 @@ def test_an_ambiguous_amplitude_needs_units(arrange, ecg, tmp_path):
 
 @pytest.mark.parametrize(
     "variant",
-    ["edf: plus", "npy: volts", "xlsx: plain", "mat: level 4", "mat: level 5", "mat: compressed"],
+    [
+        *("edf: plus", "npy: volts", "xlsx: plain"),
+        *(
+            name
+            for name in WRITERS
+            if name.startswith(("mat", "npz", "hdf5", "parquet", "machine"))
+        ),
+    ],
 )
 def test_truncated_file(variant, ecg, tmp_path):
     path, options = WRITERS[variant](ecg, tmp_path)
@@ -103,7 +111,11 @@ def test_truncated_file(variant, ecg, tmp_path):
         ("a.csv", b"", "is empty"),
         ("a.xls", b"\xd0\xcf\x11\xe0" + bytes(600), "Save it as .xlsx"),
         ("a.pdf", b"%PDF-1.4", "not a picture"),
-        ("a.mat", b"MATLAB 7.3 MAT-file" + bytes(600), "-v7"),
+        ("a.mat", b"MATLAB 7.3 MAT-file" + bytes(600), "truncated"),
+        ("a.bin", b"\xffBIOSEMI" + bytes(600), "BDF cannot be read"),
+        ("a.xml", b"<sapphire></sapphire>", "GE Sapphire XML cannot be read"),
+        ("a", b"<?xml version='1.0'?><ECG/>", "XML other than GE MUSE"),
+        ("a.csv", b"\x1f\x8b\x08" + bytes(600), "Unpack it first"),
         ("a.dat", np.arange(999, dtype="<i2").tobytes()[::-1] + bytes(600), "needs its .hea"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -137,7 +149,7 @@ def test_an_array_cannot_run_code(tmp_path):
 
 @pytest.mark.parametrize(
     ("array", "message"),
-    [(np.ones((3, 12, 900)), "not one recording"), (np.ones(900) * 1j, "real")],
+    [(np.ones((2, 3, 12, 900)), "not one recording"), (np.ones(900) * 1j, "real")],
 )
 def test_arrays_that_are_no_recording(array, message, tmp_path):
     np.save(tmp_path / "a.npy", array)
@@ -147,8 +159,10 @@ def test_arrays_that_are_no_recording(array, message, tmp_path):
 
 def test_a_workspace_with_two_matrices_is_refused(ecg, tmp_path):
     savemat(tmp_path / "a.mat", {"raw": ecg.signal, "clean": ecg.signal, "notes": {"age": 3}})
-    with pytest.raises(RecordError, match="it has raw, clean"):
+    with pytest.raises(RecordError, match=r"it has 2 arrays.*FILE#NAME"):
         read_record(tmp_path / "a.mat", fs=200, leads=STANDARD_LEADS)
+    named = read_record(tmp_path / "a.mat#clean", fs=200, leads=STANDARD_LEADS)
+    np.testing.assert_allclose(named.signal, ecg.signal)
 
 
 def test_edf_left_open_is_read_but_an_interrupted_one_is_not(ecg, tmp_path):
@@ -240,3 +254,85 @@ def test_find_records_lists_recordings_and_not_what_lies_beside_them(ecg, tmp_pa
     for name, text in beside.items():
         (tmp_path / name).write_text(text)
     assert find_records(tmp_path) == expected
+
+
+def test_each_file_of_a_folder_is_listed_or_counted(ecg, tmp_path):
+    listed = [
+        WRITERS["machine: dicom"](ecg, tmp_path)[0].rename(tmp_path / "IM0001"),
+        WRITERS["machine: muse"](ecg, tmp_path)[0].rename(tmp_path / "ecg.XML"),
+        write_text(ecg, tmp_path, name="export.asc")[0],
+        write_wfdb(ecg, tmp_path)[0],
+    ]
+    refused = {
+        "cut.scp": b"\1\2\3",
+        "holter.ecg": b"ISHNE1.0\0",
+        "other.xml": b"<?xml version='1.0'?><EcgExport/>",
+        "samples.json": b'{"I": [' + b"0.5, " * 900 + b"1]}",
+    }
+    others = {
+        "RECORDS": "".join(f"{n * 7919 % 10007}\n" for n in range(300)).encode(),
+        "ecg.pdf": b"%PDF-1.4",
+        "ecg.atr": b"\0\1",
+        "pom.xml": b"<?xml version='1.0'?><project/>",
+        "ecg.json": b'{"age": 3}',
+        "scan.dcm": bytes(128) + b"DICM\2\0\2\0UI\x1a\0001.2.840.10008.5.1.4.1.1.2\0",
+    }
+    for name, content in (refused | others).items():
+        (tmp_path / name).write_bytes(content)
+    listing = list_recordings([str(tmp_path)])
+    assert listing.names == sorted(map(str, listed + [tmp_path / name for name in refused]))
+    assert {path.name for path in listing.passed_over} == others.keys()
+    assert listing.account().startswith("Passed over 6 files")
+    for path in listed:
+        np.testing.assert_allclose(read_record(path).signal, ecg.signal, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("variant", "library", "package"),
+    [
+        ("machine: dicom", "pydicom", "pydicom"),
+        ("machine: muse", "defusedxml", "defusedxml"),
+        ("hdf5: attributes", "h5py", "h5py"),
+        ("parquet: columns", "arro3.io", "arro3-io"),
+        ("edf: plain", "edfio", "edfio"),
+    ],
+)
+def test_a_missing_library_is_named(variant, library, package, ecg, tmp_path, monkeypatch):
+    path, _ = WRITERS[variant](ecg, tmp_path)
+    for module in ("dicom", "muse", "xml_document", "hdf5"):
+        monkeypatch.delitem(sys.modules, f"mi_dl.records.formats.{module}", raising=False)
+    monkeypatch.setitem(sys.modules, library, None)
+    assert list_recordings([str(tmp_path)]).names == [str(path)]
+    with pytest.raises(RecordError, match=f"pip install {package}$"):
+        read_record(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Name,Jane Roe\n" + "1,2\n3,5\n" * 50,
+        "I,II\n" + "1,2\n3,5\n" * 50 + "Patient,Jane Roe\n",
+        "I,II\n" + "1,2\n3,5\n" * 50 + "7,Roe\n" + "1,2\n3,5\n" * 50,
+    ],
+    ids=["title", "footer", "cell"],
+)
+def test_a_name_in_a_table_is_not_repeated(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    try:
+        said = str(read_record(tmp_path / "a.csv", 100, "mV").warnings[0])
+    except RecordError as error:
+        said = str(error)
+    assert "Roe" not in said
+
+
+def test_edf_with_nul_padding_and_a_patient(ecg, tmp_path):
+    path, _ = write_edf(ecg, tmp_path)
+    content = bytearray(path.read_bytes())
+    content[8:168] = b"MCH-02 F 02-AUG-1951 Jane_Roe".ljust(80) + b"Startdate 01-AUG-2001".ljust(80)
+    for start, size in ((256, 16 * 12), (256 + 96 * 12, 8 * 12)):  # labels and units
+        content[start : start + size] = content[start : start + size].replace(b" ", b"\0")
+    path.write_bytes(content)
+    record = read_record(path)
+    assert (record.leads, record.age, record.sex) == (STANDARD_LEADS, 49, "female")
+    assert not record.warnings
+    np.testing.assert_allclose(record.signal, ecg.signal, atol=1e-4)

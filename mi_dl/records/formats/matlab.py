@@ -1,4 +1,4 @@
-"""The matrices and texts in a MATLAB file of level 4 or 5.
+"""The variables in a MATLAB file of level 4 or 5.
 
 scipy.io.loadmat loads a variable whole, at whatever size the file claims. Here a matrix is a view
 of the mapped file, so that limits and time windows apply before anything is allocated.
@@ -8,37 +8,48 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from mi_dl.errors import RecordError
-from mi_dl.records.limits import MAX_CHANNELS, MAX_SAMPLES
+from mi_dl.records.formats.variables import Key, Variables
+from mi_dl.records.limits import MAX_NESTING, MAX_SAMPLES, MAX_VARIABLES, too_many_variables
 
 _LEVEL_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 _LEVEL_5_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _LEVEL_5_TYPES |= {12: "i8", 13: "u8", 16: "u1", 17: "u2", 18: "u4"}
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
-_CELL_CLASS, _CHAR_CLASS, _NUMERIC_CLASSES = 1, 4, range(6, 16)
+_CELL_CLASS, _STRUCT_CLASS, _CHAR_CLASS = 1, 2, 4
+_CLASSES = (_CELL_CLASS, _STRUCT_CLASS, _CHAR_CLASS, *range(6, 16))  # the rest are numbers
 _COMPLEX_FLAG = 0x800
 _HEADER_BYTES = 128
-_MAX_VARIABLES = 1000
-_MAX_TEXT = 1 << 16
+_ELEMENTS_A_VARIABLE = 5
+_MAX_TEXT = 1 << 20
 
 
-def read_variables(path: Path) -> dict[str, np.ndarray]:
-    """Map names to real matrices and to 1-D arrays of strings. Other variables are left out."""
+def read_matlab(path: Path) -> Variables:
+    """Real matrices and 1-D arrays of strings, also inside structs and cells. Nothing else."""
+    variables = Variables(from_matlab=True)
     try:
         content = np.memmap(path, np.uint8, "r").data
-        if bytes(content[:10]) == b"MATLAB 7.3":
+        if bytes(content[:10]) == b"MATLAB 7.3":  # only when a WFDB header names it
             raise RecordError(f"{path.name} is in MATLAB's 7.3 format. Save it with -v7.")
         # The format tells its levels apart by a zero among the first four bytes.
-        found = _level_4(content) if 0 in content[:4] else _level_5(content)
-        return dict(pair for pair, _ in zip(found, range(_MAX_VARIABLES), strict=False))
-    except (ValueError, LookupError, OverflowError, struct.error, zlib.error) as error:
+        if 0 in content[:4]:
+            for count, (name, matrix) in enumerate(_level_4(content)):
+                if count >= MAX_VARIABLES:
+                    raise too_many_variables()
+                variables.arrays[(name,)] = matrix
+        else:
+            _Level5(content, variables).read()
+    except (ValueError, LookupError, OverflowError, struct.error, zlib.error):
         raise RecordError(
             f"{path.name} is truncated, damaged or no MATLAB file. Copy or export it again."
-        ) from error
+        ) from None
+    return variables
 
 
 def _matrix(content: memoryview, dtype: str, shape: list[int]) -> np.ndarray:
@@ -47,7 +58,8 @@ def _matrix(content: memoryview, dtype: str, shape: list[int]) -> np.ndarray:
     return np.frombuffer(content, dtype, math.prod(shape)).reshape(shape, order="F")
 
 
-def _strings(codes: np.ndarray) -> np.ndarray:
+def char_rows(codes: np.ndarray) -> np.ndarray:
+    """One string for each row of a matrix of character codes."""
     if codes.ndim != 2 or max(codes.size, len(codes)) > _MAX_TEXT:
         return np.array([], str)
     return np.array(["".join(chr(int(code)) for code in row).strip() for row in codes], str)
@@ -62,63 +74,105 @@ def _level_4(content: memoryview) -> Iterator[tuple[str, np.ndarray]]:
         name = bytes(content[20 : 20 + min(name_length, 64)]).rstrip(b"\0").decode("latin-1")
         content = content[20 + name_length :]
         matrix = _matrix(content, order + _LEVEL_4_TYPES[kind // 10 % 10], [rows, columns])
-        yield name, _strings(matrix) if kind % 10 == 1 else matrix
+        yield name, char_rows(matrix) if kind % 10 == 1 else matrix
         content = content[matrix.nbytes :]
 
 
-def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    for _ in range(_MAX_VARIABLES):
-        if len(content) < 8:
+class _Level5:
+    def __init__(self, content: memoryview, variables: Variables) -> None:
+        self._content = content
+        self._variables = variables
+        self._order = {b"IM": "<", b"MI": ">"}[bytes(content[_HEADER_BYTES - 2 : _HEADER_BYTES])]
+        self._elements_left = _ELEMENTS_A_VARIABLE * MAX_VARIABLES
+
+    def read(self) -> None:
+        budget = 8 * MAX_SAMPLES + _MAX_TEXT
+        for kind, element in self._elements(self._content[_HEADER_BYTES:]):
+            if kind == _COMPRESSED:
+                tag = zlib.decompressobj().decompress(element[:1024], 8)
+                kind, size = struct.unpack(self._order + "2I", tag)
+                if (budget := budget - size) < 0:
+                    raise RecordError(
+                        f"it unpacks to more than {MAX_SAMPLES:,} samples. Save it with -v7.3, "
+                        "then select a time window with --start and --duration."
+                    )
+                inflater = zlib.decompressobj()
+                element = memoryview(inflater.decompress(element, size + 16))[8:]
+                if not inflater.eof:
+                    raise ValueError("incomplete stream")
+            if kind == _MATRIX:
+                self._add(element, ())
+
+    def _elements(self, content: memoryview) -> Iterator[tuple[int, memoryview]]:
+        while len(content) >= 8:
+            self._elements_left -= 1
+            if self._elements_left < 0:
+                raise too_many_variables()
+            kind, size = struct.unpack_from(self._order + "2I", content)
+            if not kind:  # padding
+                return
+            if kind >> 16:  # up to four bytes share the tag's eight
+                yield kind & 0xFFFF, content[4 : 4 + (kind >> 16)]
+                content = content[8:]
+            else:
+                yield kind, content[8 : 8 + size]
+                content = content[8 + size + (0 if kind == _COMPRESSED else -size % 8) :]
+
+    def _add(self, content: memoryview, key: Key) -> None:
+        """Only a variable at the top, whose `key` is empty, has a name of its own."""
+        elements = self._elements(content)
+        parts = [part for _, part in islice(elements, 3)]
+        flags = struct.unpack_from(self._order + "I", parts[0])[0] if parts else 0
+        category = flags & 0xFF
+        if flags & _COMPLEX_FLAG or category not in _CLASSES or len(key) > MAX_NESTING:
             return
-        kind, size = struct.unpack_from(order + "2I", content)
-        if kind >> 16:  # up to four bytes share the tag's eight
-            yield kind & 0xFFFF, content[4 : 4 + (kind >> 16)]
-            content = content[8:]
+        shape = np.frombuffer(parts[1][:128], self._order + "i4").tolist()
+        key = key or (_name(parts[2]),)
+        if category == _CELL_CLASS:
+            cells = []
+            for index, (_, cell) in enumerate(elements):
+                cells.append((*key, str(index)))
+                self._add(cell, cells[-1])
+            _check_count(len(cells), math.prod(shape))
+            self._variables.lengths[key] = len(cells)
+            self._variables.join_texts(key, cells)
+        elif category == _STRUCT_CLASS:
+            self._add_fields(elements, key, math.prod(shape))
         else:
-            yield kind, content[8 : 8 + size]
-            content = content[8 + size + (0 if kind == _COMPRESSED else -size % 8) :]
+            ((kind, values),) = islice(elements, 1)
+            if category != _CHAR_CLASS:
+                dtype = self._order + _LEVEL_5_TYPES[kind]
+                self._variables.arrays[key] = _matrix(values, dtype, shape)
+            elif len(values) <= _MAX_TEXT:
+                with suppress(ValueError):  # writers disagree on the size of text beyond ASCII
+                    self._variables.arrays[key] = self._text(kind, values, shape)
+
+    def _add_fields(self, elements: Iterator[tuple[int, memoryview]], key: Key, count: int) -> None:
+        (_, width), (_, names) = islice(elements, 2)
+        (step,) = struct.unpack_from(self._order + "I", width)
+        starts = range(0, min(len(names), step * MAX_VARIABLES), step or 1)
+        fields = [_name(names[start : start + step]) for start in starts]
+        found = 0
+        for _, value in elements:
+            if fields:
+                element, field = divmod(found, len(fields))
+                self._add(value, (*key, *[str(element)] * (count > 1), fields[field]))
+                found += 1
+        _check_count(found, count * len(fields))
+        if fields and count > 1:
+            self._variables.lengths[key] = count
+
+    def _text(self, kind: int, values: memoryview, shape: list[int]) -> np.ndarray:
+        if kind == _UTF8:
+            codes = [ord(letter) for letter in str(values, "utf-8")]
+            return char_rows(_matrix(np.array(codes, "u4").data, "u4", shape))
+        return char_rows(_matrix(values, self._order + _LEVEL_5_TYPES[kind], shape))
 
 
-def _level_5(content: memoryview) -> Iterator[tuple[str, np.ndarray]]:
-    order = {b"IM": "<", b"MI": ">"}[bytes(content[_HEADER_BYTES - 2 : _HEADER_BYTES])]
-    budget = 8 * MAX_SAMPLES + _MAX_TEXT
-    for kind, element in _elements(content[_HEADER_BYTES:], order):
-        if kind == _COMPRESSED:
-            tag = zlib.decompressobj().decompress(element[:1024], 8)
-            kind, size = struct.unpack(order + "2I", tag)
-            if (budget := budget - size) < 0:
-                raise RecordError(
-                    f"it unpacks to more than {MAX_SAMPLES:,} samples. Save it uncompressed "
-                    "(-v6), then select a time window with --start and --duration."
-                )
-            inflater = zlib.decompressobj()
-            element = memoryview(inflater.decompress(element, size + 16))[8:]
-            if not inflater.eof:
-                raise ValueError("incomplete stream")
-        if kind == _MATRIX:
-            name, value = _variable(element, order, nested=False)
-            if value is not None:
-                yield name, value
+def _name(content: memoryview) -> str:
+    return bytes(content[:64]).partition(b"\0")[0].decode("latin-1")
 
 
-def _variable(content: memoryview, order: str, nested: bool) -> tuple[str, np.ndarray | None]:
-    parts = list(_elements(content, order))
-    flags = struct.unpack_from(order + "I", parts[0][1])[0] if parts else 0
-    category = flags & 0xFF
-    if flags & _COMPLEX_FLAG or category not in (_CELL_CLASS, _CHAR_CLASS, *_NUMERIC_CLASSES):
-        return "", None
-    shape = np.frombuffer(parts[1][1][:128], order + "i4").tolist()
-    name = bytes(parts[2][1][:64]).decode("latin-1")
-    if category == _CELL_CLASS:
-        if nested or len(parts) > 3 + MAX_CHANNELS:
-            return name, None
-        cells = [_variable(cell, order, nested=True)[1] for _, cell in parts[3:]]
-        texts = ["".join(cell) for cell in cells if cell is not None and cell.dtype.kind == "U"]
-        return name, np.array(texts, str) if len(texts) == len(cells) else None
-    kind, values = parts[3]
-    if kind == _UTF8:
-        if len(values) > _MAX_TEXT:
-            return name, None
-        values, kind = np.array([ord(c) for c in str(values, "utf-8")], order + "u4").data, 6
-    matrix = _matrix(values, order + _LEVEL_5_TYPES[kind], shape)
-    return name, _strings(matrix) if category == _CHAR_CLASS else matrix
+def _check_count(found: int, stated: int) -> None:
+    if found != stated:
+        raise ValueError("a struct or cell array is cut short")

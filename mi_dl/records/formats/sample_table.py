@@ -1,5 +1,6 @@
 """Recordings in tables, as people save them."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice, zip_longest
@@ -21,6 +22,7 @@ from mi_dl.records.tables.table_layout import (
     filled_width,
     find_layout,
 )
+from mi_dl.records.tables.titles import stated_lead
 
 _BLOCK_CELLS = 400_000
 _FOOTER_ROWS = 8
@@ -48,9 +50,19 @@ def read_sample_table(path: Path, options: ReadOptions) -> Record:
 
 def may_hold_samples(path: Path) -> bool:
     """False for notes and tables of metadata. A file that cannot be opened may be a recording."""
-    with suppress(RecordError, OSError), open_tables(path, canonical_lead) as tables:
+    with suppress(RecordError, OSError, ImportError), open_tables(path, canonical_lead) as tables:
         return path.stat().st_size == 0 or any(_likeness(table) for table in tables)
     return True
+
+
+def plainly_holds_samples(path: Path) -> bool:
+    """For text whose extension says nothing: a list of record numbers is not enough."""
+    with suppress(RecordError, OSError), open_tables(path, canonical_lead) as (table,):
+        rows = [cells for _, cells in islice(table.rows(), TITLE_ROWS)]
+        if len(rows) < TITLE_ROWS and not _is_transposed(list(enumerate(rows))):
+            return False
+        return _likeness(table) > (filled_width(rows[-1]) < 3)
+    return False
 
 
 def _likeness(table: Table) -> int:
@@ -65,6 +77,8 @@ def _likeness(table: Table) -> int:
     if any(canonical_lead(row[i]) for row in rows for i in numeric if i < len(row)):
         return 2
     only_names = any(2 * count_leads(row) > len(row) > 2 for row in rows)
+    if stated_lead(" ".join(row) for row in rows) and numeric == [0]:
+        return 2
     return int(only_names or (bool(numeric) and len(body) >= 10 and max(texts) <= 3))
 
 
@@ -72,7 +86,8 @@ def _sheet_with_samples(sheets: list[Table]) -> Table:
     scores = [_likeness(sheet) for sheet in sheets]
     best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores) > 0]
     if len(best) != 1:
-        names = ", ".join(repr(sheet.name) for sheet in best or sheets)
+        # By number, as sheets are often named after patients.
+        names = ", ".join(str(sheets.index(sheet) + 1) for sheet in best or sheets)
         raise RecordError(
             f"{'each' if best else 'none'} of the sheets {names} holds samples. Save one "
             "recording a workbook."
@@ -149,7 +164,7 @@ def _read(table: Table, head: list[Row], rest: Iterator[list[Row]], options: Rea
         positions, values = kept.pop()
         signal[:, positions] = values
     _check_separators(signal, list(layout.columns))
-    return options.record(signal, list(layout.columns), layout.units, fs)
+    return options.record(signal, list(layout.columns), layout.units, fs, layout.person)
 
 
 def _parse(
@@ -184,10 +199,8 @@ def _parse(
             keep[row] = True  # a time with a remark such as 'lead off' is a gap
         elif is_empty or cells[0].startswith("# ") or (is_last and row >= len(rows) - _FOOTER_ROWS):
             if sum(warning.startswith("Line ") for warning in options.warnings) < 3:
-                shown = " ".join(cells).strip()[:40]
-                options.warnings.append(
-                    f"Line {lines[row]} is no sample and is left out: {shown!r}."
-                )
+                # It is not quoted: footers hold names.
+                options.warnings.append(f"Line {lines[row]} is no sample and is left out.")
         else:
             raise _misread(lines[row], cells, layout, misfit[row], text[:, row])
     return lines[keep], times[keep], values[:, keep], lines[~keep]
@@ -203,8 +216,10 @@ def _misread(
         )
     if text.any():
         lead, index = list(layout.columns.items())[text.argmax()]
+        is_typo = re.fullmatch(r"[-+]?\d{0,3}[.,]\S{1,6}|#\S{1,8}", cells[index].strip())
+        shown = repr(cells[index]) if is_typo else "text"
         return RecordError(
-            f"line {line} has {cells[index][:40]!r} for lead {lead}, which is no number. Correct "
+            f"line {line} has {shown} for lead {lead}, which is no number. Correct "
             "it, or leave the cell empty to mark a gap."
         )
     return RecordError(f"line {line} has samples but no valid time. Correct or remove it.")

@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -34,7 +35,10 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True)
 class Header:
-    """A header has either channels or, if it joins other records, segments (name, length)."""
+    """A header has either channels or, if it joins other records, segments (name, length).
+
+    `surplus` has the first word of each line beyond the announced ones.
+    """
 
     path: Path
     record_name: str
@@ -43,6 +47,7 @@ class Header:
     channels: tuple[Channel, ...] = ()
     segments: tuple[tuple[str, int], ...] = ()
     comments: tuple[str, ...] = ()
+    surplus: tuple[str, ...] = ()
 
     def signal_file(self, name: str) -> Path:
         """Where a signal file named in the header is. It is always beside the header."""
@@ -74,10 +79,10 @@ def read_header(path: Path) -> Header:
     number, line = lines[0]
     channels, segments = [], []
     try:
-        name, joined, count, fs, length = _record_line(line)
-        if len(lines) - 1 != count:
+        name, joined, count, fs, length = _record_line(line, lines[1][1] if lines[1:] else "")
+        if len(lines) - 1 < count or (joined and len(lines) - 1 > count):
             raise ValueError(f"it announces {count} lines and {len(lines) - 1} follow")
-        for number, line in lines[1:]:  # noqa: B007 (the message below names the line)
+        for number, line in lines[1 : count + 1]:  # noqa: B007 (the message names the line)
             if joined:
                 segment, samples = line.split()
                 segments.append((segment, _count(samples)))
@@ -85,36 +90,44 @@ def read_header(path: Path) -> Header:
                 channels.append(_signal_line(line))
     except ValueError as error:
         raise RecordError(
-            f"line {number} of {path.name}, {line[:60]!r}, is not valid in a WFDB header "
-            f"({str(error)[:80]}). Correct it, or copy the header again."
+            f"line {number} of {path.name} is not valid in a WFDB header ({error}). Correct it, "
+            "or copy the header again."
         ) from None
     name = name.removesuffix(".mat")
-    return Header(path, name, fs, length, tuple(channels), tuple(segments), tuple(comments))
+    surplus = tuple(line.split()[0] for _, line in lines[count + 1 :])
+    return Header(
+        path, name, fs, length, tuple(channels), tuple(segments), tuple(comments), surplus
+    )
 
 
 def _count(word: str) -> int:
     if not _INTEGER.fullmatch(word) or int(word) < 0:
-        raise ValueError(f"{word!r} is not a count")
+        raise ValueError("a count is expected")
     return int(word)
 
 
 def finite_number(word: str) -> float:
-    if not math.isfinite(value := float(word)):
-        raise ValueError(f"{word!r} is not a finite number")
-    return value
+    with suppress(ValueError):  # whose message would quote the word, which may be a name
+        if math.isfinite(value := float(word)):
+            return value
+    raise ValueError("a finite number is expected")
 
 
-def _record_line(line: str) -> tuple[str, bool, int, float | None, int | None]:
+def _record_line(line: str, following: str) -> tuple[str, bool, int, float | None, int | None]:
     # The date and time that may follow have no bearing on the signal, in whatever form.
     words = line.split()
     if len(words) < 2:
         raise ValueError("a record name and a number of signals are expected")
-    name, joined, segments = words[0].partition("/")
+    *folders, name = words[0].replace("\\", "/").split("/")
+    # 'ecg/3' joins three segments, unless it is record 3 in the folder 'ecg'. Only a segment's
+    # line has just two words.
+    joined = bool(folders) and name.isdecimal() and len(following.split()) <= 2
+    count = _count(name if joined else words[1])
     if not 1 <= _count(words[1]) <= MAX_CHANNELS:
         raise ValueError(f"1 to {MAX_CHANNELS} signals are expected")
     fs = finite_number(words[2].partition("/")[0]) if len(words) > 2 else None
     length = _count(words[3]) if len(words) > 3 else None
-    return name, bool(joined), _count(segments if joined else words[1]), fs, length or None
+    return folders[-1] if joined else name, joined, count, fs, length or None
 
 
 def _signal_line(line: str) -> Channel:

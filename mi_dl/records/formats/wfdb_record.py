@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.errors import RecordError
+from mi_dl.records.demographics import stated_in
 from mi_dl.records.formats.wfdb_header import Channel, Header, read_header
 from mi_dl.records.formats.wfdb_signal import SignalFile, missing_value
 from mi_dl.records.leads import FRANK_LEADS, lead_list
@@ -26,12 +27,16 @@ def read_wfdb(header: Header, options: ReadOptions) -> Record:
     frames = header.length or max(file.frames or 0 for file in files)
     first, stop = options.window(len(columns), frames * per_frame, fs)
     _check_complete(files, frames)
+    _check_surplus(header, files)
     signal = np.empty((len(columns), stop - first), np.float32)
     rows = dict(zip(columns.values(), signal, strict=True))
     for file, indices in files.items():
-        _fill(rows, file, indices, frames, first, stop)
+        sums = _fill(rows, file, indices, frames, first, stop)
+        # Without a stated length, the checksums are not defined.
+        if header.length and stop - first == frames * per_frame:
+            _verify_checksums(file.path, sums)
     units = [header.channels[index].unit for index in columns.values()]
-    return options.record(signal, list(columns), units, fs)
+    return options.record(signal, list(columns), units, fs, stated_in(header.comments))
 
 
 def _columns(header: Header, options: ReadOptions) -> dict[str, int]:
@@ -89,6 +94,22 @@ def _check_complete(files: Iterable[SignalFile], length: int) -> None:
             )
 
 
+def _check_surplus(header: Header, files: Iterable[SignalFile]) -> None:
+    """Lines beyond the announced ones are ignored, unless the file's size shows them to be true."""
+    for file in files:
+        announced = len(file.channels)
+        listed = announced + header.surplus.count(file.channels[0].file)
+        if (
+            header.length
+            and listed > announced
+            and file.frames == header.length * listed // announced
+        ):
+            raise RecordError(
+                f"the header announces {announced} signals in {file.path.name}, but lists "
+                f"{listed}, and the file has the size of {listed}. Correct the first line."
+            )
+
+
 def _fill(
     rows: dict[int, np.ndarray],
     file: SignalFile,
@@ -96,8 +117,8 @@ def _fill(
     frames: int,
     first: int,
     stop: int,
-) -> None:
-    """Decode samples `first` to `stop` of one file into the rows of its leads, block by block."""
+) -> list[tuple[Channel, int]]:
+    """Decode samples `first` to `stop` of one file into the rows of its leads, and sum them."""
     channels = file.channels
     wanted = [place for place, index in enumerate(indices) if index in rows]
     leads = [channels[place] for place in wanted]
@@ -118,12 +139,11 @@ def _fill(
         begin = max(origin - first, 0)
         for place, values in zip(wanted, physical, strict=True):
             rows[indices[place]][begin : begin + len(values)] = values
-    if stop - first == frames * per_frame:
-        _verify_checksums(file.path, leads, sums.tolist())
+    return list(zip(leads, sums.tolist(), strict=True))
 
 
-def _verify_checksums(path: Path, leads: list[Channel], sums: list[int]) -> None:
-    for lead, total in zip(leads, sums, strict=True):
+def _verify_checksums(path: Path, sums: list[tuple[Channel, int]]) -> None:
+    for lead, total in sums:
         # Skew shifts samples out of the record, so their sum is no longer the stored one.
         if lead.checksum and not lead.skew and (total - lead.checksum) % 65536:
             raise RecordError(
@@ -164,4 +184,6 @@ def _read_segments(header: Header, options: ReadOptions) -> Record:
         options.warnings += part.warnings
         for lead, values in zip(part.leads, part.signal, strict=True):
             rows[lead][place : place + len(values)] = values
-    return Record(signal, tuple(leads), fs, options.name, tuple(dict.fromkeys(options.warnings)))
+    warnings = tuple(dict.fromkeys(options.warnings))
+    age, sex = stated_in(header.comments + parts[0][1].comments)
+    return Record(signal, tuple(leads), fs, options.name, warnings, age, sex)

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.errors import RecordError
-from mi_dl.records.formats.matlab import read_variables
 from mi_dl.records.formats.wfdb_header import Channel
 
 # Format -> (bits of a value, bytes it takes). The FLAC formats have no fixed size.
@@ -43,7 +42,8 @@ class SignalFile:
                 f"the header gives {path.name} the format {', '.join(map(str, sorted(formats)))}. "
                 f"Correct it to one of {', '.join(map(str, _FORMATS))}."
             )
-        self._plain = all(c.format == 16 and c.per_frame == 1 and not c.skew for c in channels)
+        self._dtype = {16: "<i2", 61: ">i2"}.get(channels[0].format)
+        self._plain = self._dtype and all(c.per_frame == 1 and not c.skew for c in channels)
         self._matrix: np.ndarray | None = None
         self.frames: int | None = None
         if self._plain and path.suffix.lower() == ".mat":
@@ -63,14 +63,15 @@ class SignalFile:
         width = len(self.channels)
         with self.path.open("rb") as stream:
             stream.seek(self.channels[0].offset + 2 * first * width)
-            return (
-                np.frombuffer(stream.read(2 * (stop - first) * width), "<i2").reshape(-1, width).T
-            )
+            content = stream.read(2 * (stop - first) * width)
+        return np.frombuffer(content, self._dtype).reshape(-1, width).T
 
 
 def _signal_matrix(path: Path, count: int) -> np.ndarray:
-    matrix = read_variables(path).get("val")
-    if matrix is None or matrix.ndim != 2 or matrix.dtype.kind == "U" or count not in matrix.shape:
+    from mi_dl.records.formats.matlab import read_matlab  # most records have no need of it
+
+    matrix = read_matlab(path).arrays.get(("val",))
+    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2 or count not in matrix.shape:
         raise RecordError(
             f"{path.name} has no matrix 'val' with the {count} signals that its header lists. "
             "Copy or download both again."
@@ -88,6 +89,12 @@ def _read_with_wfdb(
 
     if max(channel.skew for channel in channels) > min(length, 1 << 16):
         raise RecordError(f"the header gives {path.name} an impossible skew. Correct it.")
+    # wfdb fails on format 61, so it reads the bytes as format 16 and they are swapped afterwards.
+    is_swapped = channels[0].format == 61
+    if is_swapped:
+        if any(channel.skew for channel in channels):
+            raise RecordError(f"{path.name} has format 61 with skew. Save it in format 16.")
+        channels = [channel._replace(format=16) for channel in channels]
     # wfdb gets a clean header of our making, so it never meets a dialect or an old file name.
     lines = [f"record {len(channels)} 1 {length}"] + [
         f"record.dat {c.format}x{c.per_frame}:{c.skew}+{c.offset} 1 0 0 {c.initial} 0 0 s{index}"
@@ -108,5 +115,6 @@ def _read_with_wfdb(
             raise RecordError(
                 f"{path.name} cannot be decoded ({error}). Copy or download it again."
             ) from error
-    pairs = zip(read.e_d_signal, channels, strict=True)
+    rows = [row.astype("i2").byteswap() if is_swapped else row for row in read.e_d_signal]
+    pairs = zip(rows, channels, strict=True)
     return [row[(first - origin) * channel.per_frame :] for row, channel in pairs]

@@ -23,6 +23,9 @@ _SPACED_CELL = re.compile(
     """,
     re.VERBOSE,
 )
+# Not a delimiter but a mode: each line of samples is one number with a decimal comma.
+_ONE_COLUMN = ""
+_COMMA_NUMBER = re.compile(r"([-+\u2212]?(?:0|[1-9]\d*))(?:,(\d+))?(?:[eE][-+]?\d+)?")
 _NOT_PLAIN_NUMBERS = re.compile(r"[^\s\d.,eE+-]")
 
 
@@ -33,7 +36,36 @@ def _split_at_spaces(line: str) -> list[str]:
     return cells[1:] if cells[:1] == ["#"] else cells
 
 
+def _split_one_column(line: str) -> list[str]:
+    line = line.replace('"', "").strip()
+    if _COMMA_NUMBER.fullmatch(line):
+        return [line]
+    return line.split(",", 1)  # a title: 'Sample Rate,511,4 hertz'
+
+
+def _is_one_column(head: str, is_heading: Callable[[str], object]) -> bool:
+    """Whether lines such as 36,024 are one number each, and not two."""
+    lines = [line.strip('" ') for line in head[:200_000].splitlines()[:-1] if line.strip()]
+    matches = [_COMMA_NUMBER.fullmatch(line) for line in lines]
+    numbers = [match for match in matches if match]
+    if 2 * len(numbers) <= len(lines):
+        return False
+    titles = [line for line, match in zip(lines, matches, strict=True) if not match]
+    if any(re.fullmatch(r"[-+\d]+, ?[-+]\d+", line) for line in titles):
+        return False
+    if any(sum(bool(is_heading(cell)) for cell in line.split(",")) > 1 for line in titles):
+        return False
+    if len({match[1] for match in numbers}) == len(numbers) > 100:
+        return False  # the first of two columns counts the samples
+    # A whole number is not written as -0 or 024, and a row does not lose its second cell.
+    odd = (m[1] in ("-0", "\u22120") or not m[2] or (m[2][0] == "0" != m[2]) for m in numbers)
+    return sum(odd) > 2 and 2 * sum(bool(match[2]) for match in numbers) > len(numbers)
+
+
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == _ONE_COLUMN:
+        yield from enumerate(map(_split_one_column, lines), 1)
+        return
     if delimiter == _SPACES:
         yield from enumerate(map(_split_at_spaces, lines), 1)
         return
@@ -49,6 +81,8 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str
 
 
 def _find_delimiter(head: str, is_heading: Callable[[str], object]) -> str:
+    if _is_one_column(head, is_heading):
+        return _ONE_COLUMN
     lines = [line[:2000] for line in head[:50_000].splitlines() if line.strip()][:120]
 
     def merit(delimiter: str) -> tuple[bool, int, float]:
@@ -76,8 +110,8 @@ class TextTable:
         text = head.decode(self._encoding, "replace")
         if "\0" in text[:4096]:
             raise RecordError(
-                "neither text nor a format that can be read. Save it as CSV, xlsx, EDF, WFDB or "
-                ".npy; a WFDB signal file needs its .hea beside it."
+                "neither text nor a format that can be read. Export it as DICOM, XML, EDF, WFDB "
+                "or CSV; a WFDB signal file needs its .hea beside it."
             )
         self._delimiter = _find_delimiter(text, is_heading)
 

@@ -1,4 +1,4 @@
-"""Rows of text cells, whether they come from a text file or a worksheet."""
+"""Rows of text cells, whether they come from a text file, a worksheet or Parquet."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Protocol
 
 from mi_dl.errors import RecordError
+from mi_dl.records.formats.signatures import PARQUET_MARKS, Head
 from mi_dl.records.tables.delimited import TextTable
+from mi_dl.records.tables.parquet import ParquetTable
 from mi_dl.records.tables.workbook import open_sheets
 
 Row = tuple[int, list[str]]
@@ -29,12 +31,16 @@ class Table(Protocol):
 def open_tables(path: Path, is_heading: Callable[[str], object]) -> Iterator[list[Table]]:
     """Yield the tables of a file. `is_heading` knows column names, which settle the delimiter."""
     with path.open("rb") as stream:
-        mark = stream.read(4)
-    if mark == _OLD_OFFICE_MARK:
+        mark = stream.read(5)
+    if mark.startswith(_OLD_OFFICE_MARK):
         raise RecordError(
             "an old .xls or a password-protected workbook cannot be read. Save it as .xlsx or CSV."
         )
-    if mark == b"PK\x03\x04" or path.suffix.lower() in (".xlsx", ".xlsm"):
+    if mark.startswith(PARQUET_MARKS):
+        yield [ParquetTable(path)]
+    elif mark.startswith(b"PK\x03\x04") or (
+        path.suffix.lower() in (".xlsx", ".xlsm") and not Head(path).is_text
+    ):
         with open_sheets(path) as sheets:
             yield list(sheets)
     else:

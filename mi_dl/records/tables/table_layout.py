@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mi_dl.errors import RecordError
+from mi_dl.records.demographics import Person
 from mi_dl.records.leads import canonical_lead
 from mi_dl.records.limits import MIN_FS
 from mi_dl.records.read_options import ReadOptions, lead_names
@@ -20,17 +21,23 @@ from mi_dl.records.tables.time_column import (
     names_time,
     time_unit,
 )
+from mi_dl.records.tables.titles import is_statement, is_title, stated_lead, stated_person
 from mi_dl.records.units import canonical_unit, split_unit
 
 TITLE_ROWS = 200
-_RATE_NAME = r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|fs|abtastrate)"
+_RATE_NAME = (
+    r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|fs|abtastrate|messrate|"
+    r"fr.quence d..chantillonnage|frecuencia de muestreo)"
+)
 _RATE_COLUMN = re.compile(_RATE_NAME + r"(?:[ _(\[]+hz[)\]]?)?", re.IGNORECASE)
 _STATED_RATE = re.compile(
-    rf"\b{_RATE_NAME}(?:[ _(\[]+(k?)hz[)\]]?)?[\s:=]+"
+    rf"\b{_RATE_NAME}(?:[ _(\[]+(k?)hz[)\]]?)?[\s:=,;]+"
     r"(\d\d? \d{3}\b|\d+(?:[.,]\d+)?)\s*(khz)?",
     re.IGNORECASE,
 )
-_STATED_UNIT = re.compile(r"\b(?:units?|einheit)\b[\s:=]+([^\s,;]+)", re.IGNORECASE)
+_STATED_UNIT = re.compile(
+    r"\b(?:units?|einheit|unit\u00e9|unidad)\b[\s:=,;]+([^\s,;]+)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,7 @@ class Layout:
     # The cells that a row of samples has at least, and the most it may have.
     narrowest: int
     widest: int
+    person: Person
 
 
 def count_leads(cells: list[str]) -> int:
@@ -61,8 +69,18 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
     rows = [cells for _, cells in head]
     sample = rows[len(rows) // 2 :: 1 + len(rows) // 200]
     numeric = _numeric_columns(sample)
-    first_row, heading_row = _find_start(rows, numeric)
+    first_row = _first_samples(rows, numeric, len(numeric) // 2 + 1)
+    if first_row is None:
+        # As on paper, each lead may cover only its own stretch.
+        numeric = _numeric_columns(rows[:: 1 + len(rows) // 400], rarest=1 / 16)
+        first_row = _first_samples(rows, numeric, 1)
+    if first_row is None:
+        raise RecordError(
+            f"no rows of samples begin in the first {TITLE_ROWS} lines. Keep one row of lead "
+            "names, then one row of numbers a sample."
+        )
     width = Counter(map(filled_width, sample)).most_common(1)[0][0]
+    first_row, heading_row = _find_heading(rows, numeric, first_row, width)
     values = {index: _column(rows[first_row:], index) for index in numeric}
 
     heading = [] if heading_row is None else rows[heading_row]
@@ -104,7 +122,17 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
     if options.leads is not None and len(lead_names(options.leads)) == size:
         candidates = list(range(size))
     else:
-        candidates = [i for i in candidates if all(column.index != i for column in times)]
+        untimed = [i for i in range(size) if all(column.index != i for column in times)]
+        candidates = [i for i in candidates if i in untimed]
+        is_unnamed = not any(map(canonical_lead, labels))
+        if (
+            is_unnamed
+            and options.leads is not None
+            and len(lead_names(options.leads)) == len(untimed)
+        ):
+            candidates = untimed  # some hold samples only early on
+    if len(candidates) == 1 and not canonical_lead(labels[candidates[0]]):
+        labels[candidates[0]] = stated_lead(titles) or labels[candidates[0]]
     found = options.columns([labels[i] for i in candidates], [units[i] for i in candidates])
     columns = {lead: candidates[place] for lead, place in found.items()}
     if clash := [lead for lead, i in columns.items() if any(time.index == i for time in times)]:
@@ -114,7 +142,8 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
         )
     common = _common_unit(titles, unit_row)
     lead_units = [units[i] if canonical_unit(units[i]) else common for i in columns.values()]
-    return Layout(first_row, heading, columns, lead_units, fs, time, width, size)
+    person = stated_person(rows[:first_row], dict(zip(labels, rows[first_row], strict=False)))
+    return Layout(first_row, heading, columns, lead_units, fs, time, width, size, person)
 
 
 def _padded(cells: list[str], size: int) -> list[str]:
@@ -126,21 +155,22 @@ def _has_value(cell: str) -> bool:
     return value is not None and not math.isnan(value)
 
 
-def _numeric_columns(sample: list[list[str]]) -> list[int]:
+def _numeric_columns(sample: list[list[str]], rarest: float = 1 / 4) -> list[int]:
     counts = Counter(i for row in sample for i, cell in enumerate(row) if _has_value(cell))
     if not counts:
         raise RecordError("the table holds no samples. Check that it is the right file.")
     most = max(counts.values())
-    return sorted(index for index, count in counts.items() if 4 * count >= most)
+    return sorted(index for index, count in counts.items() if count >= rarest * most)
 
 
-def _find_start(rows: list[list[str]], numeric: list[int]) -> tuple[int, int | None]:
-    """The first row of samples and the row of names, if there is one."""
+def _first_samples(rows: list[list[str]], numeric: list[int], fewest: int) -> int | None:
+    """The first of three rows in a run that have numbers in `fewest` of the numeric columns."""
 
     def holds_samples(row: list[str]) -> bool:
         cells = [row[index] for index in numeric if index < len(row) and row[index].strip()]
         texts = sum(parse_value(cell) is None for cell in cells)
-        return 2 * (len(cells) - texts) > len(numeric) and not count_leads(cells)
+        is_plain = 2 * fewest > len(numeric) or not texts
+        return len(cells) - texts >= fewest and is_plain and not count_leads(cells)
 
     def numbers_the_columns(row: list[str]) -> bool:  # as pandas does for want of names
         cells = [cell.strip() for cell in row if cell.strip()]
@@ -151,13 +181,16 @@ def _find_start(rows: list[list[str]], numeric: list[int]) -> tuple[int, int | N
         run = rows[index : index + 3]
         return all(map(holds_samples, run)) and not numbers_the_columns(run[0])
 
-    first = next(filter(starts_samples, range(min(len(rows), TITLE_ROWS))), None)
-    if first is None:
-        raise RecordError(
-            f"no rows of samples begin in the first {TITLE_ROWS} lines. Keep one row of lead "
-            "names, then one row of numbers a sample."
-        )
-    above = range(first - 1, -1, -1)
+    return next(filter(starts_samples, range(min(len(rows), TITLE_ROWS))), None)
+
+
+def _find_heading(
+    rows: list[list[str]], numeric: list[int], first: int, width: int
+) -> tuple[int, int | None]:
+    """The first row of samples and the row of names, if there is one."""
+    above = [index for index in range(first - 1, -1, -1) if not is_title(rows[index], width)]
+    if numeric == [0]:
+        above = [index for index in above if not is_statement(rows[index])]
     best = max(above, key=lambda index: count_leads(rows[index]), default=None)
     # A stray 'X' in a title does not outweigh a row with a name for every column.
     wide = (i for i in above if filled_width(rows[i]) > numeric[-1] and not _is_unit_row(rows[i]))

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from mi_dl.errors import RecordError
+from mi_dl.records.limits import MAX_PACKING
 
 # Sheets are streamed, and a full one of 15 leads unpacks to 700 MB. Other parts are loaded whole.
 _MAX_SHEET_BYTES = 1 << 30
 _MAX_OTHER_BYTES = 1 << 26
-# Samples pack to a tenth at best; a large part that packs a hundredfold is padding.
-_MAX_PACKING, _SMALL_PART = 100, 1 << 22
+_SMALL_PART = 1 << 22
 _MAX_ROWS = 1 << 20
 
 
@@ -24,14 +24,13 @@ def _own_errors() -> Iterator[None]:
         yield
     except (RecordError, MemoryError):
         raise
-    except Exception as error:  # zipfile, the XML parser and openpyxl raise all kinds
+    except Exception:  # zipfile, the XML parser and openpyxl raise all kinds
         raise RecordError(
-            f"truncated, damaged or not an xlsx workbook ({str(error)[:80]}). Save it again as "
-            ".xlsx or CSV."
-        ) from error
+            "truncated, damaged or not an xlsx workbook. Save it again as .xlsx or CSV."
+        ) from None
 
 
-def _text(value: object) -> str:
+def cell_text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes:.0f}:{seconds:09.6f}"
@@ -49,7 +48,7 @@ class Sheet:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         with _own_errors():
             for line, values in enumerate(islice(self._worksheet.values, _MAX_ROWS), 1):
-                cells = [_text(value) for value in values]
+                cells = [cell_text(value) for value in values]
                 if "".join(cells).strip():
                     yield line, cells
 
@@ -65,7 +64,7 @@ def _check_unpacked_size(stream: IO[bytes]) -> None:
         parts = archive.infolist()
     total = sum(part.file_size for part in parts)
     sheets = sum(part.file_size for part in parts if part.filename.startswith("xl/worksheets/"))
-    padding = sum(p.file_size for p in parts if p.file_size > _MAX_PACKING * p.compress_size)
+    padding = sum(p.file_size for p in parts if p.file_size > MAX_PACKING * p.compress_size)
     if sheets > _MAX_SHEET_BYTES or total - sheets > _MAX_OTHER_BYTES or padding > _SMALL_PART:
         raise RecordError(
             f"the workbook unpacks to {total / 1e6:,.0f} MB, which is too large. Save its sheet "

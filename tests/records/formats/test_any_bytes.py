@@ -1,6 +1,7 @@
 """Whatever a file holds, the outcome is a well-formed Record or our own error."""
 
 import re
+import struct
 from contextlib import suppress
 from dataclasses import replace
 
@@ -9,11 +10,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from machine_formats import NAME, sealed
 from record_formats import WRITERS
 
 from mi_dl.errors import RecordError
 from mi_dl.quality.inspection import inspect_signal
-from mi_dl.records.discovery import find_records
+from mi_dl.records.discovery import list_recordings
+from mi_dl.records.formats.philips_xli import decode_xli
+from mi_dl.records.formats.scp_huffman import decode_huffman, read_tables
 from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
 from mi_dl.records.reader import read_record
 from mi_dl.records.record import Record
@@ -57,14 +61,19 @@ def mutated(content, edits):
 
 def check_outcome(path, options):
     Source(path).files()
-    find_records(path.parent)
-    with suppress(RecordError):
+    list_recordings([str(path.parent)])
+    try:
         record = read_record(path, **options)
+    except RecordError as error:
+        said = str(error)
+    else:
+        said = str(record.warnings)
         assert record.signal.dtype == np.float32
         assert len(record.signal) == len(set(record.leads)) > 0
         assert record.signal.shape[1] > 0
         assert not np.isinf(record.signal).any()
         assert 50 <= record.fs <= 32_000
+    assert NAME not in said
 
 
 @pytest.mark.parametrize(
@@ -85,22 +94,49 @@ def check_outcome(path, options):
         ("text: unnamed with times", "ecg.csv"),
         ("text: utf-16 tsv", "ecg.tsv"),
         ("xlsx: plain", "ecg.xlsx"),
+        ("mat: struct", "ecg.mat"),
+        ("mat: 7.3", "ecg.mat"),
+        ("npz: plain", "ecg.npz"),
+        ("npz: compressed", "ecg.npz"),
+        ("hdf5: attributes", "ecg.h5"),
+        ("parquet: columns", "ecg.parquet"),
+        *((name, None) for name in WRITERS if name.startswith("machine")),
     ],
 )
 def test_damaged_file(variant, file, ecg, tmp_path):
     length = 200 if variant.startswith("edf") else 50
     path, options = WRITERS[variant](replace(ecg, signal=ecg.signal[:, :length]), tmp_path)
+    file = file or path.name
     content = (tmp_path / file).read_bytes()
 
     @given(EDITS)
     def check(edits):
-        (tmp_path / file).write_bytes(mutated(content, edits))
+        damaged = mutated(content, edits)
+        # With its checksum mended, so that the damage gets as far as the parser.
+        (tmp_path / file).write_bytes(sealed(damaged[6:]) if "scp" in variant else damaged)
         check_outcome(path, options)
 
     check()
 
 
-@pytest.mark.parametrize("suffix", [".hea", ".info", ".mat", ".edf", ".npy", ".csv", ".xlsx"])
+@pytest.mark.parametrize(
+    "suffix",
+    [
+        ".hea",
+        ".info",
+        ".mat",
+        ".edf",
+        ".npy",
+        ".csv",
+        ".xlsx",
+        ".dcm",
+        ".scp",
+        ".xml",
+        ".h5",
+        ".npz",
+        ".parquet",
+    ],
+)
 def test_arbitrary_file(suffix, tmp_path):
     tokens = st.lists(st.sampled_from([*TOKENS, b" ", b"1", b"\n", b"\n2,", b"\n3,"]), max_size=60)
 
@@ -110,6 +146,22 @@ def test_arbitrary_file(suffix, tmp_path):
         check_outcome(tmp_path / f"a{suffix}", {"fs": 100, "leads": "I,II"} if flags else {})
 
     check()
+
+
+@given(st.binary(max_size=300), st.integers(1, 3), st.integers(0, 200))
+def test_arbitrary_xli(content, count, length):
+    with suppress(RecordError):
+        block = struct.pack("<I4x", len(content)) + content
+        assert decode_xli(block * count, count, length).shape == (count, length)
+
+
+@given(
+    st.binary(max_size=100), st.integers(0, 200), st.none() | st.binary(min_size=27, max_size=27)
+)
+def test_arbitrary_huffman_codes(content, count, codes):
+    with suppress(RecordError):
+        tables = read_tables(b"\1\0\3\0" + codes if codes else struct.pack("<H", 19_999))
+        assert len(decode_huffman(content, tables, count)) == count
 
 
 @given(st.text())

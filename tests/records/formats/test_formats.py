@@ -32,6 +32,30 @@ def test_variant_equals_its_twin(variant, ecg, tmp_path):
     assert sorted(Source(path).files()) == sorted(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("name", ["export", "export.csv", "export.mat", "export.dcm"])
+@pytest.mark.parametrize(
+    "variant",
+    [
+        *("edf: plus", "npy: volts", "xlsx: plain", "text: csv"),
+        *(name for name in WRITERS if name.startswith(("mat", "npz", "parquet", "machine"))),
+        "hdf5: datasets",
+    ],
+)
+def test_content_counts_and_not_the_extension(variant, name, ecg, tmp_path):
+    path, options = WRITERS[variant](ecg, tmp_path)
+    path.rename(tmp_path / name)
+    assert_same(read_record(*find_records(tmp_path), **options), ecg.signal, ecg.fs)
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [v for v in WRITERS if v.startswith(("mat: struct", "mat: 7.3", "npz", "hdf5", "machine"))],
+)
+def test_age_and_sex_are_passed_on(variant, ecg, tmp_path):
+    record = read_record(WRITERS[variant](ecg, tmp_path)[0])
+    assert (record.age, record.sex, record.warnings) == (49, "female", ())
+
+
 @pytest.mark.parametrize("variant", WRITERS)
 def test_real_record_in_each_variant(variant, real_data, tmp_path):
     original = read_record(real_data / "ptb/patient001/s0010_re", duration=3)
@@ -66,3 +90,21 @@ def test_reading_and_inspecting_wfdb_imports_only_numpy(ecg, tmp_path):
     )
     run = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
     assert run.stdout.split() == ["mi_dl"], run.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "fs", "shape"),
+    [
+        ("title.txt", {"fs": 100, "units": "uV", "leads": STANDARD_LEADS}, 100, (12, 1000)),
+        ("tachycardia.csv", {"fs": 500, "units": "uV", "leads": STANDARD_LEADS}, 500, (12, 5000)),
+        ("struct.mat", {"fs": 500, "leads": STANDARD_LEADS}, 500, (12, 5000)),
+        ("watch-decimal-comma.csv", {}, 512, (1, 5120)),
+        ("nul-padded-labels.edf", {}, 500, (12, 5000)),
+        ("00001_medians.hea", {}, 500, (12, 600)),
+    ],
+)
+def test_awkward_real_files(name, options, fs, shape, real_data):
+    record = read_record(real_data / "cases" / name, **options)
+    assert (record.fs, record.signal.shape) == (fs, shape)
+    assert record.leads == STANDARD_LEADS[: shape[0]]
+    assert 0.3 < np.median(np.ptp(record.signal, axis=1)) < 4

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import openpyxl
 import pytest
 from record_formats import table_rows, write_text
 
 from mi_dl.errors import RecordError
+from mi_dl.records.discovery import find_records
 from mi_dl.records.formats import sample_table
 from mi_dl.records.reader import read_record
 from mi_dl.records.tables.cells import parse_clock, parse_number
@@ -151,6 +154,88 @@ def test_each_lead_keeps_its_own_unit(read, ecg):
     np.testing.assert_allclose(read(mixed).signal, ecg.signal[:2], atol=1e-4)
 
 
+WATCH = """Name,Jane Roe
+Date of Birth,"May 8, 1953"
+Recorded Date,2022-05-07 10:00:00 +0200
+Classification,Sinus Rhythm
+Device,"Watch4,2"
+Sample Rate,{rate} hertz
+
+Lead,Lead I
+Unit,\u00b5V
+
+"""
+GERMAN_WATCH = """Geburtstag,08.05.1953
+Aufzeichnungsdatum,2022-05-07 10:00:00 +0200
+Messrate,{rate} Hertz
+Ableitung,Ableitung I
+Einheit,\u00b5V
+"""
+
+
+@pytest.mark.parametrize("titles", [WATCH, GERMAN_WATCH], ids=["English", "German"])
+@pytest.mark.parametrize(("mark", "quote"), [(",", ""), (",", '"'), (".", "")])
+def test_watch_export(titles, mark, quote, tmp_path):
+    microvolts = np.random.default_rng(0).normal(0, 200, 2000).round(3)
+    microvolts[:2] = 36, 41.2
+    text = titles.format(rate=f"{quote}511{mark}422{quote}")
+    text += "".join(f"{quote}{value:g}{quote}\n".replace(".", mark) for value in microvolts)
+    (tmp_path / "ecg.csv").write_text(text, encoding="utf-8")
+    record = read_record(*find_records(tmp_path))
+    assert (record.leads, record.fs, record.age, record.warnings) == (("I",), 511.422, 68, ())
+    np.testing.assert_allclose(record.signal[0], microvolts / 1000, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("heading", "row"), [("", "{0},{1}"), ("I,II\n", "{0},{1:04}"), ("", "{2},{1:04}")]
+)
+def test_two_columns_of_whole_numbers_are_not_one_with_decimal_commas(heading, row, tmp_path):
+    values = np.random.default_rng(0).integers(0, 999, (400, 2))
+    rows = "".join(row.format(*pair, index) + "\n" for index, pair in enumerate(values))
+    (tmp_path / "a.csv").write_text(heading + rows)
+    record = read_record(tmp_path / "a.csv", 100, "uV", leads="II" if "{2}" in row else "I,II")
+    np.testing.assert_allclose(record.signal[-1], values[:, 1] / 1000, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["Rhythm signal: 800 X 12", "Lead II", "ECG of ward 3 : 800 X 12 samples taken at rest"],
+)
+def test_a_title_is_not_taken_for_names(title, ecg, tmp_path):
+    def titled(rows, _):
+        return [[title], *rows[1:]]
+
+    path, _ = write_text(ecg, tmp_path, delimiter=" ", before=(), edit=titled)
+    record = read_record(path, 200, leads=ecg.leads)
+    np.testing.assert_allclose(record.signal, ecg.signal, atol=1e-4)
+    with pytest.raises(RecordError, match="--leads"):
+        read_record(path, 200)
+
+
+@pytest.mark.parametrize("blank", ["", "NaN"])
+@pytest.mark.parametrize("rows_of_paper", [3, 6])
+@pytest.mark.parametrize("before", [(), ("seconds",)])
+@pytest.mark.parametrize("named", [True, False])
+def test_leads_that_cover_only_their_own_stretch(
+    named, before, rows_of_paper, blank, ecg, tmp_path
+):
+    stretch = np.arange(800) * (12 // rows_of_paper) // 800
+    signal = np.where(np.arange(12)[:, None] // rows_of_paper == stretch, ecg.signal, np.nan)
+
+    def blanked(rows, _):
+        return [[blank if cell != cell else cell for cell in row] for row in rows[not named :]]
+
+    path, _ = write_text(replace(ecg, signal=signal), tmp_path, before=before, edit=blanked)
+    record = read_record(path, 200, "mV", leads=None if named else ecg.leads)
+    np.testing.assert_allclose(record.signal, signal, atol=1e-4)
+
+
+@pytest.mark.parametrize("titles", [[["Age", 54], ["Sex", "F"]], [["# age: 54, sex: female"]]])
+def test_age_and_sex_in_titles(titles, read):
+    record = read(lambda rows: titles + rows)
+    assert (record.age, record.sex) == (54, "female")
+
+
 def test_two_recordings_in_one_workbook_are_refused(ecg, tmp_path):
     book = openpyxl.Workbook(write_only=True)
     for name in ("before", "after"):
@@ -158,7 +243,7 @@ def test_two_recordings_in_one_workbook_are_refused(ecg, tmp_path):
         for row in table_rows(ecg)[:40]:
             sheet.append(row)
     book.save(tmp_path / "two.xlsx")
-    with pytest.raises(RecordError, match="each of the sheets 'before', 'after'"):
+    with pytest.raises(RecordError, match="each of the sheets 1, 2"):
         read_record(tmp_path / "two.xlsx")
 
 

@@ -154,3 +154,56 @@ def test_channels_without_lead_names_need_the_flag(ecg, tmp_path):
     record = read_record(path, leads=["skip", "ii", *["skip"] * 10])
     assert record.leads == ("II",)
     np.testing.assert_allclose(record.signal, ecg.signal[1:2])
+
+
+@pytest.mark.parametrize("storage", ["61", "61x2"])
+def test_format_61_is_big_endian(storage, tmp_path):
+    values = np.arange(-300, 300) * 100
+    (tmp_path / "r.dat").write_bytes(values.astype(">i2").tobytes())
+    frames = 600 if storage == "61" else 300
+    (tmp_path / "r.hea").write_text(f"r 1 100 {frames}\nr.dat {storage} 1000 16 0 0 0 0 II\n")
+    np.testing.assert_allclose(read_record(tmp_path / "r").signal[0], values / 1000, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["medians/ecg", "a\\b\\ecg", "records/100"])
+def test_a_folder_in_the_record_line(name, ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path)
+    edit(path, "ecg 12", f"{name} 12")
+    edit(path, "ecg.dat", "medians/ecg.dat")
+    np.testing.assert_allclose(read_record(path).signal, ecg.signal)
+
+
+def test_checksums_are_off_without_a_length(ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path)
+    edit(path, "200 800", "200")
+    (tmp_path / "ecg.dat").write_bytes((tmp_path / "ecg.dat").read_bytes()[: 24 * 500])
+    np.testing.assert_allclose(read_record(path).signal, ecg.signal[:, :500])
+
+
+def test_extra_signal_lines_are_ignored_unless_the_file_holds_them(ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path)
+    text = path.read_text()
+    path.write_text(text + "ecg.dat 16 200 16 0 0 0 0 vx\nsigned by the technician\n")
+    np.testing.assert_allclose(read_record(path).signal, ecg.signal)
+    path.write_text(text.replace("ecg 12", "ecg 8"))
+    with pytest.raises(RecordError, match=r"announces 8 signals.*has the size of 12"):
+        read_record(path)
+
+
+@pytest.mark.parametrize(
+    ("comments", "age", "sex"),
+    [
+        ("# age: 81\n# sex: female\n# Start lysis therapy (hh.mm): 19:45", 81, "female"),
+        ("#<age>: 51\n#<sex>: M", 51, "male"),
+        ("#<age>: >89\n#<sex>: F", 90, "female"),
+        ("#Age: NaN\n#Sex: Unknown", None, None),
+        ("#Age: 300\n#Sex: Male", 90, "male"),
+        ("# Age: 18 months  Sex: F  NYHA class: III", 1.5, "female"),
+        ("# donor age: 30\n# stage: 2\n# age: -1", None, None),
+    ],
+)
+def test_age_and_sex_in_comments(comments, age, sex, ecg, tmp_path):
+    path, _ = write_wfdb(ecg, tmp_path)
+    path.write_text(path.read_text() + comments)
+    record = read_record(path)
+    assert (record.age, record.sex) == (age, sex)
