@@ -1,6 +1,6 @@
-"""Check the ST rule on healthy ECGs and on simulated elevation.
+"""Check the ST rule against ECG machines, on healthy ECGs and on simulated elevation.
 
-python benchmarks/j_points.py DATA    # DATA holds ptb-xl/
+python benchmarks/j_points.py DATA    # DATA holds vendors/ and ptb-xl/
 """
 
 import argparse
@@ -8,17 +8,55 @@ import sys
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import RecordError
-from mi_dl.inference.st_rule import st_elevation
+from mi_dl.inference.st_rule import elevated_leads, j_levels, st_elevation
 from mi_dl.quality.inspection import inspect_signal
-from mi_dl.records.leads import STANDARD_LEADS
+from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
+from mi_dl.records.reader import read_record
 
+MACHINE_FILES = ("philips-1.03.XML", "philips-1.04.xml", "philips-1.04.01.xml", "muse-7.xml")
 SIMULATED_RECORDS = 100
 SIZES = (0.2, 0.3, 0.5, 1.0)
+
+
+def machine_levels(path):
+    """The J-point levels in mV that a Philips or GE machine wrote into its export."""
+    root = ElementTree.parse(path).getroot()
+    philips = [
+        (lead.get("leadname"), lead.findtext("{*}ston"))
+        for lead in root.iterfind(".//{*}leadmeasurement")
+    ]
+    muse = [
+        (wave.findtext("AmplitudeMeasurementLeadID"), wave.findtext("AmplitudeMeasurementPeak"))
+        for wave in root.iter("MeasuredAmplitude")
+        if wave.findtext("AmplitudeMeasurementWaveID") == "IE_STJ"
+    ]
+    return {canonical_lead(lead): int(microvolts) / 1000 for lead, microvolts in philips + muse}
+
+
+def compare_with_machine(path):
+    """Our level less the machine's in each lead, in mV; the leads that meet the rule by each."""
+    # After ten seconds, a Philips file ends in a calibration pulse.
+    inspection = inspect_signal(read_record(path, duration=10), STANDARD_LEADS)
+    record = inspection.record
+    ours, theirs = j_levels(record, inspection.peaks), machine_levels(path)
+    differences = np.array([ours[lead] - theirs[lead] for lead in STANDARD_LEADS])
+    return differences, *(elevated_leads(own, record.age, record.sex) for own in (ours, theirs))
+
+
+def print_machines(folder):
+    print("| File | Mean difference, uV | Largest, uV | Rule, our levels | Rule, the machine's |")
+    print("|---|---|---|---|---|")
+    for name in MACHINE_FILES:
+        differences, *named = compare_with_machine(folder / name)
+        sizes = 1000 * np.abs(differences)
+        leads = " | ".join(", ".join(own) or "not met" for own in named)
+        print(f"| `{name}` | {sizes.mean():.0f} | {sizes.max():.0f} | {leads} |")
 
 
 def healthy_records(data, count):
@@ -68,9 +106,10 @@ def print_simulated(records):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", type=Path, help="the folder that holds ptb-xl/")
+    parser.add_argument("data", type=Path, help="the folder that holds vendors/ and ptb-xl/")
     parser.add_argument("--records", type=int, default=1000, help="healthy ECGs to sample")
     arguments = parser.parse_args()
+    print_machines(arguments.data / "vendors")
     records = healthy_records(arguments.data, arguments.records)
     print_healthy(records)
     print_simulated(records[:SIMULATED_RECORDS])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from st_patterns import COURSES, WALLS, add_st_elevation
 
-from benchmarks.j_points import fires, healthy_records
+from benchmarks.j_points import MACHINE_FILES, compare_with_machine, fires, healthy_records
 from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.inference.st_rule import elevated_leads, j_levels, st_elevation
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
@@ -113,6 +113,14 @@ def test_simulated_cases(real_data, case, named, spared):
     found = set(st_elevation(*with_peaks(record)))
     assert found.issuperset(named.split())
     assert found.isdisjoint(spared.split())
+
+
+@pytest.mark.parametrize("name", MACHINE_FILES)
+def test_levels_agree_with_the_machines_own(real_data, name):
+    differences, ours, theirs = compare_with_machine(real_data / "vendors" / name)
+    is_infarct = name == "philips-1.03.XML"
+    assert np.abs(differences).max() < (0.09 if is_infarct else 0.04)
+    assert ours == theirs == (["II", "III", "aVF"] if is_infarct else [])
 
 
 def test_healthy_ecgs_rarely_meet_the_rule_until_elevation_is_added(real_data):
