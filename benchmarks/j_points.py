@@ -14,7 +14,7 @@ import numpy as np
 
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import RecordError
-from mi_dl.inference.st_rule import elevated_leads, j_levels, st_elevation
+from mi_dl.inference.st_rule import elevated_leads, j_levels
 from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
 from mi_dl.records.reader import read_record
@@ -72,7 +72,8 @@ def healthy_records(data, count):
 
 def fires(record):
     inspection = inspect_signal(record, STANDARD_LEADS)
-    return bool(st_elevation(inspection.record, inspection.peaks))
+    levels = j_levels(inspection.record, inspection.peaks)
+    return bool(elevated_leads(levels or {}, record.age, record.sex))
 
 
 def print_healthy(records):

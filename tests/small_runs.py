@@ -11,6 +11,7 @@ NARROW = {
     "resnet": {"model.widths": "8,8", "model.members": 2},
     "resnet-vcg": {"model.widths": "8,8", "model.members": 1},
 }
+NARROW |= {f"{name}-robust": NARROW[name] for name in ("mmdcnn", "resnet", "resnet-vcg")}
 
 
 def settings(root, preset="mmdcnn", extra=None):

@@ -6,6 +6,13 @@ from torch import Tensor
 from mi_dl.config.settings import AugmentSettings
 from mi_dl.dsp.beats import SAMPLES_BEFORE
 from mi_dl.features.base import BeatTensor
+from mi_dl.records.lead_sets import LIMBS
+from mi_dl.records.leads import STANDARD_LEADS
+
+# The kinds of subset, each up to its cumulative share. Between the first two, a random number of
+# chest leads is lost. What remains after the last is one limb lead alone.
+_ONE_CHEST_LOST, _ALL_LIMBS, _CHEST_ONLY, _ONE_LIMB_AND_CHEST = 0.15, 0.62, 0.67, 0.74
+_WEARABLE_SHARE = 0.55
 
 
 def _normal(like: Tensor, *shape: int) -> Tensor:
@@ -41,11 +48,36 @@ def _warp_time(beats: Tensor, tensor: BeatTensor, settings: AugmentSettings) -> 
     return b + 0.5 * t * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
 
 
+def _lead_subsets(beats: Tensor, chance: float) -> Tensor:
+    """(batch, 12) booleans: mostly the subsets that people have, but any can come up."""
+    batch = len(beats)
+    kind, places = _uniform(beats, batch, 1), torch.arange(LIMBS, device=beats.device)
+    some_chest = _uniform(beats, batch, 6) < 1.2 * _uniform(beats, batch, 1) - 0.2
+    all_but_one = places != (6 * _uniform(beats, batch, 1)).long()
+    chest = torch.where(
+        kind < _ONE_CHEST_LOST, all_but_one, some_chest & (kind < _ONE_LIMB_AND_CHEST)
+    )
+    # Wearables record I or II.
+    often_i_or_ii = torch.where(_uniform(beats, batch, 1) < _WEARABLE_SHARE, 2, LIMBS)
+    limbs = (places == (often_i_or_ii * _uniform(beats, batch, 1)).long()) | (kind < _ALL_LIMBS)
+    limbs &= ~((kind >= _ALL_LIMBS) & (kind < _CHEST_ONLY) & chest.any(dim=1, keepdim=True))
+    return torch.cat([limbs, chest], dim=1) | (_uniform(beats, batch, 1) >= chance)
+
+
+def _drop_leads(beats: Tensor, original: Tensor, chance: float) -> Tensor:
+    """A missing lead is exactly zero, also one that the recording lacked and noise has filled."""
+    had = original.reshape(len(beats), len(STANDARD_LEADS), -1).ne(0).any(dim=2)
+    kept = had & _lead_subsets(beats, chance)
+    kept = torch.where(kept.any(dim=1, keepdim=True), kept, had)
+    return (beats.reshape(*kept.shape, -1) * kept[:, :, None]).reshape(beats.shape)
+
+
 def augment(
     beats: Tensor, single_beats: Tensor | None, tensor: BeatTensor, settings: AugmentSettings
 ) -> Tensor:
     """(batch, channels, time) -> the same. `single_beats` holds a beat of each median's record."""
     batch, channels, time = beats.shape
+    original = beats
     if single_beats is not None:
         beats = beats.lerp(single_beats, settings.single_beats * _uniform(beats, batch, 1, 1))
     if settings.gain or settings.lead_gain or settings.lead_dropout or settings.lead_mixing:
@@ -57,4 +89,6 @@ def augment(
         beats = beats + settings.wander * _normal(beats, batch, channels, 1) * ramp
     if settings.noise:
         beats = beats + settings.noise * torch.randn_like(beats)
+    if settings.lead_subsets:
+        beats = _drop_leads(beats, original, settings.lead_subsets)
     return beats

@@ -19,7 +19,8 @@ class Batch:
         labels: (batch,) the true class, or NO_LABEL for a record with several sites.
         records, patients: (batch,) whose each row is, as a number.
         class_weights: (classes,) for the loss.
-        sites, statements: the side task's targets; without columns where they are not learned.
+        sites, findings, statements: the side tasks' targets. They have no columns where they are
+            not learned, and the last two are -1 where unknown.
         filler: a repeated batch that only keeps the devices in step, and is not to be counted.
     """
 
@@ -30,6 +31,7 @@ class Batch:
     patients: Tensor
     class_weights: Tensor
     sites: Tensor
+    findings: Tensor
     statements: Tensor
     filler: bool = False
 

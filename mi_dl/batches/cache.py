@@ -63,7 +63,7 @@ def _code_digest() -> str:
         for part in ("dsp", "records", "quality", "features")
         for path in (package / part).rglob("*.py")
     ]
-    sources.append(package / "batches" / "record_rows.py")
+    sources += [package / "batches" / "record_rows.py", package / "datasets" / "injury.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
 
 

@@ -11,7 +11,7 @@ from pytorch_lightning.trainer.states import TrainerStatus
 
 from mi_dl.argument_checks import check_choice, check_count
 from mi_dl.batches.loaders import ScoringLoader, TrainingLoader
-from mi_dl.batches.prepared_cohort import PreparedCohort, open_cohort, prepare_cohort
+from mi_dl.batches.prepared_cohort import PreparedCohort, open_cohort, prepare_cohort, with_injuries
 from mi_dl.batches.targets import class_names
 from mi_dl.batches.task import Task
 from mi_dl.config.loading import load_config
@@ -68,6 +68,7 @@ class BeatDataModule(LightningDataModule):
         """Internal. The first use builds the cache, or opens it."""
         if self._task is None:
             prepared = prepare_cohort(self._config, *open_cohort(self._config.data), "cpu")
+            prepared = with_injuries(self._config, prepared, "cpu")
             self._task = Task(self._config, prepared, self._fold, self._stage)
             self._warn()
         return self._task

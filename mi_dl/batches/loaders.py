@@ -18,7 +18,7 @@ from mi_dl.features.base import BeatTensor
 
 
 def gather_batch(task: Task, rows: np.ndarray, filler: bool = False) -> Batch:
-    records = task.prepared.rows.records[rows]
+    records = task.records[rows]
     return Batch(
         inputs=torch.from_numpy(task.inputs(rows)),
         targets=torch.from_numpy(task.targets[records]),
@@ -27,6 +27,7 @@ def gather_batch(task: Task, rows: np.ndarray, filler: bool = False) -> Batch:
         patients=torch.from_numpy(task.patients[records]),
         class_weights=torch.from_numpy(task.class_weights),
         sites=torch.from_numpy(task.sites[records]),
+        findings=torch.from_numpy(task.findings[records]),
         statements=torch.from_numpy(task.statements[records]),
         filler=filler,
     )
@@ -100,24 +101,24 @@ class TrainingLoader(_Loader):
     def _order(self, epoch: int) -> np.ndarray:
         """(steps, batch): this device's rows."""
         rng = np.random.default_rng([self.task.config.trainer.seed, epoch])
-        rows, steps = rng.permutation(self.task.training_rows), len(self)
+        rows, steps = rng.permutation(self.task.rows_for_epoch(epoch)), len(self)
         # A few rows come twice, so that every batch on every device has one size.
         width = -(-len(rows) // (steps * self._size))
         return np.resize(rows, (steps, self._size, width))[:, self._rank]
 
     def _batch(self, rows: np.ndarray, epoch: int, step: int) -> Batch:
         """Augmented on the device, and in float32, as this comes before mixed precision begins."""
-        config, cached = self.task.config, self.task.prepared.rows
+        task, config = self.task, self.task.config
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
-        batch = gather_batch(self.task, rows).to(device)
+        batch = gather_batch(task, rows).to(device)
         if not isinstance(config.features, BeatTensor):
             return batch
         single_beats = None
         if config.augment.single_beats and config.preprocess.beats == "median":
             # A record's single beats follow its median beat in the cache.
             rng = np.random.default_rng([config.trainer.seed, epoch, step, self._rank])
-            counts = np.array([cached.notes[record].beats for record in cached.records[rows]])
-            chosen = cached.values[rows + 1 + rng.integers(counts)]
+            counts = task.beat_counts[task.records[rows]]
+            chosen = task.values(rows + 1 + rng.integers(counts))
             single_beats = to_device(torch.from_numpy(chosen), device)
         batch.inputs = augment(batch.inputs, single_beats, config.features, config.augment)
         return batch

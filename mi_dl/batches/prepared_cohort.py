@@ -4,13 +4,14 @@ import hashlib
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mi_dl.batches.cache import Rows, cache_root, cached_rows
+from mi_dl.batches.injuries import Injuries, choose_sources, simulate_injuries
 from mi_dl.batches.record_rows import MEDIAN, Recipe
-from mi_dl.batches.splits import ROLE_NAMES, Split, make_split
+from mi_dl.batches.splits import ROLE_NAMES, TRAIN, Split, make_split
 from mi_dl.batches.targets import usable_sites
 from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort, Entry
@@ -35,6 +36,7 @@ class PreparedCohort:
     rows: Rows
     split: Split
     sites: tuple[str, ...]
+    injuries: Injuries | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -103,13 +105,17 @@ def _first_rate(entries: Sequence[Entry]) -> float:
     return np.inf
 
 
+def _recipe(config: Config, preprocessing: Preprocessing) -> Recipe:
+    return Recipe(preprocessing, config.features, config.augment.single_beats > 0)
+
+
 def prepare_rows(
     config: Config, cohort: Cohort, digests: Sequence[str], device: str
 ) -> tuple[Rows, Preprocessing]:
     # The first record usually tells the rate of all, which saves preparing them twice.
     preprocessing = config.preprocess.limited_to(_first_rate(cohort.entries))
     while True:
-        recipe = Recipe(preprocessing, config.features, config.augment.single_beats > 0)
+        recipe = _recipe(config, preprocessing)
         rows = cached_rows(cohort.entries, digests, recipe, cache_root(config.data.cache), device)
         slowest = min(note.fs for note in rows.notes if not note.error)
         if preprocessing.holds_band(slowest):
@@ -166,3 +172,15 @@ def prepare_cohort(
     prepared = PreparedCohort(cohort, digests, preprocessing, rows, split, sites)
     _check_classes(prepared)
     return prepared
+
+
+def with_injuries(config: Config, prepared: PreparedCohort, device: str) -> PreparedCohort:
+    """Add what only training needs: the injured copies that `augment.injury` asks for."""
+    if not config.augment.injury:
+        return prepared
+    entries = prepared.cohort.entries
+    per_fold = [prepared.records_of(fold, TRAIN) for fold in prepared.split.folds]
+    sources = choose_sources(entries, np.unique(np.concatenate(per_fold)), config.augment.injury)
+    controls = {index: (entries[index], prepared.digests[index]) for index in sources.tolist()}
+    recipe = _recipe(config, prepared.preprocessing)
+    return replace(prepared, injuries=simulate_injuries(config, controls, recipe, device))

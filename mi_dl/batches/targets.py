@@ -9,7 +9,8 @@ from mi_dl.datasets.cohort import Entry
 from mi_dl.evaluation.summary import CONTROL, DETECTION_CLASSES
 from mi_dl.features.base import Stage
 
-_MIN_RECORDS_PER_STATEMENT = 10
+# A side task learns only what so many training records show.
+MIN_EXAMPLES = 10
 _MAX_STATEMENTS = 300
 
 
@@ -44,7 +45,7 @@ def stage_targets(
 def side_statements(training_entries: Sequence[Entry]) -> list[str]:
     counts = Counter(statement for entry in training_entries for statement in entry.statements)
     common = counts.most_common(_MAX_STATEMENTS)
-    return sorted(name for name, count in common if count >= _MIN_RECORDS_PER_STATEMENT)
+    return sorted(name for name, count in common if count >= MIN_EXAMPLES)
 
 
 def side_targets(entries: Sequence[Entry], statements: Sequence[str]) -> np.ndarray:

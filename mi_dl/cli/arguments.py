@@ -9,8 +9,8 @@ from typing import Any
 from mi_dl.about import NOTICE, __version__
 
 _PRESETS = (
-    "mmdcnn, wavelet-cnn, resnet, resnet-vcg; mees, obwfb, nonlinear, morphology (with an MLP) "
-    "and those four with -paper (with the paper's classifier)"
+    "mmdcnn, resnet, resnet-vcg, and those three with -robust; wavelet-cnn; mees, obwfb, "
+    "nonlinear, morphology (with an MLP) and those four with -paper (the paper's classifier)"
 )
 _ANY_SETTING = (
     "Any setting can be given as --section.key VALUE, such as --split.by patient|record|beat|fold "
@@ -63,13 +63,17 @@ def _add_trust(parser: Parser) -> None:
 
 def _add_predict(parser: Parser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE_OR_DIR", help="WFDB, EDF, MAT, NumPy, CSV, text or xlsx")
+    add(
+        "files", nargs="+", metavar="FILE_OR_DIR", help="WFDB, DICOM, XML, SCP, EDF, arrays, tables"
+    )
     add("--model", metavar="RUN_OR_MODEL", help="default: the shipped model that fits the leads")
     add("--fs", type=_positive, metavar="HZ", help="the sampling rate, if the file states none")
     add("--units", type=_units, choices=("mV", "uV", "V"), help="if the file states none")
     add("--leads", metavar="I,II,...", help="the names of unnamed columns, in order")
     add("--start", type=float, metavar="SECONDS", help="read from this time")
     add("--duration", type=_positive, metavar="SECONDS", help="read only this long")
+    add("--age", type=_positive, metavar="YEARS", help="for the ST rule, in place of the file's")
+    add("--sex", type=str.lower, choices=("female", "male"), help="likewise")
     add("--operating-point", choices=("balanced", "high-sensitivity"), default="balanced")
     add("--json", action="store_true", help="print one JSON object a line")
     add("--report", type=Path, metavar="DIR", help="write an HTML page for each record")
@@ -112,7 +116,7 @@ def _build_parser() -> Parser:
     _add_trust(own)
 
     own = command("evaluate", "runs", "Score a run or a model on patients that it has not seen.")
-    own.add_argument("target", metavar="RUN_OR_MODEL", help="or resnet, resnet-vcg")
+    own.add_argument("target", metavar="RUN_OR_MODEL", help="or a shipped model's name")
     _add_data(own)
     own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/evaluation-N")
     own.add_argument("--include-seen", action="store_true", help="score training patients too")

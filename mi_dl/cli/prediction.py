@@ -9,13 +9,16 @@ from typing import Any
 
 from mi_dl.about import NOTICE
 from mi_dl.errors import RecordError, StorageError, UsageError
-from mi_dl.inference.many_files import MIN_FILES, predict_files
+from mi_dl.inference.many_files import MIN_FILES, predict_files, read_as_asked
 from mi_dl.inference.predictor import Prediction, Predictor, analyse
+from mi_dl.inference.remarks import mimic_remark, st_remark
 from mi_dl.records.discovery import list_recordings
-from mi_dl.records.reader import read_record
 
-_READ_OPTIONS = ("fs", "units", "leads", "start", "duration")
-_JSON_FIELDS = ("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings")
+_READ_OPTIONS = ("fs", "units", "leads", "start", "duration", "age", "sex")
+_JSON_FIELDS = (
+    *("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings"),
+    *("leads", "walls", "st_elevation", "mimics"),
+)
 
 
 def _expand(given: list[str]) -> list[str]:
@@ -43,7 +46,14 @@ def _as_text(name: str, prediction: Prediction) -> str:
         f"{name}: {verdict}; probability of MI {_rounded(prediction.mi_probability)}, threshold "
         f"{prediction.threshold:.2f}; {prediction.beats} beats; {prediction.model}"
     )
-    return "\n  warning: ".join([line, *prediction.warnings])
+    walls = ", ".join(f"{wall} {_rounded(p)}" for wall, p in prediction.walls.items())
+    below = [
+        st_remark(prediction),
+        f"walls: {walls}" if walls and prediction.mi else None,
+        mimic_remark(prediction),
+        *(f"warning: {warning}" for warning in prediction.warnings),
+    ]
+    return "\n  ".join([line, *filter(None, below)])
 
 
 def _print(name: str, outcome: Prediction | RecordError, as_json: bool) -> None:
@@ -68,7 +78,7 @@ def _one_by_one(
         report = RecordReports(report_folder)
     for name in names:
         try:
-            record = read_record(name, **options)
+            record = read_as_asked(name, options)
             analysis = analyse(predictor, record)
         except RecordError as error:
             yield error

@@ -32,7 +32,7 @@ _CLASS_ARGUMENTS = {
     "trainer.callbacks": class_paths,
     "trainer.loggers": class_paths,
 }
-_SIDE_TASKS = ("trainer.side_task", "trainer.site_task")
+_SIDE_TASKS = ("trainer.side_task", "trainer.site_task", "trainer.finding_task")
 
 Section = TypeVar("Section")
 

@@ -79,10 +79,17 @@ class AugmentSettings:
     stretch: float = 0.0
     wander: float = 0.0
     noise: float = 0.0
+    lead_subsets: float = 0.0
+    injury: float = 0.0
 
     def __post_init__(self) -> None:
         _check_fields("augment", self, " ".join(field.name for field in fields(self)), 0)
-        _check_fields("augment", self, "single_beats lead_dropout", 0, 1)
+        _check_fields("augment", self, "single_beats lead_dropout lead_subsets injury", 0, 1)
+
+    @property
+    def changes_tensors(self) -> bool:
+        """An injury is added to the recording, and so suits any representation."""
+        return any(value for name, value in asdict(self).items() if name != "injury")
 
 
 @dataclass(frozen=True)
@@ -95,6 +102,7 @@ class TrainerSettings:
     class_weighting: float = 1.0
     side_task: float = 0.0
     site_task: float = 0.0
+    finding_task: float = 0.0
     soft_labels: float = 0.0
     warm_start: bool = False
     multi_site: bool = True
@@ -123,7 +131,7 @@ class TrainerSettings:
         _check_fields("trainer", self, "gradient_clip_val checkpoint_minutes", 1e-9)
         _check_fields("trainer", self, "batch_size", 2)
         _check_fields("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
-        _check_fields("trainer", self, "weight_decay side_task site_task seed", 0)
+        _check_fields("trainer", self, "weight_decay side_task site_task finding_task seed", 0)
         _check_fields("trainer", self, "class_weighting soft_labels", 0, 1)
 
     def epochs(self, stage: Stage) -> int:
@@ -162,20 +170,26 @@ class Config:
         conflicts = {
             f"The {pair} do not fit: mmdcnn and resnet take waveform, mvmd or wavelet; mlp, knn "
             "and svm take the others.": not fits,
-            f"augment and preprocess.beats: median are for tensors, not for {pair}.": not tensors
-            and (median or any(asdict(self.augment).values())),
+            f"augment, but for injury, and preprocess.beats: median are for tensors, not for "
+            f"{pair}.": not tensors and (median or self.augment.changes_tensors),
             f"selection is for named features, not for {pair}.": tensors
             and self.selection.ranking != "none",
             f"trainer.init_from is for mmdcnn and resnet, not for {pair}.": not tensors
             and self.trainer.init_from is not None,
-            "trainer.side_task and site_task are for resnet.": not (
+            "trainer.side_task, site_task and finding_task are for resnet.": not (
                 network and network.has_side_head
             )
-            and bool(self.trainer.side_task or self.trainer.site_task),
+            and bool(self.trainer.side_task or self.trainer.site_task or self.trainer.finding_task),
             "trainer.warm_start is for mmdcnn and resnet.": not tensors and self.trainer.warm_start,
             f"trainer.callbacks, loggers, patience and keep are not for {pair}, which are fitted "
             "without epochs.": not network
             and bool(self.import_paths() or self.trainer.patience or self.trainer.keep == "best"),
+            "preprocess.any_leads and augment.lead_subsets go together: set both or neither.": (
+                self.preprocess.any_leads != bool(self.augment.lead_subsets)
+            ),
+            "preprocess.any_leads needs beats: median, and the waveform or wavelet features, "
+            "which take each lead alone.": self.preprocess.any_leads
+            and not (median and self.features.name in ("waveform", "wavelet")),
             "A split by beat needs single beats. Add --preprocess.beats single.": median
             and self.split.by == "beat",
         }

@@ -8,23 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.datasets.ptb import SITE_NAMES, SYNTHETIC_MARK
+from mi_dl.dsp.vcg import DOWER_MATRIX
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS
 from mi_dl.records.record import Record
 from mi_dl.storage import write_bytes, write_text
 
-# X points left, Y down and Z back. Dower's lead vectors for I, II and V1-V6.
-_LEAD_VECTORS = np.array(
-    [
-        [0.632, -0.235, 0.059],
-        [0.235, 1.066, -0.132],
-        [-0.515, 0.157, -0.917],
-        [0.044, 0.164, -1.387],
-        [0.882, 0.098, -1.277],
-        [1.213, 0.127, -0.601],
-        [1.125, 0.127, -0.086],
-        [0.831, 0.076, 0.230],
-    ]
-)
 _LIMB_LEADS_FROM_I_AND_II = np.array([[1, 0], [0, 1], [-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]])
 # One row a wave: seconds from the R peak, width in seconds, and the dipole in mV.
 _P, _SEPTAL, _R, _S, _ST, _T = range(6)
@@ -83,7 +71,7 @@ def simulate_record(
         shapes = np.exp(-0.5 * ((time[near] - beat - waves[:, :1]) / waves[:, 1:2]) ** 2)
         dipole[:, near] += rng.normal(1, 0.02) * waves[:, 2:].T @ shapes
 
-    measured = np.vstack([_LEAD_VECTORS @ dipole, dipole])
+    measured = np.vstack([DOWER_MATRIX @ dipole, dipole])
     measured += 0.04 * np.sin(1.5 * time + rng.uniform(0, 2 * np.pi, (len(measured), 1)))
     measured += rng.normal(0, 0.008, measured.shape)
     signal = np.vstack([_LIMB_LEADS_FROM_I_AND_II @ measured[:2], measured[2:]])

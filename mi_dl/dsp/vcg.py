@@ -12,6 +12,19 @@ KORS_MATRIX = np.array(
     ],
     dtype=np.float32,
 )
+# X points left, Y down and Z back. Dower's lead vectors for I, II and V1-V6.
+DOWER_MATRIX = np.array(
+    [
+        [0.632, -0.235, 0.059],
+        [0.235, 1.066, -0.132],
+        [-0.515, 0.157, -0.917],
+        [0.044, 0.164, -1.387],
+        [0.882, 0.098, -1.277],
+        [1.213, 0.127, -0.601],
+        [1.125, 0.127, -0.086],
+        [0.831, 0.076, 0.230],
+    ]
+)
 
 
 def kors_transform(signal: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 A record's probability is the mean over its beats, so that mean is what the fits look at.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
@@ -15,6 +15,7 @@ from mi_dl.evaluation.scores import NO_SITE, group_means
 # With fewer validation records of a class than this, a fitted threshold is mostly chance.
 MIN_RECORDS_FOR_THRESHOLD = 5
 _ABSENT_SITE_BIAS = -30.0
+_NEWTON_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,22 @@ class CalibrationSettings:
 
 @dataclass(frozen=True)
 class Calibration:
+    """`findings` holds the scale and the bias of each wall and mimic."""
+
     mi_scale: float
     mi_bias: float
     site_scale: float
     site_bias: tuple[float, ...]
     balanced_threshold: float
     sensitive_threshold: float
+    findings: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def mi_probability(self, log_odds: np.ndarray) -> np.ndarray:
         return expit(self.mi_scale * log_odds.astype(np.float64) + self.mi_bias)
+
+    def finding_probabilities(self, logits: np.ndarray) -> np.ndarray:
+        scale, bias = np.reshape(list(self.findings.values()), (-1, 2)).T
+        return expit(scale * logits + bias)
 
     def site_probabilities(self, logits: np.ndarray) -> np.ndarray:
         if not self.site_bias:
@@ -67,6 +75,28 @@ def _fit_detection(log_odds: np.ndarray, record: np.ndarray, mi: np.ndarray) -> 
 
     log_scale, bias = minimize(loss, np.zeros(2), bounds=[(-6, 4), (-10, 10)]).x
     return float(np.exp(log_scale)), float(bias)
+
+
+def fit_scales_and_biases(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Platt scaling of each column of (cases, outputs), by Newton's method: (outputs, 2).
+
+    A label below 0 is unknown. As above, the fit is drawn towards no change.
+    """
+    design = np.stack([logits.T, np.ones_like(logits.T)], axis=-1).astype(np.float64)
+    known, target = labels.T >= 0, labels.T > 0
+    unchanged = np.array([1.0, 0.0])
+    # From a scale of 0, where the loss curves most, Newton's steps do not overshoot.
+    parameters = np.zeros((len(design), 2))
+    for _ in range(_NEWTON_STEPS):
+        probability = expit((design @ parameters[:, :, None])[:, :, 0])
+        slope = ((known * (probability - target))[:, None] @ design)[:, 0] + parameters - unchanged
+        weighted = (known * probability * (1 - probability))[:, :, None] * design
+        curvature = weighted.swapaxes(1, 2) @ design + np.eye(2)
+        step = np.linalg.solve(curvature, slope[:, :, None])[:, :, 0]
+        parameters -= step
+        if np.abs(step).max(initial=0) < 1e-6:
+            break
+    return parameters
 
 
 def _fit_site_scale(logits: np.ndarray, record: np.ndarray, site: np.ndarray) -> float:

@@ -18,6 +18,8 @@ from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle, Description
+from mi_dl.records.lead_sets import ALL_TWELVE
+from mi_dl.records.leads import select_leads
 from mi_dl.storage import atomic_folder, write_bytes, write_document
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.run_folder import Run
@@ -25,9 +27,11 @@ from mi_dl.training.run_folder import Run
 TOLERANCE = 1e-4
 _REFERENCE_RECORDS = 64
 _TEST_VECTOR_ROWS = 2
+_CHECKED_LEAD_SETS = (["II"], ["I", "II", "V2"], ["V1", "V6"])
 _MODEL_FILES = {
     bundle.DESCRIPTION,
     bundle.GRAPH,
+    bundle.LEAD_SETS,
     bundle.REFERENCE_BEAT,
     bundle.SEEN,
     bundle.TEST_VECTOR,
@@ -57,7 +61,9 @@ def save_data_traces(
 
 def _describe(run: Run, fold: int) -> Description:
     settings, calibration = run.config.to_dict(), run.calibration(fold)
-    thresholds = calibration.balanced_threshold, calibration.sensitive_threshold
+    thresholds: tuple[float, ...] = calibration.balanced_threshold, calibration.sensitive_threshold
+    if table := run.lead_sets(fold):
+        thresholds = tuple(table.thresholds[ALL_TWELVE].tolist())
     return Description(
         method=run.config.name,
         input="beats" if isinstance(run.config.features, BeatTensor) else "features",
@@ -68,6 +74,7 @@ def _describe(run: Run, fold: int) -> Description:
         sites=run.facts.sites,
         thresholds=dict(zip(bundle.OPERATING_POINTS, thresholds, strict=True)),
         warnings=run.facts.warnings,
+        findings=tuple(calibration.findings),
     )
 
 
@@ -82,7 +89,7 @@ def _test_vector(exported: Bundle) -> dict[str, Any]:
     inputs = exported.inputs(prepared)[:_TEST_VECTOR_ROWS]
     if exported.feature_set is None:
         inputs = np.array(_rounded(inputs))
-    mi, sites = exported.score(inputs)
+    mi, sites, _ = exported.score(inputs)
     rows = [record.leads.index(lead) for lead in prepared.leads]
     return {
         "format_version": bundle.FORMAT_VERSION,
@@ -97,16 +104,15 @@ def _test_vector(exported: Bundle) -> dict[str, Any]:
 
 
 def _largest_difference(model: FoldModel, exported: Bundle) -> float:
-    features, calibration = model.run.config.features, model.run.calibration(model.fold)
+    features = model.run.config.features
     records = [simulate_record(site, seconds=6, seed=1) for site in (None, "AMI", "ILMI")]
     settings = exported.description.preprocessing
+    if settings.any_leads:
+        records += [select_leads(records[1], leads) for leads in _CHECKED_LEAD_SETS]
     inputs = np.concatenate([exported.inputs(prepare(record, settings)) for record in records])
     values = features.transform(inputs) if isinstance(features, BeatTensor) else inputs
-    logits = model.logits(values, np.arange(len(values)))
-    expected = (
-        calibration.mi_probability(logits[:, 0]),
-        calibration.site_probabilities(logits[:, 1:]),
-    )
+    trained = model.calibrated(model.logits(values), values, np.arange(len(values)))
+    expected = trained.mi, trained.sites, trained.findings
     pairs = zip(exported.score(inputs), expected, strict=True)
     return max(float(np.abs(ours - theirs).max(initial=0)) for ours, theirs in pairs)
 
@@ -121,7 +127,8 @@ def export_run(run: Run, out: Path, fold: int = 1, overwrite: bool = False) -> f
 
     model, description = FoldModel(run, fold), _describe(run, fold)
     files = {bundle.GRAPH: build_graph(model, description).SerializeToString()}
-    for name in (bundle.REFERENCE_BEAT, bundle.SEEN):
+    lead_sets = [bundle.LEAD_SETS] if description.preprocessing.any_leads else []
+    for name in (bundle.REFERENCE_BEAT, bundle.SEEN, *lead_sets):
         path = run.fold_folder(fold) / name
         if not path.is_file() or path.is_symlink():
             raise StorageError(f"{path}: missing. Restore it from a copy of the run.")

@@ -5,6 +5,7 @@ from onnx import GraphProto, ModelProto, inliner
 from torch import nn
 
 from mi_dl.features.graph import OPSET
+from mi_dl.models.network import WithSideLogits
 from mi_dl.training.library_warnings import quiet_libraries
 
 
@@ -30,7 +31,16 @@ def trace_network(network: nn.Module, input_shape: tuple[int, ...]) -> ModelProt
     assert program is not None
     model = inliner.inline_local_functions(program.model_proto)
     _drop_notes(model.graph)
+    if isinstance(network, WithSideLogits):
+        _unwrap_weight_names(model.graph)
     return model
+
+
+def _unwrap_weight_names(graph: GraphProto) -> None:
+    for tensor in graph.initializer:
+        tensor.name = tensor.name.removeprefix("network.")
+    for node in graph.node:
+        node.input[:] = [name.removeprefix("network.") for name in node.input]
 
 
 def _drop_notes(graph: GraphProto) -> None:

@@ -10,7 +10,7 @@ from mi_dl.dsp.filters import filter_and_resample, resampled_rate
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import SignalQualityError, UsageError, did_you_mean
 from mi_dl.features.base import FeatureRows, FeatureSet
-from mi_dl.quality.inspection import inspect_signal
+from mi_dl.quality.inspection import Inspection, inspect_signal
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide, canonical_lead
 from mi_dl.records.record import Record
 
@@ -31,6 +31,7 @@ class Preprocessing:
         normalize: peak divides each lead by its largest absolute value; none keeps mV.
         beats: Score each beat and average, or score the record's median beat.
         max_beats: Use only the first so many beats of a record.
+        any_leads: Take whichever of the twelve leads are there and fit; the others are zero.
     """
 
     leads: tuple[str, ...] = STANDARD_LEADS
@@ -40,6 +41,7 @@ class Preprocessing:
     normalize: Literal["none", "peak"] = "none"
     beats: Literal["single", "median"] = "single"
     max_beats: int | None = None
+    any_leads: bool = False
 
     def __post_init__(self) -> None:
         for lead in self.leads:
@@ -54,6 +56,8 @@ class Preprocessing:
                 "preprocess.highpass_hz and lowpass_hz must rise within 0-500 Hz, "
                 f"not {self.highpass_hz} and {self.lowpass_hz}."
             )
+        if self.any_leads and self.leads != STANDARD_LEADS:
+            raise UsageError("preprocess.any_leads needs the twelve standard preprocess.leads.")
         if self.max_beats is not None and self.max_beats < 1:
             raise UsageError(f"preprocess.max_beats must be 1 or more, not {self.max_beats}.")
 
@@ -70,13 +74,23 @@ class Preprocessing:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A filtered (leads, time) signal at 1000 Hz, and the R peaks of its whole, usable beats."""
+    """A filtered (leads, time) signal at 1000 Hz, and the R peaks of its whole, usable beats.
 
-    name: str
+    Those of the model's `leads` that the `inspection` did not pass are rows of zeros.
+    """
+
+    inspection: Inspection
     leads: tuple[str, ...]
     signal: np.ndarray
     peaks: np.ndarray
-    warnings: tuple[str, ...]
+
+    @property
+    def used_leads(self) -> tuple[str, ...]:
+        return self.inspection.record.leads
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.inspection.record.warnings
 
     def beats(self) -> np.ndarray:
         """(beats, leads, 651)."""
@@ -90,8 +104,8 @@ class Prepared:
         rows = feature_set.extract(self.signal, self.peaks, self.leads)
         if len(rows.peaks) == 0:
             raise SignalQualityError(
-                f"{self.name}: {feature_set.name} could describe none of its {len(self.peaks)} "
-                "beats. Use a longer or cleaner recording, or another method."
+                f"{self.inspection.record.name}: {feature_set.name} could describe none of its "
+                f"{len(self.peaks)} beats. Use a longer or cleaner recording, or another method."
             )
         return rows
 
@@ -105,13 +119,16 @@ def prepare(record: Record, settings: Preprocessing) -> Prepared:
     """Check the signal, find the beats, filter and resample. Raises RecordError when unfit."""
     if settings.frank == "kors" and can_provide(record.leads, KORS_LEADS):
         record = _without_frank_leads(record)
-    inspection = inspect_signal(record, settings.leads)
+    inspection = inspect_signal(record, settings.leads, settings.any_leads)
     record = inspection.record
     signal = filter_and_resample(
         record.signal, record.fs, BEAT_FS, settings.highpass_hz, settings.lowpass_hz
     )
     if settings.normalize == "peak":
         signal = signal / np.maximum(np.abs(signal).max(axis=1, keepdims=True), 1e-6)
+    if record.leads != settings.leads:
+        used, signal = signal, np.zeros((len(settings.leads), signal.shape[1]), np.float32)
+        signal[[settings.leads.index(lead) for lead in record.leads]] = used
 
     peaks = np.rint(inspection.peaks * (resampled_rate(record.fs, BEAT_FS) / record.fs))
     peaks = whole_beats(peaks.astype(np.int64), signal.shape[1])[: settings.max_beats]
@@ -119,4 +136,4 @@ def prepare(record: Record, settings: Preprocessing) -> Prepared:
         raise SignalQualityError(
             f"{record.name}: no beat lies wholly inside the recording. Record at least ten seconds."
         )
-    return Prepared(record.name, settings.leads, signal, peaks, record.warnings)
+    return Prepared(inspection, settings.leads, signal, peaks)

@@ -4,12 +4,14 @@ File names are fixed, links out of the folder are refused and nothing is unpickl
 a stranger can neither run code nor make us read elsewhere.
 """
 
+import csv
 import hashlib
 import io
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnxruntime
@@ -17,26 +19,35 @@ import onnxruntime
 from mi_dl.about import NOTICE, __version__
 from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
 from mi_dl.errors import StorageError, UsageError, did_you_mean
+from mi_dl.evaluation.lead_set_table import LeadSetTable
 from mi_dl.features.base import FeatureSet
 from mi_dl.features.preprocessing import Prepared, Preprocessing
 from mi_dl.features.registry import representation_class
+from mi_dl.records.lead_sets import set_number
 from mi_dl.storage import read_document
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION = "model.json"
 GRAPH = "model.onnx"
 REFERENCE_BEAT = "reference_beat.npy"
 SEEN = "seen.npy"
+LEAD_SETS = "lead_sets.csv"
 TEST_VECTOR = "test_vector.json"
 # Where a run keeps its exported model.
 MODEL_IN_RUN = "model"
 
 PRETRAINED = Path(__file__).parent / "pretrained"
-SHIPPED = ("resnet", "resnet-vcg")
+DEFAULTS = ("resnet", "resnet-vcg")
+SHIPPED = DEFAULTS
 OPERATING_POINTS = ("balanced", "high-sensitivity")
 
 _REMEDY = "Export the model again with `mi-dl export`, or copy it anew."
 _BATCH = 128
+
+# The graph computes this tensor but does not list it, since programs unpack its two outputs.
+FINDINGS = "findings"
+# Protocol buffers merge when joined, so these bytes list it: graph { output { name: "findings" } }.
+_LIST_FINDINGS = b"\x3a\x0c\x62\x0a\x0a\x08findings"
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,7 @@ class Description:
         features, model: the `features` and `model` sections of the config it was trained with.
         thresholds: by operating point.
         warnings: what every prediction of this model must carry.
+        findings: the walls and mimics that it gives a probability of.
     """
 
     method: str
@@ -58,6 +70,7 @@ class Description:
     sites: tuple[str, ...]
     thresholds: dict[str, float]
     warnings: tuple[str, ...]
+    findings: tuple[str, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         beat = {"fs": BEAT_FS, "samples_before": SAMPLES_BEFORE, "samples_after": SAMPLES_AFTER}
@@ -77,7 +90,16 @@ class Description:
             tuple(map(str, document["sites"])),
             thresholds,
             tuple(map(str, document["warnings"])),
+            tuple(map(str, document.get("findings", ()))),
         )
+
+
+class RowScores(NamedTuple):
+    """The probability of MI (rows,), of each site given MI, and of each finding."""
+
+    mi: np.ndarray
+    sites: np.ndarray
+    findings: np.ndarray
 
 
 def open_session(graph: bytes, origin: Path, threads: int = 0) -> onnxruntime.InferenceSession:
@@ -182,10 +204,28 @@ class Bundle:
         return self._array(SEEN)
 
     @cached_property
+    def lead_sets(self) -> LeadSetTable:
+        """Of a model for any leads."""
+        try:
+            return LeadSetTable.from_csv(self.read(LEAD_SETS).decode())
+        except (ValueError, csv.Error) as error:
+            raise StorageError(
+                f"{self.folder / LEAD_SETS}: damaged ({error}). {_REMEDY}"
+            ) from error
+
+    def thresholds(self, leads: Sequence[str]) -> dict[str, float]:
+        """By operating point, for a verdict on `leads`."""
+        if len(leads) == len(self.description.preprocessing.leads):
+            return self.description.thresholds
+        own = self.lead_sets.thresholds[set_number(leads)].tolist()
+        return dict(zip(OPERATING_POINTS, own, strict=True))
+
+    @cached_property
     def _session(self) -> onnxruntime.InferenceSession:
         # One beat a record is too little work to be worth waking a second thread for.
         threads = int(self.description.preprocessing.beats == "median")
-        return open_session(self.read(GRAPH), self.folder / GRAPH, threads)
+        graph = self.read(GRAPH) + (_LIST_FINDINGS if self.description.findings else b"")
+        return open_session(graph, self.folder / GRAPH, threads)
 
     def check(self) -> None:
         """Raise StorageError now, rather than at the first record, if the graph is unusable."""
@@ -202,8 +242,7 @@ class Bundle:
             return prepared.median_beat()[None]
         return prepared.beats()
 
-    def score(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The probability of MI (rows,), and of each site given MI (rows, sites)."""
+    def score(self, inputs: np.ndarray) -> RowScores:
         session, name = self._session, self.description.input
         try:
             batches = [
@@ -212,7 +251,18 @@ class Bundle:
             ]
         except Exception as error:  # onnxruntime's errors share no base class
             raise StorageError(f"{self.folder}: the model failed ({error}). {_REMEDY}") from error
-        mi, *sites = (np.concatenate(out).astype(np.float64) for out in zip(*batches, strict=True))
-        if not all(np.isfinite(values).all() for values in (mi, *sites)):
+        found = {
+            output.name: np.concatenate(parts).astype(np.float64)
+            for output, parts in zip(session.get_outputs(), zip(*batches, strict=True), strict=True)
+        }
+        if not all(np.isfinite(values).all() for values in found.values()):
             raise StorageError(f"{self.folder}: the model gave no number. {_REMEDY}")
-        return mi, sites[0] if sites else np.empty((len(mi), 0))
+        none = np.empty((len(inputs), 0))
+        scores = RowScores(
+            found["mi_probability"],
+            found.get("site_probabilities", none),
+            found.get(FINDINGS, none),
+        )
+        if scores.findings.shape != (len(inputs), len(self.description.findings)):
+            raise StorageError(f"{self.folder}: {GRAPH} does not fit {DESCRIPTION}. {_REMEDY}")
+        return scores

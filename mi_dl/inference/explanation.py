@@ -7,6 +7,7 @@ this still credits a lead when another one carries the same evidence, as limb le
 """
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def _part_weights(edges: tuple[int, ...]) -> np.ndarray:
 
 def _log_odds(bundle: Bundle, beats: np.ndarray) -> np.ndarray:
     """(beats, 1 + sites): of MI, then of each site."""
-    mi, sites = bundle.score(beats)
+    mi, sites, _ = bundle.score(beats)
     # Summed rather than taken from 1, which would round to 0 for a sure site.
     other_sites = sites @ (1 - np.eye(sites.shape[1]))
     mi = mi.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
@@ -105,10 +106,19 @@ def explain(bundle: Bundle, beat: np.ndarray) -> Explanation:
         raise UsageError(f"{description.method} takes named features, which cannot be explained.")
     if beat.shape != (len(leads), BEAT_LENGTH):
         raise UsageError(f"The beat must be ({len(leads)}, {BEAT_LENGTH}), not {beat.shape}.")
+    # A missing lead stays zero, in the controls' beat too, and has no share in the verdict.
+    used = np.any(beat, axis=1) | (not description.preprocessing.any_leads)
+    leads, beat = tuple(compress(leads, used)), beat[used]
+
+    def log_odds(beats: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(beats), len(used), BEAT_LENGTH), np.float32)
+        whole[:, used] = beats
+        return _log_odds(bundle, whole)
+
     edges, delineated = _part_edges(beat)
     # Otherwise a mere offset between the two beats would pass for an ST shift.
-    level = isoelectric_points(beat - bundle.reference_beat, np.array([edges[1]]))[1]
-    reference = (bundle.reference_beat + level).astype(np.float32)
+    level = isoelectric_points(beat - bundle.reference_beat[used], np.array([edges[1]]))[1]
+    reference = (bundle.reference_beat[used] + level).astype(np.float32)
     weights, cells = _part_weights(edges), len(leads) * len(PARTS)
 
     passes = _MVMD_PASSES if description.features["name"] == "mvmd" else _PASSES
@@ -117,11 +127,11 @@ def explain(bundle: Bundle, beat: np.ndarray) -> Explanation:
     # With each order goes its reverse, which makes the estimate exact for effects of pairs.
     turns += [cells - 1 - turn for turn in turns]
 
-    start, end = _log_odds(bundle, np.stack([reference, beat]))
+    start, end = log_odds(np.stack([reference, beat]))
     values = np.zeros((cells, len(start)))
     for turn in turns:
         swapped = (turn < np.arange(1, cells)[:, None]).reshape(-1, len(leads), len(PARTS))
-        between = _log_odds(bundle, reference + (swapped @ weights) * (beat - reference))
+        between = log_odds(reference + (swapped @ weights) * (beat - reference))
         values += np.diff(np.vstack([start, between, end]), axis=0)[turn] / len(turns)
 
     detection, *sites = (

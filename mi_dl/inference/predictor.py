@@ -1,16 +1,21 @@
 """From a Record to a verdict."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from mi_dl.errors import RecordError, UsageError, did_you_mean
 from mi_dl.features.preprocessing import Prepared, prepare
-from mi_dl.inference.bundle import OPERATING_POINTS, PRETRAINED, SHIPPED, Bundle, find_model
-from mi_dl.records.leads import can_provide
+from mi_dl.inference.bundle import DEFAULTS, OPERATING_POINTS, PRETRAINED, Bundle, find_model
+from mi_dl.inference.st_rule import elevated_leads, j_levels
+from mi_dl.records.lead_sets import ALL_TWELVE, WALL_LEADS, set_number, unseen_walls
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide
 from mi_dl.records.record import Record
+
+# A mimic is named when it is likelier than not.
+_LIKELY = 0.5
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,10 @@ class Prediction:
         site_probabilities: of each site, given MI.
         beats: how many beats went into the verdict.
         model: the method that gave it.
+        leads: those that the verdict rests on.
+        walls: the probability of an infarct in each wall, whatever the others have.
+        st_elevation: the leads that meet the guideline's rule, which no model has a part in.
+        mimics: what else the model finds that can pass for an infarct, or hide one.
     """
 
     record: str
@@ -34,6 +43,10 @@ class Prediction:
     warnings: list[str]
     threshold: float
     model: str
+    leads: list[str] = field(default_factory=list)
+    walls: dict[str, float] = field(default_factory=dict)
+    st_elevation: list[str] = field(default_factory=list)
+    mimics: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +58,26 @@ class Analysis:
     prepared: Prepared
     row_mi_probability: np.ndarray
     row_site_probabilities: np.ndarray
+    j_levels: dict[str, float]
+
+
+def _fewer_leads(bundle: Bundle, leads: Sequence[str]) -> str:
+    auroc = bundle.lead_sets.auroc
+    own, full = auroc[set_number(leads)], auroc[ALL_TWELVE]
+    missing = [lead for lead in STANDARD_LEADS if lead not in leads]
+    which = (
+        f"lacks {', '.join(missing)}"
+        if len(missing) < len(leads)
+        else f"rests on {', '.join(leads)}"
+    )
+    text = (
+        f"{'Single lead' if len(leads) == 1 else 'Fewer leads'}: the verdict {which}. On the "
+        f"model's validation records that gives an AUROC of {own:.2f}, against {full:.2f} with all "
+        "twelve."
+    )
+    if walls := unseen_walls(leads):
+        text += f" No lead here sees the {' or '.join(walls)} wall."
+    return text
 
 
 def analyse(predictor: "Predictor", record: Record, frank: str | None = None) -> Analysis:
@@ -56,7 +89,8 @@ def analyse(predictor: "Predictor", record: Record, frank: str | None = None) ->
         settings = replace(settings, frank="kors" if frank == "kors" else "measured")
     prepared = prepare(record, settings)
     inputs = bundle.inputs(prepared)
-    row_mi, row_sites = bundle.score(inputs)
+    row_mi, row_sites, row_findings = bundle.score(inputs)
+    leads = prepared.used_leads
 
     warnings = [*prepared.warnings, *description.warnings]
     beats = len(prepared.peaks)
@@ -69,15 +103,35 @@ def analyse(predictor: "Predictor", record: Record, frank: str | None = None) ->
         warnings.append(
             f"At {record.fs:g} Hz the record lacks frequencies that the model was trained on."
         )
+    if leads != settings.leads:
+        warnings.append(_fewer_leads(bundle, leads))
     probability = float(row_mi.mean())
-    threshold = description.thresholds[predictor._operating_point]
+    threshold = bundle.thresholds(leads)[predictor._operating_point]
     sites = dict(zip(description.sites, row_sites.mean(axis=0).tolist(), strict=True))
     mi = probability >= threshold
     site = max(sites, key=sites.__getitem__) if mi and sites else None
+    levels = j_levels(prepared.inspection.sound, prepared.inspection.peaks)
+    if levels is None and not set(record.leads).isdisjoint(STANDARD_LEADS):
+        warnings.append("No J point: the QRS has no clear end, so ST elevation was not looked for.")
+    findings = dict(zip(description.findings, row_findings.mean(axis=0).tolist(), strict=True))
     prediction = Prediction(
-        record.name, probability, mi, site, sites, beats, warnings, threshold, description.method
+        *(
+            record.name,
+            probability,
+            mi,
+            site,
+            sites,
+            beats,
+            warnings,
+            threshold,
+            description.method,
+        ),
+        leads=list(leads),
+        walls={wall: findings[wall] for wall in WALL_LEADS if wall in findings},
+        st_elevation=elevated_leads(levels or {}, record.age, record.sex),
+        mimics=[name for name, p in findings.items() if name not in WALL_LEADS and p >= _LIKELY],
     )
-    return Analysis(prediction, bundle, prepared, row_mi, row_sites)
+    return Analysis(prediction, bundle, prepared, row_mi, row_sites, levels or {})
 
 
 class Predictor:
@@ -94,13 +148,13 @@ class Predictor:
     def load(
         cls, path: str | Path | None = None, *, operating_point: str = "balanced"
     ) -> "Predictor":
-        """Open a model folder, a run, or the shipped "resnet" or "resnet-vcg".
+        """Open a model folder, a run, or a shipped model by its name.
 
         With no path, each record gets the shipped model that fits its leads.
         `operating_point` is "balanced" or "high-sensitivity".
         """
         if path is None:
-            return cls([Bundle(PRETRAINED / name) for name in SHIPPED], operating_point)
+            return cls([Bundle(PRETRAINED / name) for name in DEFAULTS], operating_point)
         bundle = Bundle(find_model(path))
         bundle.check()
         return cls([bundle], operating_point)
@@ -112,14 +166,17 @@ class Predictor:
             )
         if len(self._bundles) == 1:
             return self._bundles[0]
+        # A model that gets all its leads comes before one that makes do with some.
         for bundle in self._bundles:
             if can_provide(record.leads, bundle.description.preprocessing.leads):
                 return bundle
-        raise RecordError(
-            f"{record.name}: no shipped model fits the leads {', '.join(record.leads)}. They need "
-            "V1-V6 with two limb leads, or X, Y and Z. Name the leads with --leads, or train a "
-            "model for these and pass --model."
-        )
+        if isinstance(record.leads, tuple) and set(record.leads) < set(FRANK_LEADS):
+            raise RecordError(
+                f"{record.name}: no shipped model fits the leads {', '.join(record.leads)}. They "
+                "need a standard lead, or X, Y and Z. Name the leads with --leads, or train a "
+                "model for these and pass --model."
+            )
+        return self._bundles[0]
 
     def predict(self, record: Record) -> Prediction:
         """Raises RecordError when the record lacks leads or its signal is unfit."""

@@ -48,8 +48,3 @@ def elevated_leads(levels: Mapping[str, float], age: float | None, sex: str | No
     raised = {lead for lead, level in levels.items() if level >= cut_off(lead, age, sex)}
     paired = {lead for pair in _NEIGHBOURS if raised.issuperset(pair) for lead in pair}
     return [lead for lead in STANDARD_LEADS if lead in paired]
-
-
-def st_elevation(record: Record, peaks: np.ndarray) -> list[str]:
-    """The leads that meet the rule, by the record's age and sex. Arguments as for `j_levels`."""
-    return elevated_leads(j_levels(record, peaks) or {}, record.age, record.sex)

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from mi_dl.errors import UsageError
+
+SIDE_HEAD = "side_head."
 
 
 class Network(nn.Module):
@@ -46,6 +49,18 @@ class Network(nn.Module):
         return self(inputs)[:, None], None
 
 
+class WithSideLogits(nn.Module):
+    """A network's logits, followed by those of its side head."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        logits, side = self.network.member_logits(inputs)
+        return (logits if side is None else torch.cat([logits, side], dim=-1)).mean(dim=1)
+
+
 def _plain(value: Any) -> Any:
     """NumPy's numbers would keep a checkpoint from loading without pickle."""
     if hasattr(value, "tolist"):
@@ -82,4 +97,4 @@ class NetworkSettings(ABC):
 
     def head_names(self, shape: NetworkShape) -> tuple[str, ...]:
         """How the names start of the weights that depend on the classes."""
-        return "head.", "side_head."
+        return "head.", SIDE_HEAD

@@ -19,6 +19,7 @@ class EcgLikeness:
 
     Attributes:
         contrast: (leads,) how much steeper a lead is at the beats than in between; 1 for noise.
+        background: (leads,) how steep a lead is between the beats.
         local_contrast: (leads, peaks) the same for each beat against the second around it.
         likeness: (leads,) the correlation of a beat with the best of the three after it.
         overall_likeness: the same over all leads at once.
@@ -28,6 +29,7 @@ class EcgLikeness:
     """
 
     contrast: np.ndarray
+    background: np.ndarray
     local_contrast: np.ndarray
     likeness: np.ndarray
     overall_likeness: float
@@ -77,6 +79,7 @@ def measure_likeness(signal: np.ndarray, fs: float, peaks: np.ndarray) -> EcgLik
     shape = smooth[:, spans + 1].mean(axis=1) / 4
     return EcgLikeness(
         contrast=typical / (between + 1e-3 * typical + _TINY),
+        background=between,
         local_contrast=at_beats / (nearby + 1e-3 * at_beats + _TINY),
         likeness=median(correlations.max(axis=1), upper=True),
         overall_likeness=float(median(correlations.mean(axis=0).max(axis=0), upper=True)),

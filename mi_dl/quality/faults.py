@@ -15,6 +15,7 @@ from mi_dl.records.record import Record
 from mi_dl.records.units import typical_swing
 
 CHECK_RATE = "Check the sampling rate (--fs)"
+NOISY = "so noisy that the beats differ"
 _FLAT_MV = 0.02
 _POSSIBLE_SWING_MV, _USUAL_SWING_MV = (0.08, 12.0), (0.3, 5.0)
 _POSSIBLE_BPM, _USUAL_BPM = (25, 240), (45, 120)
@@ -25,6 +26,15 @@ _SPIKE_HZ = 17.2
 _NOISY_LIKENESS = 0.6
 _CLIPPED_SHARE = 0.2
 _LAW_WARNING, _LAW_REFUSAL, _PLANE_REFUSAL = 0.1, 0.6, 0.25
+
+
+class UnfitLeads(SignalQualityError):
+    """A fault of some leads, which a model for any leads gets round by leaving them out."""
+
+    def __init__(self, leads: Sequence[str], state: str, remedy: str = "") -> None:
+        self.leads = list(leads)
+        self.cause = f"{lead_list(leads)} {state}"
+        super().__init__(f"{self.cause}. {remedy}".strip())
 
 
 def check_amplitude(record: Record) -> list[str]:
@@ -40,13 +50,15 @@ def check_amplitude(record: Record) -> list[str]:
             f"the amplitude is too large: {size}. The values may be microvolts or raw ADC counts: "
             "check --units, or the file's units and gain."
         )
-    if not _USUAL_SWING_MV[0] <= swing <= _USUAL_SWING_MV[1]:
+    # Limb leads are the smallest, and one alone is smaller still when it lies across the axis.
+    least = _USUAL_SWING_MV[0] / (2 if LIMB_WEIGHTS.keys() >= set(record.leads) else 1)
+    if not least <= swing <= _USUAL_SWING_MV[1]:
         return [f"Unusual amplitude: {size}. Check the units and the gain."]
     return []
 
 
 def flat_rows(signal: np.ndarray) -> np.ndarray:
-    return np.ptp(signal, axis=1) < _FLAT_MV
+    return ~(np.fmax.reduce(signal, axis=1) - np.fmin.reduce(signal, axis=1) >= _FLAT_MV)
 
 
 def beatless_rows(measures: EcgLikeness) -> np.ndarray:
@@ -73,18 +85,18 @@ def check_lost_leads(flat: Sequence[str], beatless: Sequence[str], limbs: int) -
     if flat:
         raise detached(flat)
     if beatless:
-        raise SignalQualityError(
-            f"{lead_list(beatless)} noise without beats, so an electrode may be detached. Check "
-            "it and record again."
-        )
+        raise without_beats(beatless)
     return []
 
 
-def detached(leads: Sequence[str]) -> SignalQualityError:
-    return SignalQualityError(
-        f"{lead_list(leads)} flat or empty, so an electrode may be detached. Check it and the "
-        "export, and record again."
-    )
+def detached(leads: Sequence[str]) -> UnfitLeads:
+    state = "flat or empty, so an electrode may be detached"
+    return UnfitLeads(leads, state, "Check it and the export, and record again.")
+
+
+def without_beats(leads: Sequence[str]) -> UnfitLeads:
+    state = "noise without beats, so an electrode may be detached"
+    return UnfitLeads(leads, state, "Check it and record again.")
 
 
 def no_heartbeat() -> SignalQualityError:
@@ -123,9 +135,13 @@ def check_heart_rate(peaks: np.ndarray, fs: float, pitch: float) -> list[str]:
     return []
 
 
+def noisy_rows(measures: EcgLikeness) -> np.ndarray:
+    return measures.likeness < _NOISY_LIKENESS
+
+
 def check_noise(measures: EcgLikeness, rows: dict[str, int]) -> list[str]:
-    noisy = [lead for lead, row in rows.items() if measures.likeness[row] < _NOISY_LIKENESS]
-    return [f"Noise: {lead_list(noisy)} so noisy that the beats differ."] if noisy else []
+    noisy = [lead for lead, row in rows.items() if noisy_rows(measures)[row]]
+    return [f"Noise: {lead_list(noisy)} {NOISY}."] if noisy else []
 
 
 def check_clipping(record: Record, leads: Sequence[str]) -> list[str]:
@@ -145,10 +161,8 @@ def check_clipping(record: Record, leads: Sequence[str]) -> list[str]:
             if lead in leads and count > near:
                 shares[lead] = shares.get(lead, 0) + count / len(values)
     if severe := [lead for lead, share in shares.items() if share > _CLIPPED_SHARE]:
-        raise SignalQualityError(
-            f"{lead_list(severe)} clipped for {max(shares.values()):.0%} of the time. Record "
-            "again with a lower gain or a wider range."
-        )
+        state = f"clipped for {max(shares.values()):.0%} of the time"
+        raise UnfitLeads(severe, state, "Record again with a lower gain or a wider range.")
     clipped = [lead for lead in leads if lead in shares]
     return [f"Clipping: {lead_list(clipped)} cut off at the recorder's range."] if clipped else []
 

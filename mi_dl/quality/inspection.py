@@ -10,7 +10,7 @@ from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
 from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import RecordError, SignalQualityError, did_you_mean
-from mi_dl.quality import faults, gaps
+from mi_dl.quality import faults, gaps, lead_choice
 from mi_dl.quality.ecg_likeness import EcgLikeness, measure_likeness
 from mi_dl.records import limits
 from mi_dl.records.leads import (
@@ -39,23 +39,28 @@ class Inspection:
     Attributes:
         record: the needed leads, with gaps bridged and with every warning so far.
         peaks: each R peak whose beat touches no gap, in fractional samples at `record.fs`.
+        sound: all leads that show those beats, needed or not.
     """
 
     record: Record
     peaks: np.ndarray
+    sound: Record
 
 
-def inspect_signal(record: Record, needed: Sequence[str]) -> Inspection:
+def inspect_signal(record: Record, needed: Sequence[str], any_leads: bool = False) -> Inspection:
     """Check a recording and find its beats. Faults count only in leads that `needed` rests on.
+
+    With `any_leads`, the result holds those of `needed` that are there and fit.
 
     Raises:
         SignalQualityError: the signal is unfit for a verdict.
         RecordError: the record is malformed or lacks a needed lead.
     """
     record = _validated(record)
-    require_leads(record, needed)
+    if not any_leads or set(needed).isdisjoint(record.leads):
+        require_leads(record, needed)
     try:
-        return _inspect(record, tuple(needed))
+        return _inspect_fit_leads(record, needed) if any_leads else _inspect(record, tuple(needed))
     except SignalQualityError as error:
         raise SignalQualityError(f"{record.name}: {error}") from None
 
@@ -79,6 +84,10 @@ def _validated(record: Record) -> Record:
             raise RecordError(f"a lead is named twice in {', '.join(leads)}. Name each once.")
         if not isinstance(record.fs, Real):
             raise RecordError(f"fs must be a number of Hz, not {record.fs!r}.")
+        if record.sex not in (None, "female", "male"):
+            raise RecordError(f"sex must be 'female', 'male' or None, not {record.sex!r}.")
+        if not (record.age is None or isinstance(record.age, Real)):
+            raise RecordError(f"age must be a number of years or None, not {record.age!r}.")
         limits.check_rate(fs := float(record.fs))
         limits.check_size(*signal.shape, fs)
     except RecordError as error:
@@ -100,13 +109,37 @@ def _validated(record: Record) -> Record:
     )
 
 
-def _inspect(record: Record, needed: tuple[str, ...]) -> Inspection:
+def _inspect_fit_leads(record: Record, wanted: Sequence[str]) -> Inspection:
+    """Leave unfit leads out until the rest passes. Limb leads are derived anew from the others."""
+    kept = [lead for lead in wanted if lead in record.leads]
+    causes: list[str] = []
+    while kept:
+        needed = tuple(lead for lead in wanted if can_provide(kept, [lead]))
+        try:
+            inspection = _inspect(select_leads(record, kept), needed, choosing=True)
+        except faults.UnfitLeads as fault:
+            if set(kept).isdisjoint(fault.leads):
+                raise
+            kept = [lead for lead in kept if lead not in fault.leads]
+            causes.append(fault.cause)
+            continue
+        warnings = (*inspection.record.warnings, *(f"Left out: {cause}." for cause in causes))
+        return replace(inspection, record=replace(inspection.record, warnings=warnings))
+    raise SignalQualityError(
+        f"no lead is usable: {'; '.join(causes)}. Check the electrodes and the export."
+    )
+
+
+def _inspect(record: Record, needed: tuple[str, ...], choosing: bool = False) -> Inspection:
+    """When `choosing`, leads that would only earn a warning or cost beats are refused too."""
     fs, length = record.fs, record.signal.shape[1]
     if length < _MIN_SECONDS * fs:
         raise _too_few_beats(f"the recording lasts {length / fs:.2g} s at {fs:g} Hz")
     measured = _live_leads(record, needed)
     sources = _sources(measured.leads, needed)
     measured = replace(measured, signal=gaps.mark_dropouts(measured.signal, fs))
+    if choosing:
+        lead_choice.refuse_flat_leads(measured)
     warnings = faults.check_amplitude(measured)
 
     missing = np.isnan(measured.signal)
@@ -116,13 +149,19 @@ def _inspect(record: Record, needed: tuple[str, ...]) -> Inspection:
         # The detector takes its levels from the typical second, which must not be an empty one.
         kept = gaps.outside_long_gaps(missing.mean(axis=0) > 0.5, fs)
     visible = whole if kept is None else replace(whole, signal=whole.signal[:, kept])
-    peaks, found = _find_beats(visible, sources)
+    peaks, found, sound = _find_beats(visible, sources, choosing)
     warnings += found + faults.check_clipping(measured, sources)
 
     cause = ""
     if kept is not None:
         peaks = kept[peaks.astype(int)] + peaks % 1
-        holed = [lead for lead in sources if missing[measured.leads.index(lead)].any()]
+        if choosing:
+            lead_choice.refuse_holed_leads(measured, peaks, _FEW_BEATS)
+        whole_leads = [
+            lead for lead, row in zip(measured.leads, missing, strict=True) if not row.any()
+        ]
+        sound = [lead for lead in sound if lead in sources or lead in whole_leads]
+        holed = [lead for lead in sources if lead not in whole_leads]
         if holed:
             unknown = missing[[measured.leads.index(lead) for lead in holed]].any(axis=0)
             touched = gaps.touches_gap(peaks, unknown, fs)
@@ -138,7 +177,8 @@ def _inspect(record: Record, needed: tuple[str, ...]) -> Inspection:
     if count < _FEW_BEATS:
         warnings.append(f"Few beats: the verdict rests on {count}. Ten seconds are better.")
     selected = select_leads(whole, needed)
-    return Inspection(replace(selected, warnings=(*selected.warnings, *warnings)), peaks)
+    selected = replace(selected, warnings=(*selected.warnings, *warnings))
+    return Inspection(selected, peaks, select_leads(whole, sound))
 
 
 def _too_few_beats(cause: str) -> SignalQualityError:
@@ -176,8 +216,11 @@ def _sources(leads: Sequence[str], needed: Sequence[str]) -> list[str]:
     return [lead for lead in leads if lead in wanted]
 
 
-def _find_beats(record: Record, sources: list[str]) -> tuple[np.ndarray, list[str]]:
-    """Find the R peaks of a record without NaN, and run the checks that rest on them."""
+def _find_beats(
+    record: Record, sources: list[str], choosing: bool
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """The R peaks of a record without NaN, the warnings of the checks that rest on them, and the
+    measured leads that show them."""
     measured = record.leads
     everything = [lead for lead in STANDARD_LEADS if can_provide(measured, [lead])]
     # Frank leads do not vote beside all twelve, so that a record and its 12-lead twin agree.
@@ -198,6 +241,8 @@ def _find_beats(record: Record, sources: list[str]) -> tuple[np.ndarray, list[st
     warnings = faults.check_heart_rate(np.rint(peaks), record.fs, measures.pitch)
 
     rows = {lead: row for row, lead in enumerate(everything)}
+    if choosing:
+        lead_choice.refuse_noisy_leads(measures, flat, rows, measured)
     limbs = {lead: rows[lead] for lead in measured if lead in LIMB_WEIGHTS}
     warnings += faults.check_lost_leads(
         [lead for lead in sources if flat[rows[lead]]],
@@ -214,7 +259,7 @@ def _find_beats(record: Record, sources: list[str]) -> tuple[np.ndarray, list[st
     # Judged by the voting leads alone, so that twins keep the same beats.
     if (buried := faults.buried_beats(measures, good & voters)).any():
         warnings.append(f"Noise: {buried.sum()} of {len(peaks)} beats are lost in it and left out.")
-    return peaks[~buried], warnings
+    return peaks[~buried], warnings, [lead for lead in measured if good[rows[lead]]]
 
 
 def _detect(signal: np.ndarray, voters: np.ndarray, fs: float) -> tuple[np.ndarray, EcgLikeness]:

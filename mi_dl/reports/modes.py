@@ -52,6 +52,8 @@ def draw_modes(bundle: Bundle, beat: np.ndarray) -> Modes | None:
 
     images = {}
     for lead, own in zip(bundle.description.preprocessing.leads, rows, strict=True):
+        if not own.any():  # a missing lead
+            continue
         parts = []
         for index, (label, row) in enumerate(zip(labels, scales[:, None] * own, strict=True)):
             zero, css = _ROW * (index + 0.6), "thin colour-0" if index else "thin"

@@ -11,6 +11,8 @@ from mi_dl.dsp.amplitudes import ST_OFFSET_MS, measure_beat
 from mi_dl.dsp.beats import BEAT_FS
 from mi_dl.inference.explanation import PARTS, can_explain, explain
 from mi_dl.inference.predictor import Analysis, Prediction
+from mi_dl.inference.remarks import mimic_remark, st_remark
+from mi_dl.inference.st_rule import cut_off
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS
 from mi_dl.records.record import Record
 from mi_dl.reports.attribution import draw_attribution
@@ -110,6 +112,10 @@ class RecordReports:
             band=(HIGHPASS_HZ, min(LOWPASS_HZ, record.fs / 2)),
             prediction=analysis.prediction,
             preprocessing=preprocessing,
+            j_levels=analysis.j_levels,
+            cut_offs={lead: cut_off(lead, record.age, record.sex) for lead in analysis.j_levels},
+            st_remark=st_remark(analysis.prediction),
+            mimic_remark=mimic_remark(analysis.prediction),
             excerpt=excerpt,
             **ecg,
             **_median_beat(excerpt, ecg["shown_leads"]),

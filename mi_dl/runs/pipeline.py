@@ -14,6 +14,7 @@ from mi_dl.batches.prepared_cohort import (
     open_cohort,
     prepare_cohort,
     seen_patients,
+    with_injuries,
 )
 from mi_dl.batches.splits import ROLE_NAMES, TEST
 from mi_dl.batches.targets import class_names
@@ -32,6 +33,7 @@ from mi_dl.training.cluster import Cluster
 from mi_dl.training.fine_tuning import StartingPoint, starting_point
 from mi_dl.training.fitting import Job, fit_stage, own_callbacks_and_loggers
 from mi_dl.training.fold_model import FoldModel
+from mi_dl.training.lead_set_calibration import complete_validation_rows, fit_lead_sets
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.run_folder import Run, RunFacts
 
@@ -82,7 +84,11 @@ def _fit_fold(job: Job, fold: int) -> None:
     fitted = [fit_stage(job, fold, stage) for stage in run.stages]
     if not any(fitted) and cluster.on_main(lambda: run.is_calibrated(fold)):
         return
-    calibration = FoldModel(run, fold, str(cluster.device)).calibrate(job.prepared, cluster)
+    model = FoldModel(run, fold, str(cluster.device))
+    calibration = model.calibrate(job.prepared, cluster)
+    if job.config.preprocess.any_leads:
+        table = fit_lead_sets(model, job.prepared, cluster)
+        cluster.on_main(lambda: run.save_lead_sets(fold, table))
     cluster.on_main(lambda: save_data_traces(run, fold, job.prepared, job.start.seen))
     cluster.on_main(lambda: run.save_calibration(fold, calibration))
 
@@ -102,6 +108,9 @@ def _begin(config: Config, run: Run, resume: bool, cluster: Cluster, held: ExitS
 
     cluster.on_main(claim)
     prepared = prepare_cohort(config, cohort, digests, str(cluster.device))
+    for fold in prepared.split.folds if config.preprocess.any_leads else ():
+        complete_validation_rows(prepared, fold)  # refuses now what would fail after training
+    prepared = with_injuries(config, prepared, str(cluster.device))
     folds = len(prepared.split.folds)
     facts = RunFacts(prepared.preprocessing, prepared.sites, folds, _warnings(prepared, start))
     _log_split(prepared)

@@ -77,7 +77,6 @@ def _evaluate_model(
         warnings.append(SYNTHETIC_WARNING)
 
     predictor = Predictor([bundle], OPERATING_POINTS[0])
-    thresholds = [description.thresholds[point] for point in OPERATING_POINTS]
     parts = []
     outcomes: list[Outcome] = []
     with progress_bar("Scoring", len(cohort.entries)) as update:
@@ -91,6 +90,7 @@ def _evaluate_model(
                 continue
             outcomes.append((analysis.prediction.beats, None, analysis.prepared.warnings))
             mi, sites = analysis.row_mi_probability, analysis.row_site_probabilities
+            thresholds = list(bundle.thresholds(analysis.prediction.leads).values())
             rows = np.ones(len(mi), int)
             parts.append(Scores(index * rows, rows, mi, sites, np.outer(rows, thresholds)))
     if not parts:

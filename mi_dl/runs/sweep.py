@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mi_dl.batches.prepared_cohort import open_cohort, prepare_cohort
-from mi_dl.batches.task import Task, take_inputs
+from mi_dl.batches.prepared_cohort import open_cohort, prepare_cohort, with_injuries
+from mi_dl.batches.task import Task
 from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.metrics import confusion_metrics, confusion_of
@@ -57,11 +57,11 @@ def _confusions(
     model: Knn | Svm,
 ) -> Iterator[np.ndarray]:
     """For each count, the confusion matrices of validation and test."""
-    values, records = task.prepared.rows.values, task.prepared.rows.records
+    values, records = task.prepared.rows.values, task.records
     seed = task.config.trainer.seed
     labels, n_classes = task.targets.argmax(axis=1)[records], task.targets.shape[1]
     held_out = task.validation_rows, task.test_rows
-    training, known = take_inputs(values, task.training_rows, columns), labels[task.training_rows]
+    training, known = task.values(task.training_rows)[:, columns], labels[task.training_rows]
     ranking = select_features(training, known, "t" if task.stage == "detection" else "f", None, 1)
     for count in counts:
         graph = model.fit(training[:, ranking[:count]], known, n_classes, seed).SerializeToString()
@@ -70,7 +70,7 @@ def _confusions(
         for confusion, rows in zip(confusions, held_out, strict=True):
             for first in range(0, len(rows), _ROWS_AT_ONCE):
                 batch = rows[first : first + _ROWS_AT_ONCE]
-                predicted = fitted.logits(values, batch).argmax(axis=1)
+                predicted = fitted.logits(values[batch]).argmax(axis=1)
                 confusion += confusion_of(labels[batch], predicted, n_classes)
         yield confusions
 
@@ -91,7 +91,9 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
     if counts[0] < 1 or counts[-1] > most:
         raise UsageError(f"--keep must lie between 1 and {most}, the features of one lead.")
 
-    prepared = prepare_cohort(config, *open_cohort(config.data), "cpu")
+    prepared = with_injuries(
+        config, prepare_cohort(config, *open_cohort(config.data), "cpu"), "cpu"
+    )
     tasks = [
         (f, stage) for stage in config.stage_names(prepared.sites) for f in prepared.split.folds
     ]

@@ -12,16 +12,23 @@ from mi_dl.inference.bundle import Bundle, find_model
 from mi_dl.training.stored_networks import exported_weights
 
 # These do not change what a weight means.
-_FREE = ("model.dropout", "preprocess.frank", "preprocess.max_beats", "preprocess.beats")
+_FREE = (
+    "model.dropout",
+    "preprocess.frank",
+    "preprocess.max_beats",
+    "preprocess.beats",
+    "preprocess.any_leads",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class StartingPoint:
-    """Weights by stage, the hashes of the records and patients they have seen, and their sites."""
+    """Weights by stage, the hashes of the records and patients they have seen, their outputs."""
 
     weights: dict[str, dict[str, torch.Tensor]] = field(default_factory=dict)
     seen: np.ndarray = field(default_factory=lambda: np.empty(0, "<u8"))
     sites: tuple[str, ...] = ()
+    findings: tuple[str, ...] = ()
 
 
 def _check_fit(source: Bundle, config: Config) -> None:
@@ -55,4 +62,6 @@ def starting_point(config: Config) -> StartingPoint:
     weights = exported_weights(source)
     if ("joint" in weights) != (config.stages == "single"):
         raise UsageError(f"{source.folder}: has another number of stages. Set --stages to match.")
-    return StartingPoint(weights, source.seen, source.description.sites)
+    return StartingPoint(
+        weights, source.seen, source.description.sites, source.description.findings
+    )

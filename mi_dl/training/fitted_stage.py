@@ -8,23 +8,26 @@ import numpy as np
 import torch
 from torch import nn
 
-from mi_dl.batches.task import take_inputs
+from mi_dl.batches.task import take_columns
 from mi_dl.errors import StorageError
 from mi_dl.features.base import Stage
 from mi_dl.inference.bundle import open_session
-from mi_dl.models.network import NetworkSettings
+from mi_dl.models.network import Network, NetworkSettings, WithSideLogits
 from mi_dl.training.run_folder import CLASSIFIER, STAGE_REMEDY, Run
 from mi_dl.training.stored_networks import network_of_run, stage_shape
 
 
 class FittedStage(ABC):
-    """`columns` are the features that the stage selected; None for tensors."""
+    """`columns` are the features that the stage selected; None for tensors.
+
+    Its logits are those of its classes, then those of any findings.
+    """
 
     def __init__(self, columns: list[int] | None) -> None:
         self.columns = columns
 
-    def logits(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self._logits(take_inputs(values, rows, self.columns))
+    def logits(self, values: np.ndarray) -> np.ndarray:
+        return self._logits(take_columns(values, self.columns))
 
     @abstractmethod
     def _logits(self, inputs: np.ndarray) -> np.ndarray: ...
@@ -63,7 +66,9 @@ def open_stage(
     done = run.finished_stage(fold, stage)
     columns = done.get("columns")
     if isinstance(run.config.model, NetworkSettings):
-        network = network_of_run(run, fold, stage)
+        network = network_of_run(run, fold, stage, list(done["findings"].values()))
+        if done["findings"] and isinstance(network, Network):
+            network = WithSideLogits(network)
         return FittedNetwork(network, stage_shape(run, stage, columns).inputs, columns, device)
     path = run.stage_folder(fold, stage) / CLASSIFIER
     graph = path.read_bytes() if path.is_file() else b""

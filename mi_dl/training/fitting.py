@@ -5,6 +5,7 @@ import logging
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ModelSummary, ProgressBar
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
@@ -17,7 +18,7 @@ from mi_dl.config.settings import Config, TrainerSettings
 from mi_dl.errors import StorageError
 from mi_dl.features.base import Stage
 from mi_dl.models.classical import Knn, Svm
-from mi_dl.models.network import NetworkSettings
+from mi_dl.models.network import SIDE_HEAD, NetworkSettings
 from mi_dl.storage import write_bytes, writing
 from mi_dl.training.best_epoch import best_epoch
 from mi_dl.training.callbacks import EpochProgress, Repeatable, StageCheckpoints, seed_torch
@@ -62,19 +63,30 @@ def _without(weights: Weights, heads: tuple[str, ...]) -> dict[str, Any]:
 def _starting_weights(job: Job, task: Task, model: NetworkSettings) -> Weights:
     if pretrained := job.start.weights.get(task.stage):
         same_classes = task.stage == "detection" or job.start.sites == job.prepared.sites
-        weights = _without(pretrained, ("side_head.",) if model.has_side_head else ())
+        weights = _without(pretrained, (SIDE_HEAD,) if model.has_side_head else ())
         return weights if same_classes else _without(weights, model.head_names(task.network_shape))
     if task.stage != "localization" or not job.config.trainer.warm_start:
         return {}
     detector = network_weights(read_checkpoint(kept_checkpoint(job.run, task.fold, "detection")))
     weights = _without(detector, model.head_names(task.network_shape))
     if model.has_side_head:
-        side = {name: value for name, value in detector.items() if name.startswith("side_head.")}
+        side = {name: value for name, value in detector.items() if name.startswith(SIDE_HEAD)}
         weights |= side
         if n_sites := task.sites.shape[1]:
             # The detector has learned the sites on the side, and that layer becomes the head.
             weights |= {name.removeprefix("side_"): rows[:n_sites] for name, rows in side.items()}
     return weights
+
+
+@torch.no_grad()
+def _carry_findings_over(network: nn.Module, start: StartingPoint, task: Task) -> None:
+    """An exported side head has a row for each of its findings; ours has the sites before them."""
+    parameters = dict(network.named_parameters())
+    for key, rows in start.weights.get(task.stage, {}).items():
+        if key.startswith(SIDE_HEAD) and key in parameters:
+            for name, row in zip(start.findings, rows, strict=False):
+                if name in task.finding_names:
+                    parameters[key][task.sites.shape[1] + task.finding_names.index(name)] = row
 
 
 def _new_network(job: Job, task: Task, model: NetworkSettings) -> nn.Module:
@@ -91,6 +103,7 @@ def _new_network(job: Job, task: Task, model: NetworkSettings) -> nn.Module:
                     f"{name}. Start from a model as `mi-dl export` wrote it."
                 )
         network.load_state_dict(weights, strict=False)
+        _carry_findings_over(network, job.start, task)
     return network
 
 
@@ -145,6 +158,7 @@ def _fit_network(job: Job, data: BeatDataModule, model: NetworkSettings) -> list
         settings.schedule,
         settings.side_task,
         settings.site_task if task.stage == "detection" else 0,
+        settings.finding_task,
     )
     board = TensorBoardLogger(
         job.run.folder / "tensorboard", f"fold-{task.fold}", task.stage, default_hp_metric=False
@@ -196,6 +210,10 @@ def fit_stage(job: Job, fold: int, stage: Stage) -> bool:
     data = BeatDataModule(job.config, stage, fold, job.prepared)
     done: dict[str, Any] = {"columns": data.task.columns}
     if isinstance(model, NetworkSettings):
+        if stage != "localization":
+            # Which rows of the side head the exported model keeps.
+            first = data.task.sites.shape[1]
+            done["findings"] = {name: first + i for i, name in enumerate(data.task.finding_names)}
         done["history"] = _fit_network(job, data, model)
         done["best_epoch"] = cluster.on_main(lambda: _kept_epoch(job, data.task, done["history"]))
     else:

@@ -9,6 +9,7 @@ _LOGGERS = ("pytorch_lightning", "lightning_fabric", "torch.onnx", "onnxscript",
 _MESSAGES = (
     r".*smaller than the logging interval",  # each epoch's figures are logged whatever its length
     r".*isinstance\(treespec, LeafSpec\)",
+    r".*were assigned during export",  # of any recurrent layer
     r".*`srun` command is available",
     r".*GPU available but not used",
 )

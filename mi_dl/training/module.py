@@ -35,13 +35,21 @@ def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
     return -(targets[:, None] * logits.float().log_softmax(dim=-1)).sum(dim=-1).mean(dim=1)
 
 
+def _binary_cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
+    """The mean over (batch, members, labels) logits, where an unknown label counts as 0."""
+    said = targets[:, None].expand_as(logits)
+    return functional.binary_cross_entropy_with_logits(
+        logits, said.clamp(min=0), (said >= 0).float()
+    )
+
+
 class StageModule(LightningModule):
     """Trains `network`, any module from inputs to logits, on a `BeatDataModule`.
 
     Args:
         learning_rate, weight_decay: of AdamW.
         schedule: "one-cycle" rises to `learning_rate` and falls to 0 by the Trainer's last epoch.
-        side_task, site_task: the weights of the side tasks, for a network that has a side head.
+        side_task, site_task, finding_task: weights, for a network that has a side head.
 
     Attributes:
         history: the figures of each finished epoch.
@@ -55,6 +63,7 @@ class StageModule(LightningModule):
         schedule: Literal["constant", "one-cycle"] = "constant",
         side_task: float = 0.0,
         site_task: float = 0.0,
+        finding_task: float = 0.0,
     ) -> None:
         super().__init__()
         if not isinstance(network, nn.Module):
@@ -66,6 +75,7 @@ class StageModule(LightningModule):
             "weight_decay": weight_decay,
             "side_task": side_task,
             "site_task": site_task,
+            "finding_task": finding_task,
         }
         for name, value in numbers.items():
             check_range(name, value, 0)
@@ -180,18 +190,20 @@ class StageModule(LightningModule):
         return loss
 
     def _side_loss(self, side: Tensor, batch: Batch) -> Tensor:
-        """`side` holds the sites' logits, then the statements'."""
-        site_task, side_task = self.hparams["site_task"], self.hparams["side_task"]
+        """`side` holds the sites' logits, then the findings', then the statements'."""
         loss = 0 * side.sum()  # under DDP every weight must get a gradient
-        if not (site_task or side_task):
+        tasks = {
+            "site_task": batch.sites,
+            "finding_task": batch.findings,
+            "side_task": batch.statements,
+        }
+        if not any(self.hparams[name] for name in tasks):
             return loss
-        sites, statements = batch.sites, batch.statements
-        site_logits, logits = side.float().split([sites.shape[1], statements.shape[1]], dim=-1)
-        if sites.shape[1] and site_task:
-            loss = loss + site_task * _cross_entropy(site_logits, sites).mean()
-        if statements.shape[1]:
-            said = statements[:, None].expand_as(logits)
-            loss = loss + side_task * functional.binary_cross_entropy_with_logits(logits, said)
+        parts = side.float().split([targets.shape[1] for targets in tasks.values()], dim=-1)
+        for (name, targets), logits in zip(tasks.items(), parts, strict=True):
+            if targets.shape[1] and self.hparams[name]:
+                of = _cross_entropy if name == "site_task" else _binary_cross_entropy
+                loss = loss + self.hparams[name] * of(logits, targets).mean()
         return loss
 
     def on_train_epoch_end(self) -> None:

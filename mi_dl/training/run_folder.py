@@ -13,8 +13,10 @@ from mi_dl.config.loading import config_text, flatten, load_config
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.evaluation.calibration import Calibration
+from mi_dl.evaluation.lead_set_table import LeadSetTable
 from mi_dl.features.base import Stage
 from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.inference.bundle import LEAD_SETS
 from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
 
 FORMAT_VERSION = 2
@@ -206,10 +208,12 @@ class Run:
         write_document(self.stage_folder(fold, stage) / _STAGE_DONE, FORMAT_VERSION, result)
 
     def finished_stage(self, fold: int, stage: Stage) -> dict[str, Any]:
-        """The stage's `columns`; its `history` and `best_epoch`, or its classifier's `sha256`."""
+        """Its `columns`; its `history`, `best_epoch` and `findings`, or a classifier's `sha256`."""
         path = self.stage_folder(fold, stage) / _STAGE_DONE
         remedy = STAGE_REMEDY if path.exists() else self._resume_advice
-        return {"columns": None, "history": []} | read_document(path, FORMAT_VERSION, remedy)
+        return {"columns": None, "history": [], "findings": {}} | read_document(
+            path, FORMAT_VERSION, remedy
+        )
 
     def _calibration_path(self, fold: int) -> Path:
         return self.fold_folder(fold) / "calibration.json"
@@ -225,7 +229,25 @@ class Run:
         document: dict[str, Any] = read_document(path, FORMAT_VERSION, self._resume_advice)
         with _well_formed(path):
             site_bias = tuple(map(float, document.pop("site_bias")))
-            return Calibration(site_bias=site_bias, **{k: float(v) for k, v in document.items()})
+            findings = {
+                name: (float(scale), float(bias))
+                for name, (scale, bias) in document.pop("findings", {}).items()
+            }
+            numbers = {key: float(value) for key, value in document.items()}
+            return Calibration(site_bias=site_bias, findings=findings, **numbers)
+
+    def save_lead_sets(self, fold: int, table: LeadSetTable) -> None:
+        write_text(self.fold_folder(fold) / LEAD_SETS, table.to_csv())
+
+    def lead_sets(self, fold: int) -> LeadSetTable | None:
+        """None unless the model takes any leads."""
+        if not self.facts.preprocessing.any_leads:
+            return None
+        path = self.fold_folder(fold) / LEAD_SETS
+        if not path.is_file():
+            raise StorageError(f"{path}: missing. {_REMEDY}")
+        with _well_formed(path):
+            return LeadSetTable.from_csv(path.read_text("utf-8"))
 
 
 @contextmanager

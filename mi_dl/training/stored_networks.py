@@ -1,6 +1,6 @@
 """Trained networks as plain modules again, from a run, a checkpoint or a model folder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
@@ -17,13 +17,12 @@ from mi_dl.errors import StorageError, UsageError
 from mi_dl.features.base import BeatTensor, Stage
 from mi_dl.features.registry import representation_class
 from mi_dl.inference.bundle import GRAPH, Bundle, find_model
-from mi_dl.models.network import NetworkSettings, NetworkShape
+from mi_dl.models.network import SIDE_HEAD, NetworkSettings, NetworkShape
 from mi_dl.models.registry import MODELS, NETWORKS
 from mi_dl.training.checkpoints import BEST, LAST, network_weights, read_checkpoint
 from mi_dl.training.run_folder import STAGE_REMEDY, Run
 
 Weights = Mapping[str, torch.Tensor]
-_SIDE_HEAD = "side_head."
 
 
 def stage_shape(run: Run, stage: Stage, columns: list[int] | None) -> NetworkShape:
@@ -43,12 +42,15 @@ def _network_settings(run: Run) -> NetworkSettings:
     return run.config.model
 
 
-def network_of_run(run: Run, fold: int, stage: Stage) -> nn.Module:
+def network_of_run(run: Run, fold: int, stage: Stage, side_rows: Sequence[int] = ()) -> nn.Module:
+    """Of the side head, only `side_rows` are kept."""
     settings, path = _network_settings(run), kept_checkpoint(run, fold, stage)
     weights = network_weights(read_checkpoint(path))
-    network = settings.build(stage_shape(run, stage, run.finished_stage(fold, stage)["columns"]))
+    shape = stage_shape(run, stage, run.finished_stage(fold, stage)["columns"])
+    network = settings.build(replace(shape, side=len(side_rows)))
     if settings.has_side_head:
-        weights = {k: v for k, v in weights.items() if not k.startswith(_SIDE_HEAD)}
+        side = {key: weights.pop(key) for key in list(weights) if key.startswith(SIDE_HEAD)}
+        weights |= {key: rows[list(side_rows)] for key, rows in side.items() if side_rows}
     try:
         network.load_state_dict(weights)
     except RuntimeError as error:
@@ -83,7 +85,7 @@ def _network_for_format_1(path: Path, weights: Weights) -> nn.Module:
         run.config,
         n_features=len(weights.get("mean", ())),
         classes=len(class_names(stage, run.facts.sites)),
-        side=len(weights.get(f"{_SIDE_HEAD}0.bias", ())),
+        side=len(weights.get(f"{SIDE_HEAD}0.bias", ())),
     )
     return _network_settings(run).build(shape)
 

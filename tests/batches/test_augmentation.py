@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -5,8 +6,9 @@ from mi_dl.batches.augmentation import augment
 from mi_dl.config.settings import AugmentSettings
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.waveform import Waveform
+from mi_dl.records.lead_sets import ALL_TWELVE, SETS, set_number, set_numbers
 
-EVERYTHING = AugmentSettings(*[0.1] * 9)
+EVERYTHING = AugmentSettings(*[0.1] * 11)
 
 
 def test_the_default_changes_nothing():
@@ -35,5 +37,20 @@ def test_a_dropped_lead_loses_all_its_modes():
 
 def test_it_never_reads_a_value_or_leaves_the_device():
     # The meta device holds no data, so either would raise.
-    beats = torch.empty(4, 3, 82, device="meta")
+    beats = torch.empty(4, 12, 82, device="meta")
     assert augment(beats, beats, Waveform(step=8), EVERYTHING).is_meta
+
+
+def test_lead_subsets_are_ones_that_a_record_can_have_and_stay_exactly_zero():
+    torch.manual_seed(0)
+    beats = torch.ones(60_000, 12, 2)
+    beats[:100, 1:] = 0
+    result = augment(beats, None, Waveform(), AugmentSettings(noise=0.1, lead_subsets=0.5))
+    present = result.ne(0).any(dim=2).numpy()
+    assert present[:100].tolist() == [[True] + [False] * 11] * 100
+    assert set(present[:, :6].sum(axis=1).tolist()) == {0, 1, 6}
+    shares = np.bincount(set_numbers(present), minlength=SETS) / len(beats)
+    assert shares[0] == 0
+    assert 0.5 < shares[ALL_TWELVE] < 0.6
+    assert min(shares[set_number(leads)] for leads in (["I"], ["II"], ["I", "II"])) > 0.04
+    assert (shares > 0).sum() > 400

@@ -83,3 +83,21 @@ def test_a_wrong_stage_or_fold(cohort):
         data_of(cohort, stage="fit")
     with pytest.raises(UsageError, match="folds 1 to 1, not 2"):
         data_of(cohort, fold=2).setup("fit")
+
+
+@pytest.mark.parametrize("preset", ["resnet-vcg", "mmdcnn", "morphology-paper", "mees"])
+def test_injuries_are_made_from_this_folds_training_controls_alone(cohort, preset):
+    options = {"augment.injury": 0.1, "split.scheme": "kfold", "split.k": 3}
+    data = data_of(cohort, preset, options, fold=2)
+    epochs = [list(data.train_dataloader()) for _ in range(4)]
+    training = [batch for epoch in epochs for batch in epoch]
+    numbers, patients, labels = (
+        torch.cat([getattr(batch, name) for batch in training])
+        for name in ("records", "patients", "labels")
+    )
+    injured = numbers >= 30
+    assert injured.float().mean().item() == pytest.approx(0.1, abs=0.04)
+    assert (labels[injured] == 1).all()
+    assert set(patients[injured].tolist()) <= set(patients[labels == 0].tolist())
+    assert len(set(numbers[injured].tolist())) > 2
+    assert max(records(data.val_dataloader()) + records(data.test_dataloader())) < 30

@@ -4,9 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit, softmax
 from scipy.stats import binomtest
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_curve
 
-from mi_dl.evaluation.calibration import CalibrationSettings, choose_thresholds, fit_calibration
+from mi_dl.evaluation.calibration import (
+    CalibrationSettings,
+    choose_thresholds,
+    fit_calibration,
+    fit_scales_and_biases,
+)
 
 
 def test_a_known_distortion_is_undone():
@@ -54,3 +60,16 @@ def test_thresholds_match_the_roc_curve_and_the_binomial_test(seed):
     found = int((probability[mi] >= sensitive).sum())
     enough, one_fewer = (binomtest(n, 200, 0.9, "greater").pvalue for n in (found, found - 1))
     assert enough <= 0.05 < one_fewer
+
+
+def test_the_quick_platt_scaling_is_scikit_learns_and_skips_unknown_labels():
+    rng = np.random.default_rng(0)
+    logits = rng.normal(-2, 6, (20_000, 3))
+    labels = (rng.random(logits.shape) < expit([0.3, 1, 2.5] * logits + [1, 0, -3])).astype(float)
+    labels[:5000, 2] = -1
+    fitted = fit_scales_and_biases(logits, labels)
+    for column, ours in enumerate(fitted):
+        known = labels[:, column] >= 0
+        theirs = LogisticRegression(C=1e6).fit(logits[known][:, [column]], labels[known, column])
+        assert ours == pytest.approx([theirs.coef_[0, 0], theirs.intercept_[0]], rel=0.02, abs=0.01)
+    assert fit_scales_and_biases(logits, np.full(logits.shape, -1)).tolist() == [[1, 0]] * 3

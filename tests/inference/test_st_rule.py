@@ -8,11 +8,15 @@ from st_patterns import COURSES, WALLS, add_st_elevation
 
 from benchmarks.j_points import MACHINE_FILES, compare_with_machine, fires, healthy_records
 from mi_dl.dsp.r_peaks import locate_r_peaks
-from mi_dl.inference.st_rule import elevated_leads, j_levels, st_elevation
+from mi_dl.inference.st_rule import elevated_leads, j_levels
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
 from mi_dl.records.reader import read_record
 
 FACING = {"anterior": {"V3", "V4"}, "inferior": {"II", "III", "aVF"}, "lateral": {"I"}}
+
+
+def st_elevation(record, peaks):
+    return elevated_leads(j_levels(record, peaks) or {}, record.age, record.sex)
 
 
 def with_peaks(record):

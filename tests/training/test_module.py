@@ -147,11 +147,11 @@ def test_two_devices_give_the_figures_of_one(cohort, tmp_path):
 
 
 def test_a_training_step_never_waits_for_the_device(monkeypatch):
-    network = mi_dl.models.ResNet((12, 82), 2, n_side=5, widths=(4, 4))
+    network = mi_dl.models.ResNet((12, 82), 2, n_side=6, widths=(4, 4))
     # The meta device holds no data, so reading any value would raise.
-    module = mi_dl.StageModule(network, side_task=1, site_task=1).to("meta")
+    module = mi_dl.StageModule(network, side_task=1, site_task=1, finding_task=1).to("meta")
     monkeypatch.setattr(module, "log", lambda *arguments, **options: None)
-    shapes = [(4, 12, 82), (4, 2), (4,), (4,), (4,), (2,), (4, 2), (4, 3)]
+    shapes = [(4, 12, 82), (4, 2), (4,), (4,), (4,), (2,), (4, 2), (4, 1), (4, 3)]
     loss = module.training_step(Batch(*(torch.empty(shape, device="meta") for shape in shapes)))
     loss.backward()
     assert loss.is_meta

@@ -1,0 +1,22 @@
+"""What the terminal and the report say beside a verdict."""
+
+from mi_dl.inference.predictor import Prediction
+
+
+def st_remark(prediction: Prediction) -> str | None:
+    if not prediction.st_elevation:
+        return None
+    text = f"ST ELEVATION in {', '.join(prediction.st_elevation)} meets the guideline's cut-offs"
+    if not prediction.mi:
+        text += ", although the model finds no MI. Do not take this ECG for a negative one"
+    return text + "."
+
+
+def mimic_remark(prediction: Prediction) -> str | None:
+    if not prediction.mimics:
+        return None
+    text = (
+        f"Caution: the model also finds {' and '.join(prediction.mimics)}, which can pass for an "
+        "infarct or hide one"
+    )
+    return text + (", and can raise the ST segment by itself." if prediction.st_elevation else ".")
