@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,14 @@ class ReadOptions:
         if self.units is not None and not canonical_unit(str(self.units)):
             raise RecordError(f"--units must be mV, uV or V, not {self.units!r}.")
 
+    def as_json(self) -> dict[str, Any]:
+        """The arguments that make these options again, in another process."""
+        numbers = {"fs": self.fs, "start": self.start, "duration": self.duration}
+        given: dict[str, Any] = {k: float(v) for k, v in numbers.items() if v is not None}
+        if self.leads is not None:
+            given["leads"] = [lead or "skip" for lead in lead_names(self.leads)]
+        return given | {"name": self.name, "units": self.units}
+
     def rate(self, stated: float | None) -> float:
         """Settle the sampling rate."""
         if stated is None:
@@ -107,7 +116,7 @@ class ReadOptions:
         return columns
 
     def _named_by_flag(self, stated: list[str | None]) -> list[str | None]:
-        given = lead_names(self.leads or ())
+        given = lead_names(() if self.leads is None else self.leads)
         if any(stated) and given == [name for name in stated if name]:
             return stated
         if len(given) == len(stated):

@@ -3,42 +3,23 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mi_dl.errors import RecordError
+from mi_dl.records.failures import explained
 from mi_dl.records.formats.wfdb_record import read_wfdb
-from mi_dl.records.limits import WINDOW_ADVICE
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
-
-# The name to install a library by, where that is not the name it is imported by.
-_PACKAGES = {"arro3": "arro3-io"}
 
 
 @contextmanager
 def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        yield
+        with explained():
+            yield
     except RecordError as error:
         raise RecordError(f"{path}: {error}") from error.__cause__
-    except OSError as error:
-        name = Path(error.filename or path).name
-        raise RecordError(
-            f"{path}: cannot read {name} ({error.strerror or error}). Check that the file is "
-            "there and that you may read it."
-        ) from error
-    except ModuleNotFoundError as error:
-        library = (error.name or "").partition(".")[0]
-        package = _PACKAGES.get(library, library)
-        raise RecordError(
-            f"{path}: reading this format needs {package}. Install it: pip install {package}"
-        ) from error
-    except MemoryError as error:
-        raise RecordError(f"{path}: too large for the free memory. {WINDOW_ADVICE}") from error
 
 
 def read_record(
@@ -71,8 +52,7 @@ def read_record(
 
 def read_source(source: Source, **options: Any) -> Record:
     """`options` are those of `read_record`."""
-    # Values too large for float32 become gaps, which the quality checks report.
-    with _naming(source.path), np.errstate(all="ignore"):
+    with _naming(source.path):
         return _read(ReadOptions(str(source.path), **options), source)
 
 
@@ -81,34 +61,20 @@ def _read(options: ReadOptions, source: Source) -> Record:
         return read_wfdb(source.header, options)
     # A cold start on WFDB does without every other format's code.
     from mi_dl.records.formats.atm_info import read_info
-    from mi_dl.records.formats.registry import identify
+    from mi_dl.records.formats.single_file import read_file
 
     if source.part is None and source.main.suffix.lower() == ".info":
         return read_wfdb(read_info(source.main), options)
-    format = identify(source.main)
-    reader = format.load()
-    if format.holds_arrays:
-        from mi_dl.records.formats.stacks import open_stack
-
-        stack = open_stack(source.main, reader, keep=source.part is not None)
-        return stack.read(source.part, options)
-    if source.part is not None:
-        raise RecordError("this format holds one ECG. Leave out the '#' and what follows it.")
-    return reader(source.main, options)
+    return read_file(source.main, source.part, options)
 
 
 def count_ecgs(source: Source) -> int:
     """How many ECGs `source` names. One that cannot be read counts once; reading it says why."""
-    with suppress(RecordError), _naming(source.path), np.errstate(all="ignore"):
-        if source.main.suffix.lower() in (".hea", ".info"):
-            return 1
-        from mi_dl.records.formats.registry import identify
+    with suppress(RecordError), explained():
+        if source.main.suffix.lower() not in (".hea", ".info"):
+            from mi_dl.records.formats.single_file import count_in_file
 
-        if (format := identify(source.main)).holds_arrays:
-            from mi_dl.records.formats.stacks import open_stack
-
-            stack = open_stack(source.main, format.load(), keep=source.part is not None)
-            return stack.count(source.part)
+            return count_in_file(source.main, source.part)
     return 1
 
 

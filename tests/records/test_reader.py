@@ -16,6 +16,7 @@ from scipy.io import savemat
 from mi_dl.errors import RecordError
 from mi_dl.records import limits
 from mi_dl.records.discovery import find_records, list_recordings
+from mi_dl.records.formats import isolation
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.reader import read_record
 from mi_dl.records.source import Source
@@ -302,6 +303,7 @@ def test_a_missing_library_is_named(variant, library, package, ecg, tmp_path, mo
     for module in ("dicom", "muse", "xml_document", "hdf5"):
         monkeypatch.delitem(sys.modules, f"mi_dl.records.formats.{module}", raising=False)
     monkeypatch.setitem(sys.modules, library, None)
+    monkeypatch.setattr(isolation, "call", lambda function, *arguments: function(*arguments))
     assert list_recordings([str(tmp_path)]).names == [str(path)]
     with pytest.raises(RecordError, match=f"pip install {package}$"):
         read_record(path)

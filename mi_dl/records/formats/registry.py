@@ -5,13 +5,16 @@ WFDB records and ATM exports are not here: they are several files, which `Source
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from mi_dl.errors import RecordError
 from mi_dl.records.formats import signatures
 from mi_dl.records.formats.signatures import Head, starts_with, xml_root
+
+_Result = TypeVar("_Result")
 
 
 class Format(NamedTuple):
@@ -21,6 +24,8 @@ class Format(NamedTuple):
         reader: 'module.function' in this package. It takes a path and ReadOptions and gives a
             Record or, if `holds_arrays`, takes a path and gives Variables.
         suffixes: tell what a file was meant to be when its content is past recognising.
+        isolated: its library can crash on a damaged file, and so runs in a second process.
+        variant: the format to use instead, where only that library can tell.
         refusal: the remedy, for a format that is known but not read.
         is_recording: whether such a file, met in a folder, looks like a recording.
     """
@@ -30,8 +35,18 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...] = ()
     reader: str = ""
     holds_arrays: bool = False
+    isolated: bool = False
+    variant: Callable[[Path], "Format | None"] = lambda path: None
     refusal: str = ""
     is_recording: Callable[[Head], object] = lambda head: True
+
+    def run(self, function: Callable[..., _Result], path: Path, *arguments: Any) -> _Result:
+        """Call `function` in the process that this format is read in."""
+        if not self.isolated:
+            return function(path, *arguments)
+        from mi_dl.records.formats import isolation
+
+        return isolation.call(function, path, *arguments)
 
     def load(self) -> Callable[..., Any]:
         if self.refusal:
@@ -56,17 +71,28 @@ def _text_of_samples(head: Head) -> bool:
     return head.is_text and plainly_holds_samples(head.path)
 
 
-def _parquet_of_rows(head: Head) -> bool:
-    if not signatures.is_parquet(head):
-        return False
+def _parquet_variant(path: Path) -> Format | None:
     from mi_dl.records.tables.parquet import has_lists
 
-    return has_lists(head.path)
+    by_rows = Format("Parquet", _never, reader="parquet_rows.read_rows", holds_arrays=True)
+    return by_rows if has_lists(path) else None
+
+
+def _parquet_holds_samples(path: Path) -> bool:
+    return bool(_parquet_variant(path)) or _table_of_samples(Head(path))
+
+
+def _parquet_of_samples(head: Head) -> bool:
+    from mi_dl.records.formats import isolation
+
+    with suppress(RecordError):
+        return isolation.call(_parquet_holds_samples, head.path)
+    return True
 
 
 _CONVERT = "Export it as DICOM, HL7 aECG, SCP-ECG, WFDB, EDF or CSV."
 _TABLE_READER = "sample_table.read_sample_table"
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 
 # The first that recognises a file reads it.
 FORMATS = (
@@ -83,15 +109,41 @@ FORMATS = (
     Format("Philips XML", xml_root("restingecgdata"), reader="philips.read_philips"),
     Format("HL7 aECG", xml_root("AnnotatedECG"), reader="aecg.read_aecg"),
     Format("EDF", signatures.is_edf, (".edf", ".rec"), "edf.read_edf"),
-    Format("NumPy", starts_with(b"\x93NUMPY"), (".npy",), "numpy_files.read_npy", True),
-    Format("NumPy archive", signatures.is_npz, (".npz",), "numpy_files.read_npz", True),
-    Format("MATLAB 7.3", signatures.is_matlab_7_3, (), "hdf5.read_matlab_7_3", True),
-    Format("HDF5", signatures.is_hdf5, (".h5", ".hdf5", ".hdf"), "hdf5.read_hdf5", True),
-    Format("MATLAB", signatures.is_matlab, (".mat",), "matlab.read_matlab", True),
-    Format("Parquet, an ECG a row", _parquet_of_rows, (), "parquet_rows.read_rows", True),
+    Format(
+        "NumPy", starts_with(b"\x93NUMPY"), (".npy",), "numpy_files.read_npy", holds_arrays=True
+    ),
+    Format(
+        "NumPy archive", signatures.is_npz, (".npz",), "numpy_files.read_npz", holds_arrays=True
+    ),
+    Format(
+        "MATLAB 7.3",
+        signatures.is_matlab_7_3,
+        (),
+        "hdf5.read_matlab_7_3",
+        holds_arrays=True,
+        isolated=True,
+    ),
+    Format(
+        "HDF5",
+        signatures.is_hdf5,
+        (".h5", ".hdf5", ".hdf"),
+        "hdf5.read_hdf5",
+        holds_arrays=True,
+        isolated=True,
+    ),
+    Format("MATLAB", signatures.is_matlab, (".mat",), "matlab.read_matlab", holds_arrays=True),
+    Format(
+        "Parquet",
+        signatures.is_parquet,
+        (".parquet",),
+        _TABLE_READER,
+        isolated=True,
+        variant=_parquet_variant,
+        is_recording=_parquet_of_samples,
+    ),
     Format(
         "a table",
-        lambda head: signatures.is_workbook(head) or signatures.is_parquet(head),
+        signatures.is_workbook,
         _TABLE_SUFFIXES,
         _TABLE_READER,
         is_recording=_table_of_samples,

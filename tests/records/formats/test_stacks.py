@@ -15,7 +15,7 @@ from scipy.io import savemat
 from mi_dl.cli.main import main
 from mi_dl.errors import RecordError
 from mi_dl.records.discovery import list_recordings
-from mi_dl.records.formats import hdf5, numpy_files
+from mi_dl.records.formats import hdf5, isolation, numpy_files
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.reader import read_record
 
@@ -28,6 +28,11 @@ SEXES = ["F", "M"] * 5 + ["F"]
 def stack(ecg):
     """Eleven, so that 10 must sort after 2."""
     return np.array([np.roll(ecg.signal, 13 * n, axis=1) for n in range(11)])
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    monkeypatch.setattr(isolation, "call", lambda function, *arguments: function(*arguments))
 
 
 def save_hdf5(path, arrays, **storage):
@@ -170,7 +175,7 @@ def test_a_hash_sign_in_a_name_is_not_a_position(ecg, tmp_path):
         read_record(f"{path}.hea#0")
 
 
-def test_one_ecg_of_a_huge_stack_is_read_alone(ecg, tmp_path):
+def test_one_ecg_of_a_huge_stack_is_read_alone(ecg, tmp_path, in_this_process):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("ecg", (500_000, 12, 800), "f4", chunks=(1, 12, 800))[-1] = ecg.signal
         file.create_dataset("holter", (12, 10**9), "f4", chunks=(1, 1000))
@@ -185,7 +190,9 @@ def test_one_ecg_of_a_huge_stack_is_read_alone(ecg, tmp_path):
     np.testing.assert_array_equal(record.signal, ecg.signal)
 
 
-def test_a_stack_is_unpacked_once_and_again_when_it_changes(stack, tmp_path, monkeypatch):
+def test_a_stack_is_unpacked_once_and_again_when_it_changes(
+    stack, tmp_path, monkeypatch, in_this_process
+):
     reads = []
     read = hdf5._Dataset._read
     monkeypatch.setattr(hdf5._Dataset, "_read", lambda *a: reads.append(a) or read(*a))
