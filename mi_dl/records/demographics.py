@@ -1,6 +1,7 @@
 """Age and sex, as files write them. What is not plainly one of them counts as unknown."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ _OVER_89 = 90.0
 _OLDEST = 125
 _YEARS_IN = {"y": 1.0, "m": 1 / 12, "w": 7 / 365.25, "d": 1 / 365.25, "h": 1 / 8766}
 _AGE = re.compile(
-    r"(\d{1,4}(?:[.,]\d+)?) ?(y(?:(?:ea)?rs?)?|m(?:onths?)?|w(?:eeks?)?|d(?:ays?)?|h(?:ours?)?)?"
+    r"(\d{1,4}(?:[.,]\d+)?(?:e[-+]?\d\d?)?) ?"
+    r"(y(?:(?:ea)?rs?)?|m(?:onths?)?|w(?:eeks?)?|d(?:ays?)?|h(?:ours?)?)?"
 )
 _SEXES = dict.fromkeys(("f", "female", "woman", "w", "weiblich"), "female")
 _SEXES |= dict.fromkeys(("m", "male", "man", "m\u00e4nnlich"), "male")
@@ -28,7 +30,7 @@ class Person(NamedTuple):
 
 def parse_age(value: object) -> float | None:
     """Years from 63, '063Y' or '18 months'. Machines write 0 for an age that nobody entered."""
-    text = str(value).strip().lower()
+    text = unicodedata.normalize("NFKC", str(value)).strip().lower()
     if text.replace(" ", "") in (">89", "90+", "300", "300.0"):
         return _OVER_89
     match = _AGE.fullmatch(text)

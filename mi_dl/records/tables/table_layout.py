@@ -21,7 +21,13 @@ from mi_dl.records.tables.time_column import (
     names_time,
     time_unit,
 )
-from mi_dl.records.tables.titles import is_statement, is_title, stated_lead, stated_person
+from mi_dl.records.tables.titles import (
+    is_statement,
+    is_title,
+    stated_lead,
+    stated_person,
+    states_lead,
+)
 from mi_dl.records.units import canonical_unit, split_unit
 
 TITLE_ROWS = 200
@@ -169,7 +175,7 @@ def _first_samples(rows: list[list[str]], numeric: list[int], fewest: int) -> in
     def holds_samples(row: list[str]) -> bool:
         cells = [row[index] for index in numeric if index < len(row) and row[index].strip()]
         texts = sum(parse_value(cell) is None for cell in cells)
-        is_plain = 2 * fewest > len(numeric) or not texts
+        is_plain = 2 * fewest > len(numeric) or 2 * texts < len(cells)
         return len(cells) - texts >= fewest and is_plain and not count_leads(cells)
 
     def numbers_the_columns(row: list[str]) -> bool:  # as pandas does for want of names
@@ -191,6 +197,8 @@ def _find_heading(
     above = [index for index in range(first - 1, -1, -1) if not is_title(rows[index], width)]
     if numeric == [0]:
         above = [index for index in above if not is_statement(rows[index])]
+    if 0 in numeric:  # a watch's 'Lead,Lead I' does not name two columns
+        above = [index for index in above if not states_lead(rows[index])]
     best = max(above, key=lambda index: count_leads(rows[index]), default=None)
     # A stray 'X' in a title does not outweigh a row with a name for every column.
     wide = (i for i in above if filled_width(rows[i]) > numeric[-1] and not _is_unit_row(rows[i]))

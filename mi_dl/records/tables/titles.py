@@ -32,6 +32,11 @@ def is_statement(row: list[str]) -> bool:
     return sum(bool(cell.strip()) for cell in row) > 1 and not canonical_lead(row[0])
 
 
+def states_lead(row: list[str]) -> bool:
+    is_key = re.fullmatch(_LEAD_KEY, row[0].strip(), re.IGNORECASE)
+    return bool(is_key) and sum(bool(canonical_lead(cell)) for cell in row) == 1
+
+
 def stated_lead(titles: Iterable[str]) -> str | None:
     """The one lead that titles such as 'Lead,Lead I' name."""
     matches = filter(None, map(_STATED_LEAD.fullmatch, titles))

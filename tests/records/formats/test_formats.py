@@ -1,5 +1,6 @@
 """Every format and variant gives the signal that was written."""
 
+import re
 import subprocess
 import sys
 
@@ -108,3 +109,12 @@ def test_awkward_real_files(name, options, fs, shape, real_data):
     assert (record.fs, record.signal.shape) == (fs, shape)
     assert record.leads == STANDARD_LEADS[: shape[0]]
     assert 0.3 < np.median(np.ptp(record.signal, axis=1)) < 4
+
+
+def test_real_medians_equal_their_header(real_data):
+    """PTB-XL+ puts a folder in the record line, and uses the whole range of format 32."""
+    path = real_data / "cases/00001_medians.hea"
+    scales = np.array(re.findall(r" 32 ([\d.]+)\((-?\d+)\)", path.read_text()), float)
+    counts = np.fromfile(path.with_suffix(".dat"), "<i4").reshape(-1, 12)
+    expected = (counts - scales[:, 1]) / scales[:, 0]
+    np.testing.assert_allclose(read_record(path).signal, expected.T, atol=1e-6)

@@ -186,6 +186,13 @@ def test_watch_export(titles, mark, quote, tmp_path):
     np.testing.assert_allclose(record.signal[0], microvolts / 1000, atol=1e-6)
 
 
+def test_a_watch_export_cut_at_its_decimal_commas_is_refused(tmp_path):
+    rows = "".join(f"{n % 37},{n * 7 % 1000:03},checked\n" for n in range(900))
+    (tmp_path / "ecg.csv").write_text(WATCH.format(rate=512) + rows, encoding="utf-8")
+    with pytest.raises(RecordError, match="Name the 2 columns"):
+        read_record(tmp_path / "ecg.csv")
+
+
 @pytest.mark.parametrize(
     ("heading", "row"), [("", "{0},{1}"), ("I,II\n", "{0},{1:04}"), ("", "{2},{1:04}")]
 )
