@@ -6,7 +6,7 @@ A record's probability is the mean over its beats, so that mean is what the fits
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize
 from scipy.special import bdtrc, expit, softmax
 
 from mi_dl.errors import UsageError
@@ -15,6 +15,8 @@ from mi_dl.evaluation.scores import NO_SITE, group_means
 # With fewer validation records of a class than this, a fitted threshold is mostly chance.
 MIN_RECORDS_FOR_THRESHOLD = 5
 _ABSENT_SITE_BIAS = -30.0
+# How far, as an SD in log-odds, a site's bias is expected to be off.
+_SITE_SHIFT = 0.5
 _NEWTON_STEPS = 50
 
 
@@ -24,8 +26,8 @@ class CalibrationSettings:
 
     Args:
         sensitivity: What the high-sensitivity operating point must reach.
-        site_balance: 0 keeps the sites' frequencies as the localizer learned them; 1 divides them
-            out. In between it trades accuracy for balanced accuracy.
+        site_balance: 0 gives the sites their true frequencies; 1 divides those out. In between
+            it trades accuracy for balanced accuracy.
     """
 
     sensitivity: float = 0.9
@@ -99,16 +101,36 @@ def fit_scales_and_biases(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return parameters
 
 
-def _fit_site_scale(logits: np.ndarray, record: np.ndarray, site: np.ndarray) -> float:
+def _fit_sites(
+    logits: np.ndarray,
+    record: np.ndarray,
+    site: np.ndarray,
+    counts: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """The scale and the biases that give the sites' true frequencies.
+
+    A network learns the frequencies times its class weights. Those are taken out, a temperature
+    scales what remains, and the frequencies go back in. The validation set may then shift each
+    site a little.
+    """
+    prior = np.log(np.maximum(counts, 1) / counts.max(initial=1))
     known = np.flatnonzero(site != NO_SITE)
-    if len(known) == 0:
-        return 1.0
 
-    def loss(log_scale: float) -> float:
-        probabilities = group_means(softmax(np.exp(log_scale) * logits, axis=1), record)
-        return float(-np.log(probabilities[known, site[known]] + 1e-6).sum() + 0.5 * log_scale**2)
+    def scale_and_bias(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        scale = float(np.exp(parameters[0]))
+        bias = prior - scale * (prior + np.log(weights)) + _SITE_SHIFT * parameters[1:]
+        return scale, np.where(counts > 0, bias, _ABSENT_SITE_BIAS)
 
-    return float(np.exp(minimize_scalar(loss, bounds=(-5, 3)).x))
+    def loss(parameters: np.ndarray) -> float:
+        scale, bias = scale_and_bias(parameters)
+        probabilities = group_means(softmax(scale * logits + bias, axis=1), record)
+        surprise = -np.log(probabilities[known, site[known]] + 1e-6).sum()
+        return float(surprise + 0.5 * parameters @ parameters)
+
+    start = np.zeros(1 + len(counts))
+    bounds = [(-5, 3)] + [(-10, 10)] * len(counts)
+    return scale_and_bias(minimize(loss, start, bounds=bounds).x if len(known) else start)
 
 
 def choose_thresholds(
@@ -140,20 +162,27 @@ def fit_calibration(
     site: np.ndarray,
     training_site_counts: np.ndarray,
     settings: CalibrationSettings,
+    site_weights: np.ndarray | None = None,
 ) -> Calibration:
-    """Fit on validation beats. `record` (beats,) indexes `mi` and `site`, which are per record."""
+    """Fit on validation beats. `record` (beats,) indexes `mi` and `site`, which are per record.
+
+    `site_weights` are the class weights that the sites were learned with, if any.
+    """
     present, record = np.unique(record, return_inverse=True)
     mi, site, log_odds = mi[present], site[present], log_odds.astype(np.float64)
     scale, bias = _fit_detection(log_odds, record, mi)
     probability = group_means(expit(scale * log_odds + bias), record)
 
+    weights = np.ones(len(training_site_counts)) if site_weights is None else site_weights
+    site_scale, site_bias = _fit_sites(
+        site_logits.astype(np.float64), record, site, training_site_counts, weights
+    )
     counts = np.maximum(training_site_counts, 1)
-    balance = -settings.site_balance * np.log(counts / counts.max(initial=1))
-    site_bias = np.where(training_site_counts > 0, balance, _ABSENT_SITE_BIAS)
+    lean = -settings.site_balance * np.log(counts / counts.max(initial=1))
     return Calibration(
         scale,
         bias,
-        _fit_site_scale(site_logits.astype(np.float64), record, site),
-        tuple(site_bias.tolist()),
+        site_scale,
+        tuple((site_bias + lean * (training_site_counts > 0)).tolist()),
         *choose_thresholds(probability, mi, settings.sensitivity),
     )

@@ -72,9 +72,8 @@ class Source:
             file, part = next((split for split in splits if Path(split[0]).is_file()), ("", ""))
             if not part:
                 raise
-            return Path(file), str(int(part)) if part.isdecimal() and len(
-                part
-            ) < 19 else part.replace("\\", "/")
+            is_position = part.isdecimal() and len(part) < 19
+            return Path(file), str(int(part)) if is_position else part.replace("\\", "/")
 
     @property
     def main(self) -> Path:

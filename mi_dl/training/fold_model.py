@@ -8,9 +8,11 @@ from scipy.special import expit, logsumexp
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import TRAIN, VALIDATION
 from mi_dl.batches.targets import stage_targets
+from mi_dl.batches.task import Task
 from mi_dl.datasets.findings import finding_labels
 from mi_dl.evaluation.calibration import Calibration, fit_calibration, fit_scales_and_biases
 from mi_dl.evaluation.scores import Scores, site_indices
+from mi_dl.models.network import NetworkSettings
 from mi_dl.records.lead_sets import set_numbers
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.training.cluster import Cluster
@@ -72,6 +74,12 @@ class FoldModel:
         values = prepared.rows.values
         return cluster.map_batches(lambda batch: self.logits(values[batch]), rows, SCORING_BATCH)
 
+    def _site_weights(self, prepared: PreparedCohort) -> np.ndarray | None:
+        if not (prepared.sites and isinstance(self.run.config.model, NetworkSettings)):
+            return None
+        task = Task(self.run.config, prepared, self.fold, self.run.stages[-1])
+        return task.class_weights[-len(prepared.sites) :]
+
     def calibrate(self, prepared: PreparedCohort, cluster: Cluster) -> Calibration:
         rows, entries = prepared.rows_of(self.fold, VALIDATION), prepared.cohort.entries
         records = prepared.rows.records[rows]
@@ -85,6 +93,7 @@ class FoldModel:
             site_indices(entries, prepared.sites),
             stage_targets(training, "localization", prepared.sites).sum(axis=0),
             self.run.config.calibration,
+            self._site_weights(prepared),
         )
         fitted = fit_scales_and_biases(findings, finding_labels(entries, self.findings)[records])
         pairs = map(tuple, fitted.tolist())

@@ -73,3 +73,19 @@ def test_the_quick_platt_scaling_is_scikit_learns_and_skips_unknown_labels():
         theirs = LogisticRegression(C=1e6).fit(logits[known][:, [column]], labels[known, column])
         assert ours == pytest.approx([theirs.coef_[0, 0], theirs.intercept_[0]], rel=0.02, abs=0.01)
     assert fit_scales_and_biases(logits, np.full(logits.shape, -1)).tolist() == [[1, 0]] * 3
+
+
+@pytest.mark.parametrize("validated", [0, 3000])
+def test_class_weights_are_undone(validated):
+    rng, frequencies = np.random.default_rng(0), np.array([0.7, 0.25, 0.05])
+    site = rng.choice(3, 3000, p=frequencies)
+    # What a perfect network gives when its class weights have made all sites equally common.
+    logits = np.eye(3)[site] + rng.normal(size=(3000, 3))
+    truth = softmax(logits + np.log(frequencies), axis=1)
+    labels = np.where(np.arange(3000) < validated, site, -1)
+    calibration = fit_calibration(
+        *(logits[:, 0], logits, np.arange(3000), site > 0, labels),
+        *(1000 * frequencies, CalibrationSettings(), 1 / frequencies),
+    )
+    np.testing.assert_allclose(calibration.site_probabilities(logits), truth, atol=0.06)
+    assert np.abs(softmax(logits, axis=1) - truth).max() > 0.5
