@@ -1,8 +1,6 @@
 """Classification metrics and their intervals.
 
-torchmetrics gives the confusion matrix, AUROC, curves and calibration error. The ratios that follow
-from a confusion matrix are worked out here, on a whole stack of matrices at once for the
-bootstrap, and are None where they are 0/0 rather than torchmetrics' 0.
+torchmetrics gives the confusion matrix, AUROC, curves and calibration error. What is 0/0 is None.
 """
 
 from collections.abc import Sequence
@@ -12,59 +10,24 @@ import numpy as np
 import torch
 from torchmetrics.functional import classification as tm
 
-RESAMPLES = 1000
+from mi_dl.evaluation.intervals import confidence_intervals
+from mi_dl.evaluation.ratios import class_ratios, margins_of, mean_of_defined, overall_ratios
+
 _CALIBRATION_BINS = 10
-_MAX_WEIGHTS_AT_ONCE = 1 << 22
-
-
-def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    undefined = np.full(np.broadcast(numerator, denominator).shape, np.nan)
-    return np.divide(numerator, denominator, out=undefined, where=denominator > 0)
-
-
-def _mean_of_defined(values: np.ndarray) -> np.ndarray:
-    return _ratio(np.nansum(values, axis=-1), np.isfinite(values).sum(axis=-1))
+_WITH_INTERVALS = (
+    "accuracy",
+    "sensitivity",
+    "specificity",
+    "precision",
+    "f1",
+    "kappa",
+    "balanced_accuracy",
+    "auroc",
+)
 
 
 def _number(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None
-
-
-def _class_ratios(confusion: np.ndarray) -> dict[str, np.ndarray]:
-    hits = np.diagonal(confusion, axis1=-2, axis2=-1)
-    actual, called = confusion.sum(axis=-1), confusion.sum(axis=-2)
-    others = actual.sum(axis=-1, keepdims=True) - actual
-    return {
-        "sensitivity": _ratio(hits, actual),
-        "specificity": _ratio(others - (called - hits), others),
-        "precision": _ratio(hits, called),
-        "f1": _ratio(2 * hits, actual + called),
-    }
-
-
-def _ratios(confusion: np.ndarray, binary: bool) -> dict[str, np.ndarray]:
-    """The metrics of (..., actual, predicted) counts."""
-    confusion = confusion.astype(np.float64)
-    actual, called = confusion.sum(axis=-1), confusion.sum(axis=-2)
-    total, hits = actual.sum(axis=-1), np.trace(confusion, axis1=-2, axis2=-1)
-    chance = (actual * called).sum(axis=-1)
-    per_class = _class_ratios(confusion)
-    if binary:
-        averaged = {name: values[..., 1] for name, values in per_class.items()}
-    else:
-        # A class that occurs but is never predicted must lower the mean, not drop out of it.
-        never_called = (actual > 0) & (called == 0)
-        per_class["precision"] = np.where(never_called, 0.0, per_class["precision"])
-        averaged = {
-            name: _mean_of_defined(np.where(actual > 0, values, np.nan))
-            for name, values in per_class.items()
-        }
-    return {
-        "accuracy": _ratio(hits, total),
-        **averaged,
-        "kappa": _ratio(total * hits - chance, total * total - chance),
-        "balanced_accuracy": _mean_of_defined(per_class["sensitivity"]),
-    }
 
 
 def confusion_of(actual: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.ndarray:
@@ -85,8 +48,9 @@ def confusion_metrics(
     papers.
     """
     confusion = np.asarray(confusion)
-    ratios = _ratios(confusion, len(classes) == 2 if binary is None else binary)
-    per_class = _class_ratios(confusion.astype(np.float64))
+    margins = margins_of(confusion)
+    ratios = overall_ratios(margins, len(classes) == 2 if binary is None else binary)
+    per_class = class_ratios(margins)
     per_class = {"accuracy": per_class.pop("sensitivity"), **per_class}
     return {
         **{name: _number(value) for name, value in ratios.items()},
@@ -140,57 +104,6 @@ def curves(positive: np.ndarray, probability: np.ndarray) -> dict[str, np.ndarra
     }
 
 
-def _weighted_auroc(positive: np.ndarray, score: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The AUROC for each row of (resamples, cases) weights; a tie counts half."""
-    order = np.argsort(score, kind="stable")
-    starts = np.flatnonzero(np.diff(score[order], prepend=-np.inf) > 0)
-    ordered = weights[:, order]
-    positives = np.add.reduceat(ordered * positive[order], starts, axis=1)
-    negatives = np.add.reduceat(ordered, starts, axis=1) - positives
-    wins = (positives * (negatives.cumsum(axis=1) - 0.5 * negatives)).sum(axis=1)
-    return _ratio(wins, positives.sum(axis=1) * negatives.sum(axis=1))
-
-
-def _intervals(
-    actual: np.ndarray,
-    predicted: np.ndarray,
-    probabilities: np.ndarray,
-    patients: np.ndarray,
-    binary: bool,
-) -> dict[str, list[float] | None]:
-    """95% percentile intervals, resampling patients: the beats of one are not independent."""
-    n_classes = probabilities.shape[1]
-    names, owner = np.unique(patients, return_inverse=True)
-    if len(names) < 2:
-        return {}
-    own_counts = np.zeros((len(names), n_classes * n_classes))
-    np.add.at(own_counts, (owner, actual * n_classes + predicted), 1)
-
-    rng = np.random.default_rng(0)
-    draws: dict[str, list[np.ndarray]] = {}
-    at_once = max(1, _MAX_WEIGHTS_AT_ONCE // len(actual))
-    for done in range(0, RESAMPLES, at_once):
-        picks = rng.integers(len(names), size=(min(at_once, RESAMPLES - done), len(names)))
-        weights = np.stack([np.bincount(pick, minlength=len(names)) for pick in picks]).astype(
-            float
-        )
-        values = _ratios((weights @ own_counts).reshape(-1, n_classes, n_classes), binary)
-        case_weights = weights[:, owner]
-        areas = [
-            _weighted_auroc(actual == index, probabilities[:, index], case_weights)
-            for index in ([1] if binary else range(n_classes))
-        ]
-        values["auroc"] = _mean_of_defined(np.stack(areas, axis=-1))
-        for name, value in values.items():
-            draws.setdefault(name, []).append(value[np.isfinite(value)])
-
-    pooled = {name: np.concatenate(parts) for name, parts in draws.items()}
-    return {
-        name: np.percentile(values, [2.5, 97.5]).tolist() if len(values) else None
-        for name, values in pooled.items()
-    }
-
-
 def classification_metrics(
     actual: np.ndarray,
     predicted: np.ndarray,
@@ -210,8 +123,11 @@ def classification_metrics(
         for index in ([1] if binary else range(len(classes)))
     ]
     metrics = confusion_metrics(confusion_of(actual, predicted, len(classes)), classes, binary)
-    metrics["auroc"] = _number(_mean_of_defined(np.array(areas, dtype=float)))
+    metrics["auroc"] = _number(mean_of_defined(np.array(areas, dtype=float)))
     if patients is not None:
         metrics["patients"] = len(np.unique(patients))
-        metrics["intervals"] = _intervals(actual, predicted, probabilities, patients, binary)
+        values = {name: metrics[name] for name in _WITH_INTERVALS}
+        metrics["intervals"] = confidence_intervals(
+            values, actual, predicted, probabilities, patients, binary
+        )
     return metrics

@@ -49,7 +49,7 @@ class Evaluation:
         if level != "beat":
             scores = scores.by_record()
         if level == "patient":
-            # A patient recorded before and after an infarct is two cases, resampled together.
+            # A patient recorded before and after an infarct is two cases, weighted together.
             case = self._patient * (actual.max() + 2) + actual
             scores = scores.mean_by(case[scores.record])
         return scores

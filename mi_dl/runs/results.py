@@ -10,6 +10,7 @@ from mi_dl.about import NOTICE
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import ROLE_NAMES
 from mi_dl.datasets.cohort import Cohort
+from mi_dl.evaluation.sample_size import small_test_notes
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
 from mi_dl.storage import csv_text, read_document, write_document, write_text
@@ -47,14 +48,17 @@ def write_results(
 ) -> dict[str, Any]:
     """Write predictions.csv and then metrics.json, which starts with the items of `about`."""
     evaluation = Evaluation(cohort.entries, sites)
+    tested = [cohort.entries[index] for index in np.unique(beats.record)]
+    folds = len(np.unique(beats.fold))
     metrics = {
         **about,
+        "notes": [*about["notes"], *small_test_notes(tested, sites, folds)],
         "notice": NOTICE,
         "data": {"kind": cohort.kind, "synthetic": cohort.synthetic},
         **evaluation.stages(beats),
         "subgroups": evaluation.subgroups(beats),
     }
-    if len(np.unique(beats.fold)) > 1:
+    if folds > 1:
         metrics["folds"] = evaluation.over_folds(beats)
     write_predictions(folder, cohort, sites, beats, about)
     write_document(folder / METRICS, FORMAT_VERSION, metrics)

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from sklearn import metrics as sk
 
 from mi_dl.evaluation.metrics import (
-    _weighted_auroc,
     calibration_error,
     classification_metrics,
     confusion_metrics,
@@ -64,34 +63,12 @@ def test_random_cases_agree_with_scikit_learn(seed, n_classes):
     assert result["confusion"] == sk.confusion_matrix(actual, predicted).tolist()
 
 
-@given(seed=st.integers(0, 1000))
-def test_the_bootstrap_auroc_agrees_with_scikit_learn(seed):
-    rng = np.random.default_rng(seed)
-    positive, score = np.arange(40) % 3 == 0, rng.integers(8, size=40) / 8
-    weights = rng.integers(1, 4, size=(1, 40)).astype(float)
-    expected = sk.roc_auc_score(positive, score, sample_weight=weights[0])
-    assert _weighted_auroc(positive, score, weights)[0] == pytest.approx(expected)
-
-
 def test_what_is_undefined_is_none():
     ones = np.ones(4, int)
     result = classification_metrics(ones, ones, np.tile([0.1, 0.9], (4, 1)), BINARY, np.arange(4))
     assert (result["accuracy"], result["sensitivity"]) == (1, 1)
     assert result["kappa"] is result["specificity"] is result["auroc"] is None
     assert result["intervals"]["auroc"] is None
-
-
-def test_intervals_resample_patients_not_beats():
-    actual = np.arange(400) % 2
-    predicted = np.where(np.arange(400) < 320, actual, 1 - actual)
-
-    def interval(beats_each):
-        a, p, patients = (np.repeat(v, beats_each) for v in (actual, predicted, np.arange(400)))
-        return classification_metrics(a, p, np.eye(2)[p], BINARY, patients)["intervals"]["accuracy"]
-
-    half_width = 1.96 * np.sqrt(0.8 * 0.2 / 400)
-    assert interval(1) == pytest.approx([0.8 - half_width, 0.8 + half_width], abs=0.006)
-    assert interval(8) == pytest.approx(interval(1))
 
 
 def test_calibration_error_by_hand():
