@@ -1,19 +1,17 @@
 """Fetch a data set from PhysioNet: checked against its SHA-256 list, and resumable."""
 
 import hashlib
-import http.client
+import logging
 import os
 import re
-import threading
-import time
-import urllib.error
 import urllib.parse
-import urllib.request
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
 from pathlib import Path
 
 from mi_dl.datasets.challenge import UNUSED_FOLDERS
+from mi_dl.datasets.http_client import Client, RequestFailed
 from mi_dl.errors import DataError, UsageError
 from mi_dl.storage import writing
 
@@ -21,10 +19,14 @@ DEFAULT_ADDRESS = "https://physionet.org/files"
 DATA_SETS = {"ptb": "ptbdb/1.0.0", "ptb-xl": "ptb-xl/1.0.3", "challenge": "challenge-2021/1.0.3"}
 _CHECKSUMS = "SHA256SUMS.txt"
 _MAX_LIST_BYTES = 1 << 26
-_ATTEMPTS = 3
 _CONNECTIONS = 4
-_TIMEOUT_SECONDS = 60
-_NETWORK_ERRORS = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)
+_PAUSES_SECONDS = (0.25, 0.5, 1, 2, 4, 8, 16)
+# The first request is less patient, as a wrong address is the likelier cause.
+_FIRST_PAUSES = 5
+_COPIES_TRIED = 3
+_LISTED = 10
+
+logger = logging.getLogger(__name__)
 
 
 def parse_checksums(text: str, source: str) -> dict[str, str]:
@@ -55,55 +57,87 @@ def _matches(path: Path, digest: str) -> bool:
         return hashlib.file_digest(stream, "sha256").hexdigest() == digest
 
 
-def _append_rest(url: str, partial: Path) -> None:
+def _append_rest(client: Client, url: str, partial: Path) -> None:
     have = partial.stat().st_size if partial.exists() else 0
-    request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
-    try:
-        response = urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS)
-    except urllib.error.HTTPError as error:
-        error.close()
-        if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
-            return  # nothing is left to fetch; the checksum decides
-        raise
-    resumed = response.status == http.HTTPStatus.PARTIAL_CONTENT
-    with response, partial.open("ab" if resumed else "wb") as stream:
-        while chunk := response.read(1 << 16):
-            stream.write(chunk)
-        if response.length:
-            raise ConnectionError("the connection closed early")
+    with client.get(url, have) as (resumed, chunks), partial.open("ab" if resumed else "wb") as out:
+        out.writelines(chunks)
 
 
-def _fetch(url: str, target: Path, digest: str) -> None:
+def _fetch(client: Client, url: str, target: Path, digest: str) -> None:
     partial = target.with_name(target.name + ".part")
     with writing(target):
         if _matches(target, digest):
             return
         target.parent.mkdir(parents=True, exist_ok=True)
-        for attempt in range(_ATTEMPTS):
-            time.sleep(0.25 * attempt)
-            try:
-                _append_rest(url, partial)
-            except _NETWORK_ERRORS as error:
-                cause = str(error)
-                continue
+        for _ in range(_COPIES_TRIED):
+            client.persist(lambda: _append_rest(client, url, partial), _PAUSES_SECONDS)
             if _matches(partial, digest):
                 partial.replace(target)
                 return
-            cause = "its checksum is wrong"
             partial.unlink(missing_ok=True)
-    raise DataError(f"{url}: not downloaded ({cause}). Run the command again to resume.")
+    raise RequestFailed("its checksum is wrong")
 
 
-def _file_list(base: str) -> dict[str, str]:
-    url = f"{base}/{_CHECKSUMS}"
+def _read_start(client: Client, url: str, size: int) -> bytes:
+    content = bytearray()
+    with client.get(url) as (_, chunks):
+        while len(content) < size and (chunk := next(chunks, b"")):
+            content += chunk
+    return bytes(content)
+
+
+def _file_list(client: Client, base: str) -> dict[str, str]:
+    url, pauses = f"{base}/{_CHECKSUMS}", _PAUSES_SECONDS[:_FIRST_PAUSES]
     try:
-        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-            text = response.read(_MAX_LIST_BYTES).decode(errors="replace")
-    except _NETWORK_ERRORS as error:
-        if isinstance(error, urllib.error.HTTPError):
-            error.close()
+        content = client.persist(lambda: _read_start(client, url, _MAX_LIST_BYTES), pauses)
+    except RequestFailed as error:
         raise DataError(f"{url}: cannot fetch ({error}). Check the network, or --url.") from error
-    return parse_checksums(text, url)
+    return parse_checksums(content.decode(errors="replace"), url)
+
+
+def _check_server(client: Client, base: str) -> None:
+    """Tell an outage from one bad file, so as not to wait in vain for each of thousands."""
+    try:
+        client.persist(lambda: _read_start(client, f"{base}/{_CHECKSUMS}", 1), _PAUSES_SECONDS)
+    except RequestFailed as error:
+        raise DataError(
+            f"{base}: no longer answers ({error}). Check the network, then run the command "
+            "again to resume."
+        ) from error
+
+
+def _fetch_all(
+    client: Client,
+    base: str,
+    files: Mapping[str, str],
+    folder: Path,
+    on_progress: Callable[[int, int], None],
+) -> dict[str, str]:
+    """Return the cause for each file that could not be fetched."""
+    failures = {}
+
+    def fetch(name: str) -> None:
+        try:
+            _fetch(client, f"{base}/{urllib.parse.quote(name)}", folder / name, files[name])
+        except RequestFailed as failure:
+            if failure.passing:
+                _check_server(client, base)
+            if not client.stopped:
+                logger.warning("%s: not downloaded (%s).", name, failure)
+                failures[name] = str(failure)
+
+    # Tables come first, so that an unfinished download is already a data set.
+    names = sorted(files, key=lambda name: ("/" in name, name))
+    pool = ThreadPoolExecutor(_CONNECTIONS)
+    try:
+        fetching = [pool.submit(fetch, name) for name in names]
+        for done, future in enumerate(as_completed(fetching), start=1):
+            future.result()
+            on_progress(done, len(names))
+    finally:
+        client.stop()
+        pool.shutdown(cancel_futures=True)
+    return failures
 
 
 def download(
@@ -121,23 +155,19 @@ def download(
     unwanted: tuple[str, ...] = {100: ("records500/",), 500: ("records100/",)}.get(rate or 0, ())
     if data_set == "challenge":
         unwanted = UNUSED_FOLDERS
-    files = {
-        name: digest
-        for name, digest in _file_list(base).items()
-        if not name.startswith(unwanted) and name != _CHECKSUMS
-    }
-    stop = threading.Event()
-
-    def fetch(name: str) -> None:
-        if not stop.is_set():
-            _fetch(f"{base}/{urllib.parse.quote(name)}", folder / name, files[name])
-
-    # Tables come first, so that an unfinished download is already a data set.
-    names = sorted(files, key=lambda name: ("/" in name, name))
-    with ThreadPoolExecutor(_CONNECTIONS) as pool:
-        try:
-            for done, _ in enumerate(pool.map(fetch, names), start=1):
-                on_progress(done, len(names))
-        finally:
-            stop.set()
-    return len(names)
+    with closing(Client(_CONNECTIONS)) as client:
+        files = {
+            name: digest
+            for name, digest in _file_list(client, base).items()
+            if not name.startswith(unwanted) and name != _CHECKSUMS
+        }
+        failures = _fetch_all(client, base, files, folder, on_progress)
+    if failures:
+        listed = [f"  {name}: {failures[name]}" for name in sorted(failures)[:_LISTED]]
+        listed += ["  and the others named above"] * (len(failures) > _LISTED)
+        summary = (
+            f"{base}: {len(failures)} of {len(files)} files were not downloaded; the rest are "
+            "whole. Run the command again to fetch them, perhaps with another --url."
+        )
+        raise DataError("\n".join([summary, *listed]))
+    return len(files)
