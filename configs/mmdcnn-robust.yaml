@@ -3,7 +3,7 @@ format_version: 2
 preprocess: {leads: [X, Y, Z], highpass_hz: 0.5, lowpass_hz: 40, beats: median}
 features: {name: mvmd}
 model: {name: mmdcnn}
-augment: {gain: 0.1, lead_gain: 0.05, lead_mixing: 0.05, shift_ms: 16, stretch: 0.04, injury: 0.05}
+augment: {gain: 0.1, lead_gain: 0.05, lead_mixing: 0.05, shift_ms: 16, stretch: 0.04, injury: 0.04}
 trainer:
   max_epochs: 15
   batch_size: 128

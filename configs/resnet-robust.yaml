@@ -10,10 +10,10 @@ augment:
   shift_ms: 16
   stretch: 0.04
   wander: 0.02
-  lead_subsets: 0.5
-  injury: 0.05
+  lead_subsets: 0.45
+  injury: 0.04
 trainer:
-  max_epochs: 36
+  max_epochs: 40
   batch_size: 128
   learning_rate: 0.008
   weight_decay: 0.2

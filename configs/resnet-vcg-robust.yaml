@@ -10,9 +10,9 @@ augment:
   shift_ms: 16
   stretch: 0.04
   wander: 0.02
-  injury: 0.05
+  injury: 0.04
 trainer:
-  max_epochs: 18
+  max_epochs: 24
   batch_size: 128
   learning_rate: 0.008
   weight_decay: 0.2

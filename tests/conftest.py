@@ -41,6 +41,16 @@ def cohort(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def long_cohort(tmp_path_factory):
+    """Half of it is more beats than one scoring batch, so that both of two ranks get some."""
+    from mi_dl.datasets.synthetic import write_cohort
+
+    root = tmp_path_factory.mktemp("long")
+    write_cohort(root, per_site=3, healthy=12, seconds=20)
+    return root
+
+
+@pytest.fixture(scope="session")
 def small_run(cohort, tmp_path_factory):
     """A finished run of a narrow MMDCNN on `cohort`, with its model/. Read only."""
     from small_runs import train

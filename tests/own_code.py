@@ -83,3 +83,16 @@ class CountBatches(Callback):
 
     def load_state_dict(self, state):
         self.count = state["count"]
+
+
+class Glutton(Callback):
+    def on_train_batch_start(self, *arguments):
+        torch.empty(1 << 58, dtype=torch.uint8)
+
+
+class Signal(Kill):
+    """Sends the signal that $SIGNAL names to the first process alone, in the middle of a step."""
+
+    def on_before_backward(self, trainer, module, loss):
+        if "SIGNAL" in os.environ and trainer.is_global_zero and trainer.global_step in self.steps:
+            os.kill(os.getpid(), signal.Signals[os.environ["SIGNAL"]])

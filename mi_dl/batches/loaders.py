@@ -5,22 +5,25 @@ They are not torch DataLoaders, so Lightning leaves their sharing-out among devi
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from pytorch_lightning import Trainer
+from torch import Tensor
 
 from mi_dl.batches.augmentation import augment
-from mi_dl.batches.batch import Batch, to_device
+from mi_dl.batches.batch import Batch
+from mi_dl.batches.prefetch import TrainingInputs, ahead
 from mi_dl.batches.task import Task
 from mi_dl.features.base import BeatTensor
 
 
-def gather_batch(task: Task, rows: np.ndarray, filler: bool = False) -> Batch:
+def gather_batch(task: Task, rows: np.ndarray, inputs: Tensor, filler: bool = False) -> Batch:
     records = task.records[rows]
     return Batch(
-        inputs=torch.from_numpy(task.inputs(rows)),
+        inputs=inputs,
         targets=torch.from_numpy(task.targets[records]),
         labels=torch.from_numpy(task.labels[records]),
         records=torch.from_numpy(records),
@@ -71,9 +74,12 @@ class ScoringLoader(_Loader):
         return len(self._starts())
 
     def __iter__(self) -> Iterator[Batch]:
-        for start in self._starts():
-            rows = self.rows[start : start + self.task.config.trainer.batch_size]
-            yield gather_batch(self.task, rows if len(rows) else self.rows[:1], not len(rows))
+        yield from ahead(self._batch, self._starts())
+
+    def _batch(self, start: int) -> Batch:
+        own = self.rows[start : start + self.task.config.trainer.batch_size]
+        rows = own if len(own) else self.rows[:1]
+        return gather_batch(self.task, rows, torch.from_numpy(self.task.inputs(rows)), not len(own))
 
 
 @dataclass
@@ -95,8 +101,28 @@ class TrainingLoader(_Loader):
         first = self.trainer.fit_loop.batch_idx + 1 if self.trainer and self._resuming else 0
         self._resuming = False
         order = self._order(epoch)
-        for step in range(first, len(order)):
-            yield self._batch(np.sort(order[step]), epoch, step)
+        config, inputs = self.task.config, self._inputs
+
+        def gather(step: int) -> tuple[Batch, Tensor | None]:
+            rows = np.sort(order[step])
+            batch = gather_batch(self.task, rows, inputs.take(rows)).to(self._device)
+            singles = self._single_beat_rows(rows, epoch, step)
+            return batch, None if singles is None else inputs.take(singles)
+
+        for batch, single_beats in ahead(gather, range(first, len(order))):
+            # Here and not ahead, as it shares torch's random numbers with dropout. It runs on the
+            # device, and in float32, since mixed precision has not begun.
+            if isinstance(config.features, BeatTensor):
+                batch.inputs = augment(batch.inputs, single_beats, config.features, config.augment)
+            yield batch
+
+    @property
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    @cached_property
+    def _inputs(self) -> TrainingInputs:
+        return TrainingInputs(self.task, self._device)
 
     def _order(self, epoch: int) -> np.ndarray:
         """(steps, batch): this device's rows."""
@@ -106,22 +132,13 @@ class TrainingLoader(_Loader):
         width = -(-len(rows) // (steps * self._size))
         return np.resize(rows, (steps, self._size, width))[:, self._rank]
 
-    def _batch(self, rows: np.ndarray, epoch: int, step: int) -> Batch:
-        """Augmented on the device, and in float32, as this comes before mixed precision begins."""
+    def _single_beat_rows(self, rows: np.ndarray, epoch: int, step: int) -> np.ndarray | None:
+        """A record's single beats follow its median beat in the cache."""
         task, config = self.task, self.task.config
-        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
-        batch = gather_batch(task, rows).to(device)
-        if not isinstance(config.features, BeatTensor):
-            return batch
-        single_beats = None
-        if config.augment.single_beats and config.preprocess.beats == "median":
-            # A record's single beats follow its median beat in the cache.
-            rng = np.random.default_rng([config.trainer.seed, epoch, step, self._rank])
-            counts = task.beat_counts[task.records[rows]]
-            chosen = task.values(rows + 1 + rng.integers(counts))
-            single_beats = to_device(torch.from_numpy(chosen), device)
-        batch.inputs = augment(batch.inputs, single_beats, config.features, config.augment)
-        return batch
+        if not (config.augment.single_beats and config.preprocess.beats == "median"):
+            return None
+        rng = np.random.default_rng([config.trainer.seed, epoch, step, self._rank])
+        return rows + 1 + rng.integers(task.beat_counts[task.records[rows]])
 
     def state_dict(self) -> dict[str, Any]:
         """Empty, as the Trainer's own checkpoint holds the epoch and the step."""

@@ -101,6 +101,12 @@ def _build_parser() -> Parser:
 
     _add_predict(command("predict", "prediction", "Give the probability and site of MI."))
 
+    own = command("doctor", "doctor", "Check training and export on this machine's own device.")
+    own.add_argument("--trainer.accelerator", default="auto", metavar="auto|cpu|cuda|mps")
+    own.add_argument(
+        "--trainer.precision", default="auto", metavar="auto|32-true|bf16-mixed|16-mixed"
+    )
+
     own = command("download", "downloading", "Fetch a data set from PhysioNet, or resume doing so.")
     own.add_argument("data_set", choices=("ptb", "ptb-xl", "challenge"))
     own.add_argument("folder", type=Path, metavar="DIR")

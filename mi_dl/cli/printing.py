@@ -11,6 +11,7 @@ from mi_dl.about import NOTICE
 
 DEFAULT_FOLDER = Path("checkpoints")
 _SUMMARY_COLUMNS = ("accuracy", "sensitivity", "specificity", "kappa", "auroc")
+_BY_HOSPITAL = ("sensitivity", "specificity", "auroc")
 
 
 class _Printer(logging.Handler):
@@ -71,4 +72,11 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
     if folds:
         print("\nMean and SD over the folds")
         print(text_table(["stage", "level", *_SUMMARY_COLUMNS], folds))
+    if hospitals := metrics["subgroups"].get("hospital"):
+        rows = [
+            [name, str(own["count"]), *(with_interval(own, c) for c in _BY_HOSPITAL)]
+            for name, own in hospitals.items()
+        ]
+        print("\nDetection by hospital")
+        print(text_table(["hospital", "records", *_BY_HOSPITAL], rows))
     print("", *metrics["notes"], *(f"Warning: {w}" for w in metrics["warnings"]), NOTICE, sep="\n")

@@ -113,7 +113,8 @@ def compare(arguments: Namespace) -> None:
             f"A metrics.json of {', '.join(runs)} is damaged ({error!r}). Evaluate that run again."
         ) from error
     tables = _tables(comparison)
-    print(tables[arguments.format], end="")
+    # Standard output makes its own line ends, and on Windows would double those of a CSV.
+    print(tables[arguments.format].replace("\r\n", "\n"), end="")
     out = arguments.out or fresh_folder("comparison")
     write_text(out / "comparison.md", tables["markdown"])
     write_text(out / "comparison.csv", tables["csv"])

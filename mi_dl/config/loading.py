@@ -242,6 +242,11 @@ def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) 
         raise UsageError(f"{source}: {error}") from error
 
 
+def config_from_dict(document: Mapping[str, Any]) -> Config:
+    """The inverse of `Config.to_dict`."""
+    return _build(flatten(document))
+
+
 def config_text(config: Config) -> str:
     document = {"format_version": FORMAT_VERSION, **config.to_dict()}
     return yaml.safe_dump(document, sort_keys=False, default_flow_style=False, allow_unicode=True)

@@ -176,7 +176,7 @@ class Config:
             and self.selection.ranking != "none",
             f"trainer.init_from is for mmdcnn and resnet, not for {pair}.": not tensors
             and self.trainer.init_from is not None,
-            "trainer.side_task, site_task and finding_task are for resnet.": not (
+            "trainer.side_task, site_task and finding_task are for mmdcnn and resnet.": not (
                 network and network.has_side_head
             )
             and bool(self.trainer.side_task or self.trainer.site_task or self.trainer.finding_task),

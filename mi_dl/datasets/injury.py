@@ -34,10 +34,11 @@ _SITES: dict[str, tuple[tuple[float, float, float], float | None, float]] = {
     "PMI": ((-0.10, 0.10, 0.99), 2.2, 0.12),
     "PLMI": ((0.60, 0.00, 0.80), None, 0.03),
 }
-_HEIGHT_MV = (0.13, 0.8)
+# A smaller one would teach the model to flag healthy young men, whose V2 and V3 are raised.
+_HEIGHT_MV = (0.15, 0.8)
 # Bundle branch block, pacing and hypertrophy shift the ST segment by nature, in proportion to the
 # QRS complex. An injury is at least this share of the complex's height, so as to differ from them.
-_LEAST_SHARE, _LEAST_SHARE_OF_WIDE, _WIDE_QRS_MS = 0.06, 0.3, 120
+_LEAST_SHARE, _LEAST_SHARE_OF_WIDE, _WIDE_QRS_MS = 0.07, 0.5, 120
 _USUAL_T_DESCENT_MS = 90
 # What a model of six sites is taught to call the other four.
 _NEAREST_OF_SIX = {"LMI": "ALMI", "PMI": "IPLMI", "IPMI": "IPLMI", "PLMI": "IPLMI"}
@@ -84,7 +85,7 @@ def _time_course(waves: Waves, height: float, rng: np.random.Generator) -> np.nd
         crest = j_point + rng.uniform(0.4, 0.9) * (crest - j_point)
     else:
         at_j = height * rng.uniform(0.2, 0.6)
-        at_crest, bend = 0.35 + height * rng.uniform(1, 2), rng.uniform(0.8, 1.5)
+        at_crest, bend = 0.5 + height * rng.uniform(1, 2), rng.uniform(0.8, 1.5)
 
     time = np.arange(round(end) + 100)
     along = ((time - j_point) / (crest - j_point)).clip(0, 1)

@@ -1,5 +1,9 @@
 """A torch network as an ONNX graph."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 import torch
 from onnx import GraphProto, ModelProto, inliner
 from torch import nn
@@ -9,6 +13,21 @@ from mi_dl.models.network import WithSideLogits
 from mi_dl.training.library_warnings import quiet_libraries
 
 
+@contextmanager
+def _readable_cudnn_flags() -> Iterator[None]:
+    """The tracer reads `allow_tf32`, which raises once a caller has set an `fp32_precision`."""
+    cudnn: Any = torch.backends.cudnn
+    before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+    try:
+        _ = cudnn.allow_tf32
+    except RuntimeError:
+        cudnn.allow_tf32 = True
+    try:
+        yield
+    finally:
+        cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
+
+
 def trace_network(network: nn.Module, input_shape: tuple[int, ...]) -> ModelProto:
     """From "inputs" (batch, ...) to "logits".
 
@@ -16,7 +35,7 @@ def trace_network(network: nn.Module, input_shape: tuple[int, ...]) -> ModelProt
     model be fine-tuned from its ONNX file. onnxruntime optimises it when it loads.
     """
     example = torch.zeros(2, *input_shape, device=next(network.parameters()).device)
-    with quiet_libraries():
+    with quiet_libraries(), _readable_cudnn_flags():
         program = torch.onnx.export(
             network,
             (example,),

@@ -17,6 +17,7 @@ class MMDCNNSettings(NetworkSettings):
     """`dense` holds the widths of the hidden dense layers."""
 
     name: ClassVar[str] = "mmdcnn"
+    has_side_head: ClassVar[bool] = True
 
     dense: tuple[int, ...] = (2000, 700, 50)
 
@@ -25,19 +26,23 @@ class MMDCNNSettings(NetworkSettings):
             raise UsageError(f"model.dense must hold widths of 1 or more, not {self.dense}.")
 
     def build(self, shape: NetworkShape) -> Network:
-        return MMDCNN(shape.inputs, shape.classes, **asdict(self))
+        return MMDCNN(shape.inputs, shape.classes, n_side=shape.side, **asdict(self))
 
 
 class MMDCNN(Network):
     """(batch, channels, time) -> (batch, classes). The one setting is `dense`.
 
+    `n_side` counts the labels of a side task, which the paper does not have.
+
     The convolutions are 2-D of height 1, because only those have a channels-last layout, which is
     the fast one for bfloat16 on both CPUs and GPUs.
     """
 
-    def __init__(self, input_shape: Sequence[int], n_classes: int, **settings: Any) -> None:
+    def __init__(
+        self, input_shape: Sequence[int], n_classes: int, *, n_side: int = 0, **settings: Any
+    ) -> None:
         own = MMDCNNSettings(**settings)
-        super().__init__(input_shape, 2, n_classes=n_classes, **asdict(own))
+        super().__init__(input_shape, 2, n_classes=n_classes, n_side=n_side, **asdict(own))
         channels, time = input_shape
         # ReLU and max-pooling commute, so pooling first gives the paper's result for less work.
         self.convolutions = nn.Sequential(
@@ -59,7 +64,13 @@ class MMDCNN(Network):
             self.dense.extend([nn.Linear(before, after), nn.ReLU()])
         self.embedding_size = widths[-1]
         self.head = nn.Linear(widths[-1], n_classes)
+        self.side_head = nn.Linear(widths[-1], n_side) if n_side else None
 
     def embed(self, inputs: Tensor) -> Tensor:
         maps = self.convolutions(inputs[:, :, None].contiguous(memory_format=torch.channels_last))
         return self.dense(maps.permute(0, 2, 3, 1).flatten(1))
+
+    def member_logits(self, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
+        embedding = self.embed(inputs)
+        side = self.side_head(embedding)[:, None] if self.side_head else None
+        return self.head(embedding)[:, None], side

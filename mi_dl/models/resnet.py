@@ -18,6 +18,14 @@ _PQ_SEGMENT = (-88, -56)
 # Keeps a nearly flat lead from being scaled up into noise.
 _SMALL_MILLIVOLTS = 0.1
 _LEAD_HIDDEN, _LEAD_FEATURES, _HIDDEN = 16, 12, 128
+# There, BatchNorm's backward pass is wrong on channels-last input (PyTorch issue 175189).
+_NO_CHANNELS_LAST = ("mps",)
+
+
+def _in_safe_layout(maps: Tensor) -> Tensor:
+    if maps.device.type in _NO_CHANNELS_LAST:
+        return maps.clone(memory_format=torch.contiguous_format)
+    return maps
 
 
 def _convolution(before: int, after: int, kernel: int, stride: int = 1) -> nn.Sequential:
@@ -69,8 +77,9 @@ class _LeadEncoder(nn.Module):
             leads = torch.cat([leads, extra], dim=1)
         peak = leads.sum(dim=2, keepdim=True).abs().amax(dim=3, keepdim=True)
         both = torch.cat([leads, 0.5 * leads / (peak + _SMALL_MILLIVOLTS)], dim=2)
-        maps = self.filters(both.transpose(1, 2).contiguous(memory_format=torch.channels_last))
-        return maps.permute(0, 3, 2, 1).flatten(2).transpose(1, 2)[:, :, None]
+        rows = both.transpose(1, 2).contiguous(memory_format=torch.channels_last)
+        maps = self.filters(_in_safe_layout(rows))
+        return _in_safe_layout(maps.permute(0, 3, 2, 1).flatten(2).transpose(1, 2)[:, :, None])
 
 
 def _member(leads: int, bands: int, settings: "ResNetSettings") -> nn.Sequential:

@@ -1,8 +1,13 @@
 """Train a run from start to end, or from wherever it stopped."""
 
 import logging
+import os
+import platform
+import shlex
+import signal
 from collections.abc import Mapping
 from contextlib import ExitStack
+from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -21,6 +26,7 @@ from mi_dl.batches.targets import class_names
 from mi_dl.batches.task import network_shape
 from mi_dl.config.loading import load_config
 from mi_dl.config.settings import Config
+from mi_dl.errors import UsageError
 from mi_dl.export.model_folder import export_run, save_data_traces
 from mi_dl.export.network_check import check_network
 from mi_dl.features.base import FeatureSet
@@ -29,13 +35,16 @@ from mi_dl.models.imported import ImportedSettings
 from mi_dl.runs.results import write_account, write_split
 from mi_dl.runs.scoring import score_run, validate_run
 from mi_dl.storage import writing
-from mi_dl.training.cluster import Cluster
+from mi_dl.training.cluster import Cluster, join_cluster
 from mi_dl.training.fine_tuning import StartingPoint, starting_point
 from mi_dl.training.fitting import Job, fit_stage, own_callbacks_and_loggers
 from mi_dl.training.fold_model import FoldModel
+from mi_dl.training.hardware import device_name, versions
+from mi_dl.training.launch import find_launch
 from mi_dl.training.lead_set_calibration import complete_validation_rows, fit_lead_sets
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.run_folder import Run, RunFacts
+from mi_dl.training.stopping import Stopped, StopSignals, stop_signals
 
 logger = logging.getLogger(__name__)
 
@@ -93,8 +102,26 @@ def _fit_fold(job: Job, fold: int) -> None:
     cluster.on_main(lambda: run.save_calibration(fold, calibration))
 
 
-def _begin(config: Config, run: Run, resume: bool, cluster: Cluster, held: ExitStack) -> Job:
+def _announce(cluster: Cluster) -> dict[str, Any]:
+    """Say what is training, and return it for the record."""
+    device, used = device_name(cluster.device), versions()
+    logger.info("Training on %d x %s in %s.", cluster.size, device, cluster.precision)
+    logger.info("%s", ", ".join(f"{name} {number}" for name, number in used.items()))
+    return {
+        "time": datetime.now(UTC).isoformat(timespec="seconds"),
+        "device": device,
+        "processes": cluster.size,
+        "precision": cluster.precision,
+        "system": f"{platform.system()} {platform.machine()}",
+        "versions": used,
+    }
+
+
+def _begin(
+    config: Config, run: Run, resume: bool, cluster: Cluster, signals: StopSignals, held: ExitStack
+) -> Job:
     """Check everything, take the folder for as long as `held`, and prepare the data."""
+    environment = _announce(cluster)
     cluster.on_main(lambda: run.check_usable(config, resume))
     cluster.on_main(lambda: _check_own_code(config))
     start = starting_point(config)
@@ -119,12 +146,13 @@ def _begin(config: Config, run: Run, resume: bool, cluster: Cluster, held: ExitS
 
     def write_first_files() -> None:
         run.start(config, facts, fingerprints)
+        run.record_environment(environment)
         write_split(run.folder, prepared)
         outcomes = [(note.beats, note.error, note.warnings) for note in prepared.rows.notes]
         write_account(run.folder, cohort, outcomes)
 
     cluster.on_main(write_first_files)
-    return Job(run, config, prepared, cluster, start)
+    return Job(run, config, prepared, cluster, start, signals)
 
 
 def _scratch_folder(beside: Path, held: ExitStack) -> Path:
@@ -135,18 +163,45 @@ def _scratch_folder(beside: Path, held: ExitStack) -> Path:
     return Path(held.enter_context(scratch))
 
 
+def _resume_advice(config: Config, out: Path) -> str:
+    if not Run(out).exists:
+        return "Nothing had been trained yet, so start it again."
+    trust = ["--trust-code"] if config.import_paths() else []
+    command = shlex.join(["mi-dl", "train", "--out", str(out), "--resume", *trust])
+    return f"What was trained is kept. To go on: {command}"
+
+
 def train_run(
     config: Config, out: Path, resume: bool = False, test: bool = True
 ) -> dict[str, Any] | None:
     """As `train`. The caller vouches for the code that `config` names."""
+    try:
+        with stop_signals() as signals:
+            return _train(config, out, resume, test, signals)
+    except Stopped as stop:
+        if find_launch(config.trainer, os.environ).rank == 0:
+            logger.warning("Stopped by %s. %s", stop, _resume_advice(config, out))
+        if stop.number == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise SystemExit(128 + stop.number) from None
+
+
+def _train(
+    config: Config, out: Path, resume: bool, test: bool, signals: StopSignals
+) -> dict[str, Any] | None:
     reuse_freed_memory()
     trial = config.trainer.fast_dev_run
+    if config.trainer.devices not in ("auto", 1) and any(
+        path.startswith("__main__.") for path in config.import_paths()
+    ):
+        raise UsageError("The other devices cannot import from __main__. Use a module of its own.")
+    request = {"config": config.to_dict(), "out": str(out), "resume": resume, "test": test}
     with quiet_libraries(), ExitStack() as held:
-        cluster = Cluster(config.trainer)
+        cluster = held.enter_context(join_cluster(config.trainer, {"command": "train", **request}))
         folder = cluster.on_main(lambda: _scratch_folder(out, held)) if trial else out
         # A stored config is used only once it has proved equal to this one.
         run = Run(folder, trust_code=True)
-        job = _begin(config, run, resume, cluster, held)
+        job = _begin(config, run, resume, cluster, signals, held)
         for fold in job.prepared.split.folds[: 1 if trial else None]:
             _fit_fold(job, fold)
         metrics = None

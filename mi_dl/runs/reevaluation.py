@@ -26,7 +26,7 @@ from mi_dl.inference.predictor import Predictor, analyse
 from mi_dl.progress import progress_bar
 from mi_dl.runs.results import Outcome, write_account, write_results
 from mi_dl.runs.scoring import score_run
-from mi_dl.training.cluster import Cluster
+from mi_dl.training.cluster import join_cluster
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.run_folder import HARDWARE_KEYS, Run
 
@@ -147,8 +147,14 @@ def evaluate_target(
 
     # The hardware that trained the run need not be the hardware at hand.
     config = run.config_with(dict.fromkeys(HARDWARE_KEYS, "auto") | dict(overrides))
-    with quiet_libraries():
-        cluster = Cluster(config.trainer)
+    request: dict[str, Any] = {
+        "command": "evaluate",
+        "target": target,
+        "overrides": overrides,
+        "out": str(out),
+    }
+    request |= {"include_seen": include_seen, "frank": frank, "trust_code": trust_code}
+    with quiet_libraries(), join_cluster(config.trainer, request) as cluster:
         cluster.on_main(lambda: _check_unused(out))
         own = cluster.on_main(lambda: _own_data(run, config.data))
         if own and not (include_seen or frank):

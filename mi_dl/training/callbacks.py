@@ -1,8 +1,6 @@
-"""What `mi-dl train` adds to a Trainer: seeds, checkpoints, early stopping and progress."""
+"""What `mi-dl train` adds to a Trainer: seeds, checkpoints and stopping."""
 
-import logging
 import time
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +10,10 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 
 from mi_dl.config.settings import TrainerSettings
-from mi_dl.progress import progress_bar
 from mi_dl.training.best_epoch import best_epoch
 from mi_dl.training.checkpoints import BEST, LAST
-from mi_dl.training.cluster import from_every_device
-
-_SHOWN = ("train_loss", "train_accuracy", "validation_loss", "validation_accuracy")
-
-logger = logging.getLogger(__name__)
+from mi_dl.training.cluster import Cluster, from_every_device
+from mi_dl.training.stopping import Stopped, StopSignals
 
 
 def seed_torch(*parts: int) -> None:
@@ -82,14 +76,28 @@ class Repeatable(Callback):
 
 
 class StageCheckpoints(Checkpoint):
-    """Writes last.ckpt and best.ckpt, and ends the stage when patience has run out.
+    """Writes last.ckpt and best.ckpt, and stops when patience has run out or a signal has come.
 
     As a `Checkpoint` it runs after the module and all other callbacks, and so sees their results.
     """
 
-    def __init__(self, folder: Path, settings: TrainerSettings) -> None:
-        self._folder, self._settings = folder, settings
+    def __init__(
+        self, folder: Path, settings: TrainerSettings, cluster: Cluster, signals: StopSignals
+    ) -> None:
+        self._folder = folder
+        self._settings = settings
+        self._cluster = cluster
+        self._signals = signals
         self._saved_at = time.monotonic()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._signals.install(deferring=True)  # in place of Lightning's, which saves nothing
+
+    def _stop_if_signalled(self, trainer: Trainer, saved: bool) -> None:
+        if number := self._cluster.highest(self._signals.received):
+            if not saved:
+                self._save(trainer)
+            raise Stopped(number)
 
     def _save(self, trainer: Trainer) -> None:
         trainer.save_checkpoint(self._folder / LAST, weights_only=False)
@@ -105,9 +113,12 @@ class StageCheckpoints(Checkpoint):
             return
         due = bool(steps and trainer.global_step % steps == 0)
         if minutes and not due:
-            due = trainer.strategy.broadcast(time.monotonic() - self._saved_at >= 60 * minutes)
+            due = bool(
+                self._cluster.highest(int(time.monotonic() - self._saved_at >= 60 * minutes))
+            )
         if due:
             self._save(trainer)
+        self._stop_if_signalled(trainer, saved=due)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         settings, epoch = self._settings, trainer.current_epoch + 1
@@ -118,39 +129,10 @@ class StageCheckpoints(Checkpoint):
             trainer.should_stop = True
         if not trainer.should_stop and epoch != trainer.max_epochs:
             self._save(trainer)
+            self._stop_if_signalled(trainer, saved=True)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Not at the last epoch's end: a callback that averages weights puts them in only now.
         trainer.save_checkpoint(self._folder / LAST, weights_only=True)
-
-
-class EpochProgress(Checkpoint):
-    """A bar over an epoch's steps, then its figures in one line. No step waits for a GPU.
-
-    It is a `Checkpoint` only so that it runs once the module has the epoch's figures.
-    """
-
-    def __init__(self, label: str, monitor: str) -> None:
-        self._label = label
-        self._shown = dict.fromkeys((*_SHOWN, monitor))
-        self._bar = ExitStack()
-        self._update: Any = None
-
-    def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        if self._update is None:
-            steps = int(trainer.num_training_batches)
-            self._update = self._bar.enter_context(progress_bar(self._label, steps))
-        self._update(completed=batch_idx + 1)
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._bar.close()
-        self._update = None
-        figures = pl_module.history[-1]
-        shown = [name for name in self._shown if figures.get(name) is not None]
-        text = "  ".join(f"{name.replace('_', ' ')} {figures[name]:.3f}" for name in shown)
-        logger.info("%s epoch %d/%d  %s", self._label, figures["epoch"], trainer.max_epochs, text)
-
-    def on_exception(self, *arguments: Any, **named: Any) -> None:
-        self._bar.close()
+        self._signals.install(deferring=False)
+        self._stop_if_signalled(trainer, saved=True)

@@ -1,120 +1,149 @@
-"""The processes of a run: one, or several under DDP, however they were launched."""
+"""The processes of a job: one, or several under DDP, however they were launched."""
 
 import logging
 import os
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from lightning_fabric import Fabric
-from lightning_fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
-from lightning_fabric.utilities.exceptions import MisconfigurationException
+from lightning_fabric.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
+from torch import distributed
 
 from mi_dl.config.settings import TrainerSettings
-from mi_dl.errors import MiDlError, UsageError
+from mi_dl.errors import MiDlError
+from mi_dl.training.hardware import choose_device, choose_precision
+from mi_dl.training.launch import find_launch
+from mi_dl.training.process_group import backend_for, joined
 
 Result = TypeVar("Result")
 
 
-def _launched_shape() -> tuple[int, int]:
-    """(processes on this machine, machines), as torchrun or SLURM started them."""
-    if TorchElasticEnvironment.detect():
-        local = int(os.environ["LOCAL_WORLD_SIZE"])
-        return local, int(os.environ["WORLD_SIZE"]) // local
-    if SLURMEnvironment.detect():
-        nodes = int(os.environ.get("SLURM_NNODES", 1))
-        return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
-    return 1, 1
-
-
-def cpu_has_bfloat16() -> bool:
-    capabilities: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
-    return bool(capabilities.get("avx512_bf16") or capabilities.get("amx_bf16"))
-
-
-def from_every_device(own: Result, world_size: int) -> list[Result]:
+def from_every_device(own: Result, world_size: int, group: Any = None) -> list[Result]:
     """Each process's `own`, in the order of their ranks. All of them must call this."""
-    gathered = [own] * world_size
-    if world_size > 1:
-        torch.distributed.all_gather_object(gathered, own)
+    if world_size == 1:
+        return [own]
+    gathered: list[Any] = [None] * distributed.get_world_size(group)
+    distributed.all_gather_object(gathered, own, group)
     return gathered
 
 
-class Cluster:
-    """Starts or joins the other processes. Only rank 0 writes into the run or logs."""
+class _Joined(LightningEnvironment):
+    """Shows Lightning each process as a machine with one device, so that it guesses nothing."""
 
-    def __init__(self, settings: TrainerSettings) -> None:
-        devices, nodes = _launched_shape()
-        self._settings = settings
-        self._devices = devices if settings.devices == "auto" else settings.devices
-        self._nodes = nodes if settings.num_nodes == "auto" else settings.num_nodes
-        self.size = self._devices * self._nodes
-        # Lightning's own requeueing would resume from its checkpoint into whatever stage is next.
-        under_slurm = SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
-        self._plugins: Any = [SLURMEnvironment(auto_requeue=False)] if under_slurm else None
-        try:
-            self._fabric = Fabric(
-                accelerator=settings.accelerator,
-                devices=self._devices,
-                num_nodes=self._nodes,
-                strategy="ddp" if self.size > 1 else "auto",
-                plugins=self._plugins,
-            )
-            self._fabric.launch()
-        except (MisconfigurationException, RuntimeError, ValueError) as error:
-            raise UsageError(
-                f"Cannot run on {self._devices} {settings.accelerator} devices on {self._nodes} "
-                f"machines ({error}). Set --trainer.accelerator and --trainer.devices to fit."
-            ) from error
-        self.rank = self._fabric.global_rank
-        self.device = self._fabric.device
-        if self.rank > 0:
-            logging.getLogger("mi_dl").setLevel(logging.ERROR)
+    def __init__(self, rank: int, size: int) -> None:
+        super().__init__()
+        self._global_rank, self._world_size = rank, size
 
     @property
-    def precision(self) -> str:
-        if self._settings.precision != "auto":
-            return self._settings.precision
-        if self.device.type == "cuda":
-            native = torch.cuda.is_bf16_supported(including_emulation=False)
-            return "bf16-mixed" if native else "16-mixed"
-        return "bf16-mixed" if self.device.type == "cpu" and cpu_has_bfloat16() else "32-true"
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return self._global_rank
+
+    def teardown(self) -> None:
+        """Lightning's own would delete WORLD_SIZE, which a second job under torchrun needs."""
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Only rank 0 writes into the run or logs. `group` is for waiting, however long."""
+
+    device: torch.device
+    precision: str
+    rank: int = 0
+    size: int = 1
+    group: Any = None
 
     def trainer_arguments(self, *plugins: Any) -> dict[str, Any]:
-        environment = getattr(self._fabric.strategy, "cluster_environment", None)
+        strategy: Any = "auto"
+        if self.size > 1:
+            strategy = DDPStrategy(process_group_backend=backend_for(self.device))
         return {
             "accelerator": self.device.type,
-            "devices": self._devices,
-            "num_nodes": self._nodes,
+            "devices": [self.device.index] if self.device.type == "cuda" else 1,
+            "num_nodes": self.size,
             "precision": self.precision,
-            "strategy": DDPStrategy(cluster_environment=environment) if self.size > 1 else "auto",
-            "plugins": [*plugins, *(self._plugins or [] if self.size == 1 else [])],
+            "strategy": strategy,
+            # Lightning's SLURM plugin would also requeue, and resume into whatever stage is next.
+            "plugins": [*plugins, _Joined(self.rank, self.size)],
         }
 
     def on_main(self, work: Callable[[], Result]) -> Result:
         """Run `work` on rank 0 alone; every rank waits, then gets its result or its error."""
         if self.size == 1:
             return work()
-        outcome: Any = None
+        outcome: list[Any] = [None]
         if self.rank == 0:
             try:
-                outcome = work()
+                outcome = [work()]
             except MiDlError as error:
-                outcome = error
-        outcome = self._fabric.broadcast(outcome)
-        if isinstance(outcome, MiDlError):
-            raise outcome
-        return outcome
+                outcome = [error]
+        distributed.broadcast_object_list(outcome, 0, self.group)
+        if isinstance(outcome[0], MiDlError):
+            raise outcome[0]
+        return outcome[0]
+
+    def highest(self, number: int) -> int:
+        """Over all ranks, without waiting for a GPU."""
+        if self.size == 1:
+            return number
+        shared = torch.tensor(number)
+        distributed.all_reduce(shared, distributed.ReduceOp.MAX, self.group)
+        return int(shared)
 
     def map_batches(
         self, work: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, batch_size: int
     ) -> np.ndarray:
         """Apply `work` to each row exactly once, in the same batches on any number of ranks."""
-        batches = [rows[first : first + batch_size] for first in range(0, len(rows), batch_size)]
-        own = [work(batch) for batch in batches[self.rank :: self.size]]
-        gathered = from_every_device(own, self.size)
-        return np.concatenate(
-            [gathered[i % self.size][i // self.size] for i in range(len(batches))]
-        )
+        starts = range(0, len(rows), batch_size)
+        batches = {start: rows[start : start + batch_size] for start in starts}
+        own = [
+            (start, zlib.crc32(batches[start].tobytes()), work(batches[start]))
+            for start in starts[self.rank :: self.size]
+        ]
+        parts = [part for rank in from_every_device(own, self.size, self.group) for part in rank]
+        parts.sort(key=lambda part: part[0])
+        expected = [(start, zlib.crc32(b.tobytes()), len(b)) for start, b in batches.items()]
+        if [(start, crc, len(result)) for start, crc, result in parts] != expected:
+            raise MiDlError(
+                "The processes did not score each row exactly once, so no figure was written. "
+                "Check that all machines have the same data and the same mi_dl."
+            )
+        return np.concatenate([result for _, _, result in parts])
+
+
+@contextmanager
+def join_cluster(settings: TrainerSettings, job: Mapping[str, Any]) -> Iterator[Cluster]:
+    """Start or meet the other processes. `job` is for those that this one starts."""
+    launch = find_launch(settings, os.environ)
+    with ExitStack() as ending:
+        if launch.rank > 0:
+            logger = logging.getLogger("mi_dl")
+            ending.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        device = choose_device(settings, launch)
+        group = ending.enter_context(joined(launch, device, job)) if launch.size > 1 else None
+        try:
+            yield Cluster(
+                device, choose_precision(settings, device), launch.rank, launch.size, group
+            )
+        except RuntimeError as error:
+            if group is None or not _is_lost_peer(error):
+                raise
+            raise MiDlError(
+                "Another process of this job has ended; its own message says why. What was "
+                "checkpointed is kept, and --resume goes on from there."
+            ) from error
+
+
+def _is_lost_peer(error: RuntimeError) -> bool:
+    return isinstance(error, distributed.DistError) or "gloo/transport" in str(error)

@@ -13,6 +13,7 @@ from mi_dl.errors import StorageError
 from mi_dl.features.base import Stage
 from mi_dl.inference.bundle import open_session
 from mi_dl.models.network import Network, NetworkSettings, WithSideLogits
+from mi_dl.training.hardware import full_float32
 from mi_dl.training.run_folder import CLASSIFIER, STAGE_REMEDY, Run
 from mi_dl.training.stored_networks import network_of_run, stage_shape
 
@@ -43,8 +44,7 @@ class FittedNetwork(FittedStage):
         self._device = device
 
     def _logits(self, inputs: np.ndarray) -> np.ndarray:
-        # Full float32, as in the exported model: TF32 would be off by about 1e-3.
-        with torch.inference_mode(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        with torch.inference_mode(), full_float32():
             return self.network(torch.from_numpy(inputs).to(self._device)).cpu().numpy()
 
 

@@ -15,13 +15,13 @@ from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.task import Task
 from mi_dl.config.settings import Config, TrainerSettings
-from mi_dl.errors import StorageError
+from mi_dl.errors import MiDlError, StorageError
 from mi_dl.features.base import Stage
 from mi_dl.models.classical import Knn, Svm
 from mi_dl.models.network import SIDE_HEAD, NetworkSettings
 from mi_dl.storage import write_bytes, writing
 from mi_dl.training.best_epoch import best_epoch
-from mi_dl.training.callbacks import EpochProgress, Repeatable, StageCheckpoints, seed_torch
+from mi_dl.training.callbacks import Repeatable, StageCheckpoints, seed_torch
 from mi_dl.training.checkpoints import (
     BEST,
     LAST,
@@ -31,9 +31,12 @@ from mi_dl.training.checkpoints import (
     read_checkpoint,
 )
 from mi_dl.training.cluster import Cluster
+from mi_dl.training.epoch_progress import EpochProgress
 from mi_dl.training.fine_tuning import StartingPoint
+from mi_dl.training.hardware import is_out_of_memory
 from mi_dl.training.module import StageModule
 from mi_dl.training.run_folder import CLASSIFIER, Run
+from mi_dl.training.stopping import StopSignals
 from mi_dl.training.stored_networks import Weights, kept_checkpoint
 
 logger = logging.getLogger(__name__)
@@ -48,6 +51,7 @@ class Job:
     prepared: PreparedCohort
     cluster: Cluster
     start: StartingPoint
+    signals: StopSignals
 
 
 def own_callbacks_and_loggers(settings: TrainerSettings) -> tuple[list[Callback], list[Logger]]:
@@ -117,7 +121,7 @@ def _trainer(job: Job, task: Task, board: TensorBoardLogger) -> Trainer:
             Repeatable(settings.seed, task.fold),
             *callbacks,
             EpochProgress(f"fold {task.fold} {task.stage}", settings.monitor),
-            StageCheckpoints(folder, settings),
+            StageCheckpoints(folder, settings, job.cluster, job.signals),
         ],
         logger=[board, *loggers],
         default_root_dir=folder,
@@ -167,7 +171,16 @@ def _fit_network(job: Job, data: BeatDataModule, model: NetworkSettings) -> list
     with writing(job.run.folder):
         for warning in job.run.facts.warnings:
             board.experiment.add_text("warning", warning)
-        _trainer(job, task, board).fit(module, datamodule=data, ckpt_path=path, weights_only=True)
+        try:
+            _trainer(job, task, board).fit(module, data, ckpt_path=path, weights_only=True)
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            raise MiDlError(
+                f"Out of memory on {job.cluster.device} with trainer.batch_size "
+                f"{settings.batch_size}. Free some and resume, or start a new run with a smaller "
+                "one; --trainer.accumulate_grad_batches makes up for it."
+            ) from error
     return module.history
 
 

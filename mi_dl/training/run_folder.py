@@ -1,7 +1,7 @@
 """The run folder: where things are in it, and whether it may be used. See docs/training.md."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -191,6 +191,14 @@ class Run:
                     "choose another --out."
                 ) from None
         return lock
+
+    def record_environment(self, environment: Mapping[str, Any]) -> None:
+        """Each start and resume adds its own."""
+        path = self.folder / "environment.json"
+        starts = []
+        with suppress(StorageError):  # only a record, so its loss must not stop a run
+            starts = read_document(path, FORMAT_VERSION, "").get("starts", [])
+        write_document(path, FORMAT_VERSION, {"starts": [*starts, environment]})
 
     def check_fold(self, fold: int) -> None:
         if fold not in range(1, self.facts.folds + 1):

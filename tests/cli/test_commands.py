@@ -206,3 +206,10 @@ def test_a_point_of_the_sweep_is_the_run_with_that_lead_and_number(run, cohort, 
     single = metrics(train(cohort, tmp_path / "one", "nonlinear-paper", {"split.by": "beat"}))
     expected = single["localization"]["beat"]["accuracy"]
     assert float(points["localization", "V3", "25"]["test_accuracy"]) == pytest.approx(expected)
+
+
+def test_a_csv_on_windows_standard_output_has_single_line_ends(small_run, tmp_path, monkeypatch):
+    windows = io.TextIOWrapper(io.BytesIO(), newline="\r\n")
+    monkeypatch.setattr("sys.stdout", windows)
+    assert main(["compare", str(small_run), "--format=csv", f"--out={tmp_path}"]) == 0
+    assert windows.buffer.getvalue() == (tmp_path / "comparison.csv").read_bytes()

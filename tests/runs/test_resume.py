@@ -10,7 +10,6 @@ import torch
 from processes import assert_same_weights, finish, free_port, kill_when, start
 from small_runs import MI_DL, metrics, train, train_arguments
 
-from mi_dl.datasets.synthetic import write_cohort
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.export.model_folder import export_run
 from mi_dl.inference.bundle import Bundle
@@ -43,14 +42,6 @@ def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing
     assert not list(tmp_path.rglob("*.partial"))
 
 
-@pytest.fixture(scope="module")
-def long_cohort(tmp_path_factory):
-    """Half of it is more beats than one scoring batch, so that both of two ranks get some."""
-    root = tmp_path_factory.mktemp("long")
-    write_cohort(root, per_site=3, healthy=12, seconds=20)
-    return root
-
-
 def test_two_processes_train_all_folds_resume_and_count_each_beat_once(long_cohort, tmp_path):
     cohort = long_cohort
     whole, broken = tmp_path / "whole", tmp_path / "broken"
@@ -80,20 +71,6 @@ def test_two_processes_train_all_folds_resume_and_count_each_beat_once(long_coho
     assert metrics(tmp_path / "alone") == metrics(whole)
     prepared = [int(row.split(",")[2]) for row in (whole / "records.csv").read_text().split()[1:]]
     assert metrics(whole)["detection"]["beat"]["count"] == sum(prepared) > 2 * 256
-
-
-def test_slurm_tasks_share_the_scoring(long_cohort, tmp_path):
-    cohort = long_cohort
-    options = {"split.scheme": "kfold", "split.k": 2, "split.by": "beat"}
-    job = {"SLURM_NTASKS": "2", "SLURM_NNODES": "2", "SLURM_JOB_NAME": "test", "SLURM_LOCALID": "0"}
-    job |= {"SLURM_NTASKS_PER_NODE": "1", "MASTER_PORT": free_port()}
-    command = [*MI_DL, *train_arguments(cohort, tmp_path / "run", "morphology-paper", options)]
-    tasks = [start(command, env=job | {"SLURM_PROCID": n, "SLURM_NODEID": n}) for n in "01"]
-    first, second = map(finish, tasks)
-    assert "Report:" in first
-    assert "Report:" not in second
-    alone = train(cohort, tmp_path / "alone", "morphology-paper", options)
-    assert metrics(tmp_path / "run") == metrics(alone)
 
 
 @pytest.fixture

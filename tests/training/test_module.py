@@ -14,7 +14,6 @@ from sklearn import metrics as reference
 from small_runs import settings
 
 import mi_dl
-from mi_dl.batches.batch import Batch
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.training.library_warnings import quiet_libraries
 
@@ -144,14 +143,3 @@ def test_two_devices_give_the_figures_of_one(cohort, tmp_path):
     assert sum(rank.pop("predicted") for rank in ranks) == len(data.task.test_rows)
     for figures in ranks:
         assert figures == pytest.approx(alone, abs=1e-6, nan_ok=True)
-
-
-def test_a_training_step_never_waits_for_the_device(monkeypatch):
-    network = mi_dl.models.ResNet((12, 82), 2, n_side=6, widths=(4, 4))
-    # The meta device holds no data, so reading any value would raise.
-    module = mi_dl.StageModule(network, side_task=1, site_task=1, finding_task=1).to("meta")
-    monkeypatch.setattr(module, "log", lambda *arguments, **options: None)
-    shapes = [(4, 12, 82), (4, 2), (4,), (4,), (4,), (2,), (4, 2), (4, 1), (4, 3)]
-    loss = module.training_step(Batch(*(torch.empty(shape, device="meta") for shape in shapes)))
-    loss.backward()
-    assert loss.is_meta

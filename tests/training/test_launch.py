@@ -1,0 +1,54 @@
+import pytest
+
+from mi_dl.config.settings import TrainerSettings
+from mi_dl.errors import UsageError
+from mi_dl.training.launch import find_launch
+
+
+def slurm(tasks, nodes=1, rank=0, local=0, **more):
+    numbers = {"NTASKS": tasks, "NNODES": nodes, "PROCID": rank, "LOCALID": local, **more}
+    return {f"SLURM_{name}": str(value) for name, value in numbers.items() if value is not None}
+
+
+TORCHRUN = {"RANK": "5", "LOCAL_RANK": "1", "WORLD_SIZE": "8", "LOCAL_WORLD_SIZE": "4"}
+BY_HAND = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "1", "NODE_RANK": "1"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "settings", "rank_size_helpers"),
+    [
+        ({}, {}, (0, 1, 0)),
+        ({}, {"devices": 4}, (0, 4, 3)),
+        (TORCHRUN, {}, (5, 8, 0)),
+        (TORCHRUN, {"devices": 4, "num_nodes": 2}, (5, 8, 0)),
+        (BY_HAND, {"devices": 2, "num_nodes": 2}, (2, 4, 1)),
+        (slurm(1), {"devices": 4}, (0, 4, 3)),
+        (slurm(1, STEP_ID=0), {"devices": 4}, (0, 4, 3)),
+        (slurm(8, rank=7, local=7, STEP_ID=0), {}, (7, 8, 0)),
+        (slurm(8, 3, rank=7, local=1, STEP_ID=0), {}, (7, 8, 0)),
+        (slurm(2, 2, rank=1, STEP_ID=0), {"devices": 4}, (4, 8, 3)),
+        (slurm(8, STEP_ID=1, STEP_NUM_TASKS=1), {"devices": 2}, (0, 2, 1)),
+        (slurm(8, rank=None), {"devices": 2}, (0, 2, 1)),
+        (slurm(8, STEP_ID=4294967290), {}, (0, 1, 0)),
+        (slurm(8, STEP_ID=0, PTY_PORT=1), {}, (0, 1, 0)),
+    ],
+)
+def test_each_way_of_launching(variables, settings, rank_size_helpers):
+    launch = find_launch(TrainerSettings(**settings), variables)
+    assert (launch.rank, launch.size, launch.helpers) == rank_size_helpers
+
+
+@pytest.mark.parametrize(
+    ("variables", "settings", "message"),
+    [
+        (TORCHRUN, {"devices": 2}, "torchrun started 8 processes on 2"),
+        (slurm(4, STEP_ID=0), {"devices": 2}, "SLURM started 4 processes"),
+        (slurm(8, rank=None), {}, "has started none. Put srun"),
+        (slurm(1), {"num_nodes": 2}, "Only one process"),
+        ({}, {"num_nodes": 2}, "MASTER_ADDR"),
+        (slurm("many"), {}, "incomplete"),
+    ],
+)
+def test_what_would_hang_or_miscount_is_refused(variables, settings, message):
+    with pytest.raises(UsageError, match=message):
+        find_launch(TrainerSettings(**settings), variables)
