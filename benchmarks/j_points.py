@@ -6,7 +6,6 @@ python benchmarks/j_points.py DATA    # DATA holds vendors/ and ptb-xl/
 import argparse
 import sys
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -76,19 +75,6 @@ def fires(record):
     return bool(elevated_leads(levels or {}, record.age, record.sex))
 
 
-def print_healthy(records):
-    groups = {
-        "All": records,
-        "Women": [r for r in records if r.sex == "female"],
-        "Men of 40 and over": [r for r in records if r.sex == "male" and (r.age or 0) >= 40],
-        "Younger men": [r for r in records if r.sex == "male" and (r.age or 40) < 40],
-        "All, age and sex withheld": [replace(r, age=None, sex=None) for r in records],
-    }
-    print("\n| Healthy ECGs | Records | Rule met |\n|---|---|---|")
-    for name, group in groups.items():
-        print(f"| {name} | {len(group)} | {np.mean([fires(record) for record in group]):.1%} |")
-
-
 def print_simulated(records):
     sys.path.append(str(Path(__file__).parent.parent / "tests"))
     from st_patterns import WALLS, add_st_elevation
@@ -108,12 +94,9 @@ def print_simulated(records):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path, help="the folder that holds vendors/ and ptb-xl/")
-    parser.add_argument("--records", type=int, default=1000, help="healthy ECGs to sample")
     arguments = parser.parse_args()
     print_machines(arguments.data / "vendors")
-    records = healthy_records(arguments.data, arguments.records)
-    print_healthy(records)
-    print_simulated(records[:SIMULATED_RECORDS])
+    print_simulated(healthy_records(arguments.data, SIMULATED_RECORDS))
 
 
 if __name__ == "__main__":
