@@ -19,12 +19,15 @@ from filelock import FileLock
 
 from mi_dl.batches.record_rows import Recipe, extract_all
 from mi_dl.datasets.cohort import Entry
+from mi_dl.datasets.signal_sketch import SKETCH_SHAPE
 from mi_dl.errors import DataError, StorageError
 from mi_dl.progress import progress_bar
 from mi_dl.storage import atomic_folder, read_document, remove_partials, write_document, writing
 
 FORMAT_VERSION = 1
 _ROWS, _PEAKS, _NOTES, _CHECKS = "rows.f32", "peaks.i64", "records.json", "cache.json"
+_SKETCHES = "sketches.f32"
+_SMALL_FILES = (_PEAKS, _NOTES, _SKETCHES)
 
 logger = logging.getLogger(__name__)
 
@@ -42,12 +45,16 @@ class RecordNote:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`values` (rows, ...), with the index of each row's entry and the position of its R peak."""
+    """`values` (rows, ...), with the index of each row's entry and the position of its R peak.
+
+    `notes` and `sketches` have an item for each entry.
+    """
 
     values: np.ndarray
     records: np.ndarray
     peaks: np.ndarray
     notes: list[RecordNote]
+    sketches: np.ndarray
 
 
 def cache_root(chosen: str | None) -> Path:
@@ -63,7 +70,8 @@ def _code_digest() -> str:
         for part in ("dsp", "records", "quality", "features")
         for path in (package / part).rglob("*.py")
     ]
-    sources += [package / "batches" / "record_rows.py", package / "datasets" / "injury.py"]
+    sources += [package / "datasets" / name for name in ("injury.py", "signal_sketch.py")]
+    sources.append(package / "batches" / "record_rows.py")
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
 
 
@@ -80,10 +88,12 @@ def _build(folder: Path, entries: Sequence[Entry], recipe: Recipe, device: str) 
     with atomic_folder(folder) as partial:
         with (
             (partial / _ROWS).open("wb") as stream,
+            (partial / _SKETCHES).open("wb") as sketches,
             progress_bar(f"Preparing {recipe.representation.name}", len(entries)) as update,
         ):
             for one in extract_all(entries, recipe, device):
                 notes.append([len(one.rows), one.beats, one.fs, one.warnings, one.error])
+                sketches.write(one.sketch.astype("<f4").tobytes())
                 if not one.error:
                     content = np.ascontiguousarray(one.rows, dtype="<f4").data
                     stream.write(content)
@@ -94,7 +104,7 @@ def _build(folder: Path, entries: Sequence[Entry], recipe: Recipe, device: str) 
             raise DataError(f"None of the {len(entries)} records is usable. First: {notes[0][-1]}")
         (partial / _PEAKS).write_bytes(np.concatenate(peaks).astype("<i8").tobytes())
         (partial / _NOTES).write_text(json.dumps({"shape": shape, "records": notes}))
-        checks = {_ROWS: crc, _PEAKS: _crc(partial / _PEAKS), _NOTES: _crc(partial / _NOTES)}
+        checks = {_ROWS: crc} | {name: _crc(partial / name) for name in _SMALL_FILES}
         write_document(partial / _CHECKS, FORMAT_VERSION, checks)
 
 
@@ -103,13 +113,15 @@ def _open(folder: Path) -> Rows:
     notes = [RecordNote(*note) for note in content["records"]]
     records = np.repeat(np.arange(len(notes)), [note.rows for note in notes])
     values = np.memmap(folder / _ROWS, "<f4", "r", shape=(len(records), *content["shape"]))
-    return Rows(np.asarray(values), records, np.fromfile(folder / _PEAKS, "<i8"), notes)
+    peaks = np.fromfile(folder / _PEAKS, "<i8")
+    sketches = np.fromfile(folder / _SKETCHES, "<f4").reshape(-1, *SKETCH_SHAPE)
+    return Rows(np.asarray(values), records, peaks, notes, sketches)
 
 
 def _is_whole(folder: Path) -> bool:
     try:
         checks = read_document(folder / _CHECKS, FORMAT_VERSION, "")
-        return all(_crc(folder / name) == checks.get(name) for name in (_ROWS, _PEAKS, _NOTES))
+        return all(_crc(folder / name) == checks.get(name) for name in (_ROWS, *_SMALL_FILES))
     except (StorageError, OSError):
         return False
 

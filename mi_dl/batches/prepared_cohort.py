@@ -1,9 +1,10 @@
 """A cohort with its prepared rows and its split: everything that a run reads."""
 
 import hashlib
+import itertools
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,12 +16,14 @@ from mi_dl.batches.splits import ROLE_NAMES, TRAIN, Split, make_split
 from mi_dl.batches.targets import usable_sites
 from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort, Entry
+from mi_dl.datasets.copies import NO_COPIES, Copies, find_copies
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import DataError, RecordError
 from mi_dl.features.base import FeatureSet
 from mi_dl.features.preprocessing import Preprocessing
 
 SYNTHETIC_WARNING = "Synthetic data: these figures and this model say nothing about real patients."
+_WITHHELD = "Not trained or validated on: a copy puts this patient in a later set."
 _LISTED = 5
 
 logger = logging.getLogger(__name__)
@@ -28,7 +31,10 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class PreparedCohort:
-    """`preprocessing` is the config's, with the low-pass that the sampling rate asks for."""
+    """`preprocessing` is the config's, with the low-pass that the sampling rate asks for.
+
+    `copies` are those that the split has heeded. `notes` and `leak` say what became of copies.
+    """
 
     cohort: Cohort
     digests: list[str]
@@ -37,12 +43,15 @@ class PreparedCohort:
     split: Split
     sites: tuple[str, ...]
     injuries: Injuries | None = None
+    copies: Copies = NO_COPIES
+    notes: tuple[str, ...] = ()
+    leak: str | None = None
 
     @property
     def warnings(self) -> list[str]:
         """What every output that comes from this data and split must say."""
         synthetic = SYNTHETIC_WARNING if self.cohort.synthetic else None
-        return [warning for warning in (self.split.warning, synthetic) if warning]
+        return [warning for warning in (self.split.warning, synthetic, self.leak) if warning]
 
     def rows_of(self, fold: int, role: int) -> np.ndarray:
         """The rows that are scored or trained on; not the single beats kept beside a median."""
@@ -155,21 +164,75 @@ def _check_classes(prepared: PreparedCohort) -> None:
                 )
 
 
+def _treatment(split: Split, heeded: bool) -> str:
+    if split.by == "beat" or not heeded:
+        return "This split takes no account of that."
+    kept = "They are kept on one side of the split, and their patients count as one."
+    if not split.withheld:
+        return kept
+    return (
+        f"{kept} The given folds would have parted them, so {len(split.withheld)} of those "
+        "patients' records are left out of training or validation."
+    )
+
+
+def _with_remarks(rows: Rows, remarks: Mapping[int, str]) -> Rows:
+    notes = list(rows.notes)
+    for index, remark in remarks.items():
+        note = notes[index]
+        error = note.error and f"{note.error} {remark}"
+        notes[index] = replace(note, warnings=[*note.warnings, remark], error=error)
+    return replace(rows, notes=notes)
+
+
+def _leak(split: Split, rows: Rows, copies: Copies) -> str | None:
+    """The warning for a split that was made without regard to `copies`, if it parts any."""
+    if split.warning:
+        return None  # which already says worse
+    signals = copies.originals(len(rows.notes))[rows.records]
+    parted: set[int] = set()
+    for roles in map(split.roles, split.folds):
+        sides = [set(signals[roles == role].tolist()) for role in ROLE_NAMES]
+        parted.update(*(one & other for one, other in itertools.combinations(sides, 2)))
+    if not parted:
+        return None
+    return (
+        f"Copies of {len(parted)} of the recordings are on two sides of the split that this run "
+        "was trained with, so the figures may overstate what it does on new patients. Train a new "
+        "run, which keeps them together."
+    )
+
+
 def prepare_cohort(
-    config: Config, cohort: Cohort, digests: list[str], device: str
+    config: Config, cohort: Cohort, digests: list[str], device: str, heed_copies: bool = True
 ) -> PreparedCohort:
+    """`heed_copies` is False for a stored run whose split was made before copies were sought."""
     if config.split.by != "beat":
         # A split that cannot work should fail before the slow part.
         make_split(cohort.entries, np.empty(0, int), 1, config.split)
     rows, preprocessing = prepare_rows(config, cohort, digests, device)
     block = config.features.block if isinstance(config.features, FeatureSet) else 1
-    split = make_split(cohort.entries, rows.records, block, config.split)
+    found = find_copies(rows.sketches)
+    copies = found if heed_copies else NO_COPIES
+    try:
+        split = make_split(cohort.entries, rows.records, block, config.split, copies)
+    except DataError as error:
+        causes = copies.notes(cohort.entries, "Their patients count as one.")
+        raise DataError(" ".join([str(error), *causes])) from None
+    notes = tuple(found.notes(cohort.entries, _treatment(split, heed_copies)))
+    for note in notes:
+        logger.warning("%s", note)
+    rows = _with_remarks(rows, found.remarks(cohort.entries))
+    rows = _with_remarks(rows, dict.fromkeys(split.withheld, _WITHHELD))
+    leak = None if heed_copies else _leak(split, rows, found)
     sites = usable_sites(cohort.entries, config.data.site_names)
     if not sites and config.stages == "single":
         raise DataError(
             f"{cohort.root}: one network for all classes needs sites. Use --stages two."
         )
-    prepared = PreparedCohort(cohort, digests, preprocessing, rows, split, sites)
+    prepared = PreparedCohort(
+        cohort, digests, preprocessing, rows, split, sites, copies=copies, notes=notes, leak=leak
+    )
     _check_classes(prepared)
     return prepared
 

@@ -13,6 +13,7 @@ from joblib import Parallel, cpu_count, delayed, parallel_config
 
 from mi_dl.allocator import reuse_freed_memory
 from mi_dl.datasets.cohort import Entry
+from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
 from mi_dl.dsp.beats import median_beat
 from mi_dl.errors import RecordError
 from mi_dl.features.base import BeatTensor, FeatureSet, Representation
@@ -48,12 +49,16 @@ class Extracted:
     fs: float = 0.0
     warnings: tuple[str, ...] = ()
     error: str | None = None
+    sketch: np.ndarray = field(default_factory=empty_sketch)
 
 
 def _extract(entry: Entry, recipe: Recipe) -> Extracted:
     """Features, or beats that are not yet transformed."""
+    sketch = empty_sketch()
     try:
         record = entry.read()
+        # Also of a record that this method refuses, so that every method finds the same copies.
+        sketch = sketch_of(record)
         prepared = prepare(record, recipe.preprocessing)
         if isinstance(recipe.representation, FeatureSet):
             features = prepared.features(recipe.representation)
@@ -61,12 +66,12 @@ def _extract(entry: Entry, recipe: Recipe) -> Extracted:
         else:
             rows, peaks = prepared.beats(), prepared.peaks
     except RecordError as error:
-        return Extracted(error=str(error))
+        return Extracted(error=str(error), sketch=sketch)
     if recipe.preprocessing.beats == "median":
         singles = len(rows) if recipe.single_beats else 0
         rows = np.concatenate([median_beat(rows)[None], rows[:singles]])
         peaks = np.concatenate([[MEDIAN], peaks[:singles]])
-    return Extracted(rows, peaks, len(prepared.peaks), record.fs, prepared.warnings)
+    return Extracted(rows, peaks, len(prepared.peaks), record.fs, prepared.warnings, sketch=sketch)
 
 
 def _transform(batch: list[Extracted], tensor: BeatTensor, device: str) -> list[Extracted]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mi_dl.config.settings import SplitSettings
 from mi_dl.datasets.cohort import Entry
+from mi_dl.datasets.copies import NO_COPIES, Copies
 from mi_dl.errors import DataError
 
 UNUSED, TRAIN, VALIDATION, TEST = -1, 0, 1, 2
@@ -21,6 +22,7 @@ class Split:
     """`unit_roles` (folds, units) gives the role of each unit, `row_units` the unit of each row.
 
     `fingerprint` is equal for two runs that test on the same records in the same way.
+    `withheld` are the entries that are unused because a fold would have parted them from a copy.
     """
 
     by: str
@@ -28,6 +30,7 @@ class Split:
     unit_roles: np.ndarray
     row_units: np.ndarray
     fingerprint: str
+    withheld: tuple[int, ...] = ()
 
     @property
     def folds(self) -> range:
@@ -179,6 +182,14 @@ def _roles_by_fold(entries: Sequence[Entry], settings: SplitSettings) -> tuple[n
     return roles, " | ".join(parts)
 
 
+def _outranked(roles: np.ndarray, joined: Sequence[Entry]) -> np.ndarray:
+    """The entries whose person has a later role elsewhere. So a given test set stays as it is."""
+    person = np.unique([entry.patient for entry in joined], return_inverse=True)[1]
+    latest = np.full(person.max() + 1, UNUSED)
+    np.maximum.at(latest, person, roles)
+    return np.flatnonzero((roles != UNUSED) & (roles < latest[person]))
+
+
 def fingerprint_tests(entries: Sequence[Entry], test_folds: np.ndarray, protocol: str = "") -> str:
     """A hash of which fold tests which labelled record; a `test_folds` of 0 stands for none."""
     pairs = zip(entries, test_folds.tolist(), strict=True)
@@ -187,12 +198,17 @@ def fingerprint_tests(entries: Sequence[Entry], test_folds: np.ndarray, protocol
 
 
 def make_split(
-    entries: Sequence[Entry], row_records: np.ndarray, block: int, settings: SplitSettings
+    entries: Sequence[Entry],
+    row_records: np.ndarray,
+    block: int,
+    settings: SplitSettings,
+    copies: Copies = NO_COPIES,
 ) -> Split:
     """Split the rows, each of which belongs to the entry `row_records` names.
 
     Patients and records are dealt from all `entries`, readable or not, so that every method gets
-    the same split. A split by beat keeps each `block` consecutive rows together.
+    the same split. A split by beat keeps each `block` consecutive rows together; every other split
+    keeps `copies` on one side.
     """
     by: str = settings.by
     if by == "auto":
@@ -210,16 +226,24 @@ def make_split(
 
     record_units = np.arange(len(entries))
     strata = [(entry.mi, entry.site or "") for entry in entries]
-    if by == "patient":
-        record_units = np.unique([entry.patient for entry in entries], return_inverse=True)[1]
+    joined = copies.with_patients_joined(entries)
+    if by == "patient" or (by == "record" and copies.groups):
+        keys = [e.patient for e in joined] if by == "patient" else copies.originals(len(entries))
+        record_units = np.unique(keys, return_inverse=True)[1]
         strata = _patient_strata(entries, record_units)
     row_units = record_units[row_records]
     if by == "beat":
         row_units = np.arange(len(row_records)) // block
         strata = [strata[record] for record in row_records[::block]]
 
+    withheld: tuple[int, ...] = ()
     if by == "fold":
-        roles, description = _roles_by_fold(entries, settings)
+        # Patients who have folds keep their own names, by which those folds are checked.
+        pairs = zip(entries, joined, strict=True)
+        named = [as_one if entry.fold is None else entry for entry, as_one in pairs]
+        roles, description = _roles_by_fold(named, settings)
+        withheld = tuple(_outranked(roles[0], joined).tolist())
+        roles[0, list(withheld)] = UNUSED
     else:
         mi, site = (np.array(column) for column in zip(*strata, strict=True))
         roles = _random_roles(mi, site, by, settings)
@@ -236,4 +260,4 @@ def make_split(
         fingerprint = fingerprint_tests(
             entries, test_folds[record_units], "record" * (by == "record")
         )
-    return Split(by, description, roles, row_units, fingerprint)
+    return Split(by, description, roles, row_units, fingerprint, withheld)

@@ -3,10 +3,7 @@
 Its folders differ from release to release, so a record's source is read from its name.
 """
 
-import filecmp
 import re
-from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 from mi_dl.datasets.cohort import Cohort, Entry, age_group
@@ -104,21 +101,6 @@ def _entry(source: Source, name: str) -> Entry | str:
     )
 
 
-def with_twins_joined(entries: Iterable[Entry]) -> tuple[Entry, ...]:
-    """Some recordings are there under two names. One patient keeps them on one side of a split."""
-    first: dict[tuple[int, ...], Entry] = {}
-    joined = []
-    for entry in entries:
-        channels = entry.source.header.channels if entry.source.header else ()
-        twin = first.setdefault(tuple(channel.checksum for channel in channels), entry)
-        if twin is not entry and filecmp.cmp(
-            twin.source.files()[1], entry.source.files()[1], shallow=False
-        ):
-            entry = replace(entry, patient=twin.patient)
-        joined.append(entry)
-    return tuple(joined)
-
-
 def read_challenge(root: Path, found: list[Path]) -> Cohort:
     """The records of `found`, the `headers` of `root`. Each counts as a patient of its own."""
     entries: dict[str, Entry] = {}
@@ -134,4 +116,4 @@ def read_challenge(root: Path, found: list[Path]) -> Cohort:
         else:
             entries[name] = result
             left_out.pop(name, None)
-    return Cohort("challenge", root, with_twins_joined(entries.values()), left_out)
+    return Cohort("challenge", root, tuple(entries.values()), left_out)

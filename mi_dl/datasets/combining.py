@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mi_dl.datasets.challenge import with_twins_joined
 from mi_dl.datasets.cohort import Cohort, Entry
 
 _HOSPITALS = {"ptb": "PTB", "ptb-xl": "PTB-XL"}
@@ -50,8 +49,6 @@ def combine(cohorts: Sequence[Cohort]) -> Cohort:
                 origin=origin,
             )
         earlier_files.update(files)
-    challenge = with_twins_joined(e for e in entries.values() if e.origin == "challenge")
-    entries |= {entry.name: entry for entry in challenge}
     return Cohort(
         "combined",
         " and ".join(str(cohort.root) for cohort in cohorts),

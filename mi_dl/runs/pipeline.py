@@ -134,7 +134,7 @@ def _begin(
         run.check_data(fingerprints)
 
     cluster.on_main(claim)
-    prepared = prepare_cohort(config, cohort, digests, str(cluster.device))
+    prepared = prepare_cohort(config, cohort, digests, str(cluster.device), run.heeds_copies)
     for fold in prepared.split.folds if config.preprocess.any_leads else ():
         complete_validation_rows(prepared, fold)  # refuses now what would fail after training
     prepared = with_injuries(config, prepared, str(cluster.device))

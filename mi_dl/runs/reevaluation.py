@@ -18,7 +18,9 @@ from mi_dl.batches.prepared_cohort import (
 from mi_dl.batches.splits import fingerprint_tests
 from mi_dl.config.loading import build_section
 from mi_dl.datasets.cohort import Cohort
+from mi_dl.datasets.copies import find_copies
 from mi_dl.datasets.loading import DataSettings, load_cohort
+from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
 from mi_dl.errors import DataError, RecordError, UsageError
 from mi_dl.evaluation.scores import Scores
 from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
@@ -79,16 +81,19 @@ def _evaluate_model(
     predictor = Predictor([bundle], OPERATING_POINTS[0])
     parts = []
     outcomes: list[Outcome] = []
+    sketches = np.tile(empty_sketch(), (len(cohort.entries), 1, 1))
     with progress_bar("Scoring", len(cohort.entries)) as update:
         for index, entry in enumerate(cohort.entries):
             update(advance=1)
             try:
-                analysis = analyse(predictor, entry.read(), frank)
+                record = entry.read()
+                analysis = analyse(predictor, record, frank)
             except RecordError as error:
                 logger.warning("Skipped %s", error)
                 outcomes.append((0, str(error), ()))
                 continue
             outcomes.append((analysis.prediction.beats, None, analysis.prepared.warnings))
+            sketches[index] = sketch_of(record)
             mi, sites = analysis.row_mi_probability, analysis.row_site_probabilities
             thresholds = list(bundle.thresholds(analysis.prediction.leads).values())
             rows = np.ones(len(mi), int)
@@ -96,20 +101,24 @@ def _evaluate_model(
     if not parts:
         raise DataError(f"{cohort.root}: no record could be scored. First: {outcomes[0][1]}")
 
+    copies = find_copies(sketches)
+    for index, remark in copies.remarks(cohort.entries).items():
+        count, _, own = outcomes[index]
+        outcomes[index] = count, None, (*own, remark)
     leaked = include_seen and bool(seen)
     beats = [count for count, error, _ in outcomes if not error]
     about = {
         "split": "none" if leaked else "patient",
         "method": description.method,
         "warnings": warnings,
-        "notes": [],
+        "notes": copies.notes(cohort.entries, "Their patients count as one."),
         "protocol": "all patients" if leaked else "patients that the model has not seen",
         "test_set": fingerprint_tests(cohort.entries, np.ones(len(cohort.entries), int)),
         "beats": {"scored": description.preprocessing.beats, "per_record": float(np.mean(beats))},
         "history": [],
     }
     write_account(out, cohort, outcomes)
-    return write_results(out, cohort, description.sites, Scores.concatenate(parts), about)
+    return write_results(out, cohort, description.sites, Scores.concatenate(parts), about, copies)
 
 
 def _own_data(run: Run, settings: DataSettings) -> tuple[Cohort, list[str]] | None:
@@ -159,9 +168,8 @@ def evaluate_target(
         own = cluster.on_main(lambda: _own_data(run, config.data))
         if own and not (include_seen or frank):
             logger.info("%s", own[0].account())
-            metrics = score_run(
-                run, prepare_cohort(config, *own, str(cluster.device)), cluster, out
-            )
+            prepared = prepare_cohort(config, *own, str(cluster.device), run.heeds_copies)
+            metrics = score_run(run, prepared, cluster, out)
         else:
             # The run's folds and controls were chosen for its own data, not for another folder.
             elsewhere = "data.root" in data and not own

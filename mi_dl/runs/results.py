@@ -10,6 +10,7 @@ from mi_dl.about import NOTICE
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import ROLE_NAMES
 from mi_dl.datasets.cohort import Cohort
+from mi_dl.datasets.copies import NO_COPIES, Copies
 from mi_dl.evaluation.sample_size import small_test_notes
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
@@ -44,11 +45,17 @@ def write_predictions(
 
 
 def write_results(
-    folder: Path, cohort: Cohort, sites: Sequence[str], beats: Scores, about: Mapping[str, Any]
+    folder: Path,
+    cohort: Cohort,
+    sites: Sequence[str],
+    beats: Scores,
+    about: Mapping[str, Any],
+    copies: Copies = NO_COPIES,
 ) -> dict[str, Any]:
     """Write predictions.csv and then metrics.json, which starts with the items of `about`."""
-    evaluation = Evaluation(cohort.entries, sites)
-    tested = [cohort.entries[index] for index in np.unique(beats.record)]
+    entries = copies.with_patients_joined(cohort.entries)
+    evaluation = Evaluation(entries, sites)
+    tested = [entries[index] for index in np.unique(beats.record)]
     folds = len(np.unique(beats.fold))
     metrics = {
         **about,

@@ -34,11 +34,13 @@ def _site_notes(prepared: PreparedCohort) -> list[str]:
 def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[str, Any]:
     """The part of metrics.json that no test record has a share in."""
     scores = FoldModel(run, 1, str(cluster.device)).scores(prepared, VALIDATION, cluster)
-    evaluation = Evaluation(prepared.cohort.entries, prepared.sites)
+    evaluation = Evaluation(
+        prepared.copies.with_patients_joined(prepared.cohort.entries), prepared.sites
+    )
     return {
         "split": prepared.split.by,
         "method": run.config.name,
-        "warnings": list(run.facts.warnings),
+        "warnings": [*run.facts.warnings, *filter(None, [prepared.leak])],
         "protocol": prepared.split.description,
         "validation": evaluation.stages(scores, intervals=False),
         "history": [
@@ -56,8 +58,10 @@ def score_run(run: Run, prepared: PreparedCohort, cluster: Cluster, out: Path) -
     test = Scores.concatenate([model.scores(prepared, TEST, cluster) for model in models])
     beats = [prepared.rows.notes[index].beats for index in np.unique(test.record)]
     about = validate_run(run, prepared, cluster) | {
-        "notes": _site_notes(prepared),
+        "notes": [*prepared.notes, *_site_notes(prepared)],
         "test_set": prepared.split.fingerprint,
         "beats": {"scored": prepared.preprocessing.beats, "per_record": float(np.mean(beats))},
     }
-    return cluster.on_main(lambda: write_results(out, prepared.cohort, prepared.sites, test, about))
+    return cluster.on_main(
+        lambda: write_results(out, prepared.cohort, prepared.sites, test, about, prepared.copies)
+    )

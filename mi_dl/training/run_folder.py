@@ -45,6 +45,7 @@ class RunFacts:
     sites: tuple[str, ...]
     folds: int
     warnings: tuple[str, ...]
+    heeds_copies: bool = True
 
 
 def _absolute(path: str) -> str:
@@ -118,7 +119,13 @@ class Run:
                 tuple(document["sites"]),
                 int(document["folds"]),
                 tuple(document["warnings"]),
+                bool(document.get("heeds_copies")),
             )
+
+    @property
+    def heeds_copies(self) -> bool:
+        """Whether the split keeps copies together. A run from before that keeps its own split."""
+        return not self.exists or self.facts.heeds_copies
 
     @property
     def stages(self) -> tuple[Stage, ...]:

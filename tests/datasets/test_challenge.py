@@ -106,16 +106,6 @@ def test_a_folder_of_copies_points_to_the_original(tmp_path):
         load(tmp_path)
 
 
-def test_one_signal_under_two_names_is_one_patient(tmp_path):
-    write_challenge_record(tmp_path / "a", "JS00001")
-    write_challenge_record(tmp_path / "a", "JS00002")
-    write_challenge_record(tmp_path / "b", "JS20000", signal_of="JS00001")
-    apart = load_cohort(DataSettings([tmp_path / "a", tmp_path / "b"]))
-    for cohort in (load(tmp_path), apart):
-        first, other, twin = (entry.patient for entry in cohort.entries)
-        assert first == twin != other
-
-
 def test_the_real_sample(real_data):
     cohort = load(real_data / "challenge")
     hospitals = Counter(entry.groups["hospital"] for entry in cohort.entries)
