@@ -72,6 +72,7 @@ def _add_predict(parser: Parser) -> None:
     add("--leads", metavar="I,II,...", help="the names of unnamed columns, in order")
     add("--start", type=float, metavar="SECONDS", help="read from this time")
     add("--duration", type=_positive, metavar="SECONDS", help="read only this long")
+    add("--layout", choices=("3x4", "6x2"), help="of paper whose columns lie side by side")
     add("--age", type=_positive, metavar="YEARS", help="for the ST rule, in place of the file's")
     add("--sex", type=str.lower, choices=("female", "male"), help="likewise")
     add("--operating-point", choices=("balanced", "high-sensitivity"), default="balanced")

@@ -14,7 +14,7 @@ from mi_dl.inference.predictor import Prediction, Predictor, analyse
 from mi_dl.inference.remarks import mimic_remark, st_remark
 from mi_dl.records.discovery import list_recordings
 
-_READ_OPTIONS = ("fs", "units", "leads", "start", "duration", "age", "sex")
+_READ_OPTIONS = ("fs", "units", "leads", "start", "duration", "layout", "age", "sex")
 _JSON_FIELDS = (
     *("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings"),
     *("leads", "walls", "st_elevation", "mimics"),

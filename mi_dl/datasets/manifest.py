@@ -16,6 +16,7 @@ from mi_dl.datasets.ptb import SITE_NAMES
 from mi_dl.errors import DataError, RecordError, did_you_mean
 from mi_dl.records import limits
 from mi_dl.records.demographics import parse_age, parse_sex
+from mi_dl.records.paper_layout import check_layout
 from mi_dl.records.read_options import lead_names
 from mi_dl.records.source import Source
 from mi_dl.records.tables.cells import parse_number
@@ -26,7 +27,7 @@ from mi_dl.storage import from_text_cell
 logger = logging.getLogger(__name__)
 
 _REQUIRED = ("file", "patient", "label")
-_COLUMNS = (*_REQUIRED, "site", "fold", "fs", "units", "leads", "start", "duration")
+_COLUMNS = (*_REQUIRED, "site", "fold", "fs", "units", "leads", "start", "duration", "layout")
 _COLUMN_SPELLINGS = {name: name for name in _COLUMNS}
 _COLUMN_SPELLINGS |= {"path": "file", "filename": "file", "filepath": "file"}
 _COLUMN_SPELLINGS |= {"patientid": "patient", "subject": "patient", "subjectid": "patient"}
@@ -306,6 +307,9 @@ def _read_options(row: Mapping[str, str]) -> dict[str, Any]:
         options["units"] = canonical_unit(row["units"])
         if not options["units"]:
             raise DataError(f"unknown units {row['units']!r}. Choose from: mV, uV, V.")
+    if "layout" in row:
+        options["layout"] = row["layout"].lower()
+        check_layout(options["layout"])
     if "leads" in row:
         words = re.split(r"[,;|]" if re.search(r"[,;|]", row["leads"]) else r"\s+", row["leads"])
         options["leads"] = [lead or "skip" for lead in lead_names(words)]

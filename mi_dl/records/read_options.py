@@ -47,6 +47,7 @@ class ReadOptions:
     start: float | None = None
     duration: float | None = None
     warnings: list[str] = field(default_factory=list)
+    fs_stated: bool = False
 
     def __post_init__(self) -> None:
         numbers = {"--fs": self.fs, "--start": self.start, "--duration": self.duration}
@@ -68,6 +69,7 @@ class ReadOptions:
 
     def rate(self, stated: float | None) -> float:
         """Settle the sampling rate."""
+        self.fs_stated = stated is not None
         if stated is None:
             if self.fs is None:
                 raise RecordError("the file states no sampling rate. Pass it with --fs (Hz).")
@@ -185,4 +187,6 @@ class ReadOptions:
             if (scale := MILLIVOLTS_IN[spelt[unit] or default or "mV"]) != 1:
                 signal[row] *= scale
         warnings = tuple(dict.fromkeys(self.warnings))
-        return Record(signal, tuple(leads), fs, self.name, warnings, person.age, person.sex)
+        return Record(
+            signal, tuple(leads), fs, self.name, warnings, person.age, person.sex, self.fs_stated
+        )

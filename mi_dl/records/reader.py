@@ -8,6 +8,7 @@ from typing import Any
 from mi_dl.errors import RecordError
 from mi_dl.records.failures import explained
 from mi_dl.records.formats.wfdb_record import read_wfdb
+from mi_dl.records.paper_layout import lay_out
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
@@ -30,6 +31,7 @@ def read_record(
     leads: str | Sequence[str] | None = None,
     start: float | None = None,
     duration: float | None = None,
+    layout: str | None = None,
 ) -> Record:
     """Read the ECG leads of a recording, in mV; other channels are dropped.
 
@@ -41,19 +43,21 @@ def read_record(
         leads: a name for each column, for a file that names none; 'skip' leaves one out.
         start: where to begin, in seconds from the first sample.
         duration: how many seconds to read.
+        layout: '3x4' or '6x2', for digitised paper whose columns the file holds side by side.
 
     Raises:
         RecordError: the file cannot be read without guessing, or it contradicts an argument.
     """
     return read_source(
-        Source(path), fs=fs, units=units, leads=leads, start=start, duration=duration
+        Source(path), fs=fs, units=units, leads=leads, start=start, duration=duration, layout=layout
     )
 
 
-def read_source(source: Source, **options: Any) -> Record:
+def read_source(source: Source, layout: str | None = None, **options: Any) -> Record:
     """`options` are those of `read_record`."""
     with _naming(source.path):
-        return _read(ReadOptions(str(source.path), **options), source)
+        record = _read(ReadOptions(str(source.path), **options), source)
+        return record if layout is None else lay_out(record, layout)
 
 
 def _read(options: ReadOptions, source: Source) -> Record:

@@ -21,6 +21,7 @@ class Record:
         warnings: what was assumed or derived on the way here.
         age: the patient's age in years, if known.
         sex: "female" or "male", if known.
+        fs_stated: whether a file stated `fs`, which the checks then doubt less.
     """
 
     signal: np.ndarray
@@ -30,6 +31,7 @@ class Record:
     warnings: tuple[str, ...] = ()
     age: float | None = None
     sex: str | None = None
+    fs_stated: bool = False
 
     def __post_init__(self) -> None:
         # What is no list of leads stays as it is, for the inspection to explain.
