@@ -44,7 +44,8 @@ def _as_text(name: str, prediction: Prediction) -> str:
         )
     line = (
         f"{name}: {verdict}; probability of MI {_rounded(prediction.mi_probability)}, threshold "
-        f"{prediction.threshold:.2f}; {prediction.beats} beats; {prediction.model}"
+        f"{prediction.threshold:.2f}; {prediction.beats} beat{'s' * (prediction.beats != 1)}; "
+        f"{prediction.model}"
     )
     walls = ", ".join(f"{wall} {_rounded(p)}" for wall, p in prediction.walls.items())
     below = [

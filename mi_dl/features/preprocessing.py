@@ -119,7 +119,9 @@ def prepare(record: Record, settings: Preprocessing) -> Prepared:
     """Check the signal, find the beats, filter and resample. Raises RecordError when unfit."""
     if settings.frank == "kors" and can_provide(record.leads, KORS_LEADS):
         record = _without_frank_leads(record)
-    inspection = inspect_signal(record, settings.leads, settings.any_leads)
+    inspection = inspect_signal(
+        record, settings.leads, settings.any_leads, settings.beats == "median"
+    )
     record = inspection.record
     signal = filter_and_resample(
         record.signal, record.fs, BEAT_FS, settings.highpass_hz, settings.lowpass_hz

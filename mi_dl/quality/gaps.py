@@ -11,9 +11,11 @@ from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
 _STILL_LEAD_SECONDS = 2.0
 _STILL_RECORD_SECONDS = 0.2
 _NOISELESS_RUNS_A_SECOND = 0.4
+# A straight line across a gap this short changes no wave by much.
+SHORT_SECONDS = 0.01
 
 
-def _long_runs(mask: np.ndarray, shortest: float) -> np.ndarray:
+def long_runs(mask: np.ndarray, shortest: float) -> np.ndarray:
     """(runs, 2): where each run of True of at least `shortest` samples starts and stops."""
     runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
     return runs[runs[:, 1] - runs[:, 0] >= shortest]
@@ -24,10 +26,10 @@ def mark_dropouts(signal: np.ndarray, fs: float) -> np.ndarray:
     still = signal[:, 1:] == signal[:, :-1]
     places: list[tuple[Any, slice]] = []
     for row in np.flatnonzero(np.count_nonzero(still, axis=1) >= _STILL_LEAD_SECONDS * fs):
-        runs = _long_runs(still[row], _STILL_LEAD_SECONDS * fs)
+        runs = long_runs(still[row], _STILL_LEAD_SECONDS * fs)
         places += [(row, slice(start, stop + 1)) for start, stop in runs]
     if len(signal) > 1 and np.count_nonzero(everywhere := still.all(axis=0)):
-        runs = _long_runs(everywhere, _STILL_RECORD_SECONDS * fs)
+        runs = long_runs(everywhere, _STILL_RECORD_SECONDS * fs)
         # A simulation without noise stands still after every beat.
         if len(runs) < _NOISELESS_RUNS_A_SECOND * signal.shape[1] / fs:
             places += [(slice(None), slice(start, stop + 1)) for start, stop in runs]
@@ -51,10 +53,22 @@ def bridge(signal: np.ndarray) -> np.ndarray:
     return bridged
 
 
+def bridge_short_gaps(signal: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """`signal` with only its longer gaps left, and how many samples of each lead were filled in."""
+    missing = np.isnan(signal)
+    if not missing.any():
+        return signal, np.zeros(len(signal), int)
+    bridged = bridge(signal)
+    for row, holes in zip(bridged, missing, strict=True):
+        for start, stop in long_runs(holes, int(SHORT_SECONDS * fs + 0.05) + 1):
+            row[start:stop] = np.nan
+    return bridged, (missing & ~np.isnan(bridged)).sum(axis=1)
+
+
 def outside_long_gaps(missing: np.ndarray, fs: float) -> np.ndarray:
     """The indices that remain when each gap in `missing`, (time,), is cut down to a second."""
     keep, margin = np.ones(len(missing), bool), round(fs / 2)
-    for start, stop in _long_runs(missing, 2 * margin):
+    for start, stop in long_runs(missing, 2 * margin):
         keep[start + margin : stop - margin] = False
     return np.flatnonzero(keep)
 

@@ -6,8 +6,10 @@ from itertools import compress
 import numpy as np
 
 from mi_dl.dsp.beats import median
+from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.quality import faults, gaps
-from mi_dl.quality.ecg_likeness import EcgLikeness
+from mi_dl.quality.ecg_likeness import EcgLikeness, measure_likeness
+from mi_dl.quality.heartbeat import LONG_RUN, shows_heartbeat
 from mi_dl.records.leads import LIMB_WEIGHTS
 from mi_dl.records.record import Record
 
@@ -26,6 +28,24 @@ def refuse_flat_leads(record: Record) -> None:
     absent = np.isnan(record.signal).mean(axis=1)
     if (holed := absent > absent.min() + 0.5).any():
         raise faults.UnfitLeads(list(compress(record.leads, holed)), _HOLED)
+
+
+def refuse_wild_leads(leads: Sequence[str], wild: np.ndarray) -> None:
+    if wild.any() and not wild.all():
+        state = "thrown about by many mV, so an electrode may be loose"
+        raise faults.UnfitLeads(list(compress(leads, wild)), state)
+
+
+def refuse_drowning_leads(record: Record) -> None:
+    """Where all leads together show no heartbeat, those that keep the others from showing it."""
+    lost = []
+    for lead, row in zip(record.leads, record.signal[:, None], strict=True):
+        peaks = locate_r_peaks(row, record.fs)
+        measures = measure_likeness(row, record.fs, peaks) if len(peaks) >= LONG_RUN else None
+        if not (measures and shows_heartbeat(measures) and faults.repeating_rows(measures).all()):
+            lost.append(lead)
+    if 0 < len(lost) < len(record.leads):
+        raise faults.without_beats(lost)
 
 
 def refuse_noisy_leads(

@@ -6,8 +6,10 @@ import numpy as np
 
 from mi_dl.dsp.beats import BEAT_FS, cut_beats, median_beat, whole_beats
 from mi_dl.dsp.filters import filter_and_resample, resampled_rate
+from mi_dl.features.preprocessing import Prepared
 from mi_dl.quality import gaps
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide, select_leads
+from mi_dl.records.paper_layout import is_staggered, lead_spans
 from mi_dl.records.record import Record
 
 SECONDS = 10
@@ -28,6 +30,7 @@ class Excerpt:
         start, record_seconds: where the stretch begins, and how long the whole record is.
         peaks: the R peaks in the stretch of the beats that the verdict used.
         medians: the median of those beats, for each lead that has one of them without a gap.
+        columns: into how many the leads of digitised paper are set, or None for other records.
     """
 
     signals: dict[str, np.ndarray]
@@ -36,6 +39,7 @@ class Excerpt:
     record_seconds: float
     peaks: np.ndarray
     medians: dict[str, np.ndarray]
+    columns: int | None = None
 
     @property
     def samples(self) -> int:
@@ -62,11 +66,46 @@ def _complete(record: Record) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
     return ordered, tuple(derived)
 
 
-def take_excerpt(record: Record, peaks: np.ndarray) -> Excerpt:
-    """Up to ten seconds, from the first of `peaks`, which are at BEAT_FS."""
+def take_excerpt(record: Record, prepared: Prepared) -> Excerpt:
+    """Up to ten seconds of `record`, from the first beat that was used."""
+    inspection = prepared.inspection
+    source = inspection.source
+    if unused := [row for row, lead in enumerate(record.leads) if lead not in source.leads]:
+        signal = np.vstack([source.signal, record.signal[unused]])
+        leads = (*source.leads, *(record.leads[row] for row in unused))
+        source = replace(source, signal=signal, leads=leads)
+    scale = resampled_rate(source.fs, BEAT_FS) / source.fs
+    if not inspection.rebuilt:
+        cut = round((inspection.source_peaks[0] - inspection.peaks[0]) * scale)
+        return _filtered(source, prepared.peaks + cut)
+
+    peaks, columns = inspection.source_peaks, None
+    if is_staggered(spans := lead_spans(source.signal, source.fs)):
+        widths = np.diff(spans[spans[:, 1] > 0])
+        columns = max(round(source.signal.shape[1] / np.median(widths)), 1)
+        source, peaks = _within_a_page(source, peaks, columns)
+    excerpt = _filtered(source, np.rint(peaks * scale).astype(int), start=0)
+    # The leads' beats are aligned, and their baseline is known, only in the rebuilt record.
+    medians = _filtered(inspection.sound, prepared.peaks).medians
+    seconds = record.signal.shape[1] / record.fs
+    return replace(excerpt, medians=medians, columns=columns, record_seconds=seconds)
+
+
+def _within_a_page(record: Record, peaks: np.ndarray, columns: int) -> tuple[Record, np.ndarray]:
+    """The start of each column, if they are too long to be shown whole."""
+    length = record.signal.shape[1]
+    shown = np.arange(length) % (length / columns) < SECONDS * record.fs / columns
+    peaks = peaks[shown[peaks.astype(int).clip(0, length - 1)]]
+    places = peaks - np.cumsum(~shown)[peaks.astype(int).clip(0, length - 1)]
+    return replace(record, signal=record.signal[:, shown]), places
+
+
+def _filtered(record: Record, peaks: np.ndarray, start: int | None = None) -> Excerpt:
+    """From second `start`, or else from the first of `peaks`, which are at BEAT_FS."""
     fs, rate = record.fs, resampled_rate(record.fs, BEAT_FS)
     duration = record.signal.shape[1] / fs
-    start = max(0, min(int(peaks[0] / rate - 0.3), int(np.ceil(duration - SECONDS))))
+    if start is None:
+        start = max(0, min(int(peaks[0] / rate - 0.3), int(np.ceil(duration - SECONDS))))
     first = max(0, round((start - _MARGIN_SECONDS) * fs))
     raw = record.signal[:, first : round((start + SECONDS + _MARGIN_SECONDS) * fs)]
     raw = gaps.mark_dropouts(np.where(np.abs(raw) < _MAX_MILLIVOLTS, raw, np.nan), fs)

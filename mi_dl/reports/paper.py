@@ -21,6 +21,8 @@ _WIDTH = _LEFT + SECONDS * MM_A_SECOND
 # A sheet must fit a printed page, and so must one row with its room above and below.
 _MOST_HEIGHT, _MOST_ROOM = 170, 80
 _SHORTEST_COLUMN_SECONDS = 2.25
+# A median beat is drawn whole in each of these columns.
+_ONE_BEAT_SECONDS, _BEAT_COLUMNS = 2, 4
 # 500 Hz holds all that the excerpt's low-pass leaves.
 _EVERY = 2
 
@@ -34,21 +36,33 @@ class _Row:
     below: int
 
 
+def _is_one_beat(excerpt: Excerpt) -> bool:
+    return excerpt.samples < _ONE_BEAT_SECONDS * BEAT_FS
+
+
 def _row(excerpt: Excerpt, leads: Sequence[str]) -> _Row:
-    pieces = list(zip(leads, np.array_split(np.arange(excerpt.samples), len(leads)), strict=True))
+    time = np.arange(excerpt.samples)
+    shares = [time] * len(leads) if _is_one_beat(excerpt) else np.array_split(time, len(leads))
+    pieces = list(zip(leads, shares, strict=True))
     drawn = MM_A_MILLIVOLT * np.concatenate([excerpt.signals[lead][at] for lead, at in pieces])
     reach = np.nanmax(drawn, initial=12), -np.nanmin(drawn, initial=-5)
     above, below = (min(_SQUARE * int(np.ceil(mm / _SQUARE)), _MOST_ROOM) for mm in reach)
     return _Row(pieces, above, below)
 
 
-def _arrange(leads: Sequence[str], seconds: float) -> list[Sequence[str]]:
+def _arrange(excerpt: Excerpt, leads: Sequence[str]) -> list[Sequence[str]]:
     """Twelve leads go in columns over a rhythm strip; any others get a strip each."""
+    seconds, strips = excerpt.samples / BEAT_FS, ["II"]
     columns = next((n for n in (4, 2) if seconds >= n * _SHORTEST_COLUMN_SECONDS), 1)
+    if _is_one_beat(excerpt):
+        columns, strips = _BEAT_COLUMNS, []
+    elif excerpt.columns:
+        columns = excerpt.columns if excerpt.columns in (2, 4) else 1
+        strips = [lead for lead in leads if np.isfinite(excerpt.signals[lead]).mean() > 0.75]
     if tuple(leads) != STANDARD_LEADS or columns == 1:
         return [[lead] for lead in leads]
     rows = len(leads) // columns
-    return [*(leads[row::rows] for row in range(rows)), ["II"]]
+    return [*(leads[row::rows] for row in range(rows)), *([lead] for lead in strips)]
 
 
 def _grid(css: str, step: int, height: int) -> Markup:
@@ -59,9 +73,11 @@ def _grid(css: str, step: int, height: int) -> Markup:
 
 def _draw_row(excerpt: Excerpt, row: _Row, baseline: int) -> list[Markup]:
     parts = [svg.curve("pulse", _PULSE_X, baseline - MM_A_MILLIVOLT * _PULSE_MILLIVOLTS)]
-    for lead, at in row.pieces:
+    step = SECONDS * MM_A_SECOND / _BEAT_COLUMNS if _is_one_beat(excerpt) else 0
+    for column, (lead, at) in enumerate(row.pieces):
         at = at[::_EVERY]
-        x, millivolts = _LEFT + _MM_A_SAMPLE * at, excerpt.signals[lead][at]
+        x = _LEFT + column * step + _MM_A_SAMPLE * at
+        millivolts = excerpt.signals[lead][at]
         name = lead + "*" * (lead in excerpt.derived)
         name += ": no signal" if np.isnan(millivolts).all() else ""
         trace = svg.curve("trace", x, baseline - MM_A_MILLIVOLT * millivolts)
@@ -80,7 +96,7 @@ def _sheet(excerpt: Excerpt, rows: Sequence[_Row]) -> Markup:
     height += _SQUARE
     for x in _LEFT + _MM_A_SAMPLE * excerpt.peaks:
         parts.append(svg.element("path", "beat", d=f"M{x:.2f} 4l-1.2 -2.6h2.4z"))
-    for second in range(SECONDS):
+    for second in range(_ONE_BEAT_SECONDS if _is_one_beat(excerpt) else SECONDS):
         label = f"{excerpt.start + second} s"
         parts.append(svg.text("", label, _LEFT + second * MM_A_SECOND + 0.6, height - 1.2))
     grids = _grid("fine", 1, height), _grid("bold", _SQUARE, height)
@@ -95,7 +111,7 @@ def draw_sheets(excerpt: Excerpt, leads: Sequence[str]) -> list[Markup]:
     for group in (STANDARD_LEADS, FRANK_LEADS):
         room = 0
         shown = [lead for lead in group if lead in leads]
-        for names in _arrange(shown, excerpt.samples / BEAT_FS):
+        for names in _arrange(excerpt, shown):
             row = _row(excerpt, names)
             if row.above + row.below > room:
                 sheets.append([])

@@ -101,7 +101,7 @@ class RecordReports:
     def add(self, name: str, record: Record, analysis: Analysis) -> None:
         page = _page_name(len(self._entries) + 1, name)
         preprocessing = analysis.bundle.description.preprocessing
-        excerpt = take_excerpt(record, analysis.prepared.peaks)
+        excerpt = take_excerpt(record, analysis.prepared)
         ecg = _ecg(excerpt, preprocessing.leads)
         write_page(
             self._folder / page,

@@ -1,8 +1,12 @@
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
+from scipy.signal import resample
+from simulated_faults import side_by_side, swap_columns, with_noise, with_pulse
 
+from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import RecordError, SignalQualityError
 from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.discovery import find_records
@@ -166,7 +170,7 @@ def test_a_burst_of_noise_costs_its_beats(make_ecg):
     seconds = inspection.peaks / 250
     assert not ((seconds > 10.5) & (seconds < 15.5)).any()
     assert len(seconds) >= 28
-    assert "beats are lost" in " ".join(inspection.record.warnings)
+    assert "Noise: it drowns 6" in " ".join(inspection.record.warnings)
 
 
 def test_too_few_beats(make_ecg, ecg):
@@ -174,7 +178,7 @@ def test_too_few_beats(make_ecg, ecg):
         with pytest.raises(SignalQualityError, match="too few beats"):
             inspect(make_ecg(seconds=seconds))
     assert "rests on 3" in warnings_of(make_ecg(seconds=3))
-    ecg.signal[V3, ::100] = np.nan
+    ecg.signal[V3, np.arange(2500) % 100 < 3] = np.nan
     with pytest.raises(SignalQualityError, match=r"too few beats.*lead V3 is missing"):
         inspect(ecg)
 
@@ -207,7 +211,7 @@ def test_clipping(ecg):
 
 def test_einthoven(ecg):
     with pytest.raises(SignalQualityError, match=r"Einthoven.*--leads"):
-        inspect(replace(ecg, signal=ecg.signal[[0, 1, 2, 5, 4, 3, *range(6, 12)]]))
+        inspect(replace(ecg, signal=ecg.signal[[3, 0, 2, 1, 4, 5, *range(6, 12)]]))
     ecg.signal[1] *= 2
     assert "Einthoven" in warnings_of(ecg)
     assert warnings_of(ecg, ["V1"]) == ""
@@ -227,7 +231,7 @@ def test_copied_leads(ecg):
 
 def test_a_record_built_by_hand_is_tidied(ecg):
     mask = np.zeros(ecg.signal.shape, bool)
-    mask[V3, 520] = True
+    mask[V3, 520:530] = True
     signal = np.ma.array(ecg.signal.astype(float), mask=mask)
     inspection = inspect(Record(signal, [lead.lower() for lead in ecg.leads], 250))
     assert_beats(inspection, np.delete(BEATS, 2))
@@ -256,3 +260,106 @@ def test_a_malformed_record_is_refused(change, message, ecg):
 def test_real_records_pass(folder, real_data):
     for path in find_records(real_data / folder)[:48]:
         assert len(inspect(read_record(path, duration=10)).peaks) >= 5
+
+
+@pytest.mark.parametrize(("fs", "longest"), [(100.0, 1), (250.0, 2), (1000.0, 10)])
+def test_gaps_up_to_10_ms_are_bridged_and_named(fs, longest, make_ecg):
+    record = make_ecg(fs=fs)
+    start = round(2.3 * fs)
+    record.signal[V3, start : start + longest] = np.nan
+    inspection = inspect(record)
+    assert_beats(inspection, BEATS)
+    assert f"lead V3 is missing samples, {longest} in all" in inspection.record.warnings[0]
+    np.testing.assert_allclose(inspection.record.signal, make_ecg(fs=fs).signal, atol=0.03)
+    assert warnings_of(record, ["II"]) == ""
+    record.signal[V3, start + longest] = np.nan
+    assert_beats(inspect(record), np.delete(BEATS, 2))
+
+
+def test_a_gap_in_one_limb_lead_breaks_no_law(ecg):
+    ecg.signal[1, 500:1300] = np.nan
+    assert "Einthoven" not in warnings_of(ecg)
+
+
+def test_a_stated_rate_is_doubted_only_if_the_shape_agrees(make_ecg, ecg):
+    for interval in (0.47, 1.5):
+        record = make_ecg(interval=interval)
+        assert "Unusual heart rate" in warnings_of(record)
+        assert "rate" not in warnings_of(replace(record, fs_stated=True))
+    assert "very wide complexes" in warnings_of(replace(ecg, fs=125, fs_stated=True))
+    assert "very narrow complexes" in warnings_of(replace(ecg, fs=500, fs_stated=True))
+
+
+def test_a_fast_heart_with_wide_complexes_is_not_noise(make_ecg):
+    one_beat = make_ecg(fs=250.0, noise=0).signal[:, 110:150]
+    wide = resample(one_beat, 100, axis=1)
+    wide -= 0.4 * np.roll(wide, 45, axis=1)  # the T wave
+    record = Record(np.tile(wide, 25), STANDARD_LEADS, 250, fs_stated=True)
+    inspection = inspect_signal(record, STANDARD_LEADS, any_leads=True)
+    assert inspection.record.leads == STANDARD_LEADS
+    assert len(inspection.peaks) >= 20
+
+
+@pytest.mark.parametrize("pair", list(combinations(STANDARD_LEADS[:6], 2)), ids="-".join)
+def test_two_swapped_limb_columns_are_named_and_put_right(pair):
+    record = select_leads(simulate_record(fs=250), STANDARD_LEADS)
+    inspection = inspect(swap_columns(record, *pair))
+    (warning,) = inspection.record.warnings
+    assert " and ".join(pair) in warning
+    np.testing.assert_array_equal(inspection.record.signal, record.signal)
+
+
+def test_a_negated_limb_column_is_named(ecg):
+    ecg.signal[3] *= -1
+    with pytest.raises(SignalQualityError, match="Lead aVR has the wrong polarity"):
+        inspect(ecg)
+
+
+@pytest.mark.parametrize("start", [0, 3.5, 7])
+@pytest.mark.parametrize("seed", range(3))
+def test_three_seconds_of_noise_cost_no_other_beats(start, seed, ecg):
+    inspection = inspect(with_noise(ecg, np.random.default_rng(seed), start))
+    seconds = inspection.peaks / 250
+    assert np.abs(seconds[:, None] - BEATS).min(axis=1).max() < 0.02
+    assert len(seconds) >= 6
+    assert "Noise" in inspection.record.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("added", "warning"),
+    [
+        (lambda time: 6 * (time > 4) * np.exp(-np.abs(time - 4)), "Unsteady baseline: lead V3"),
+        (lambda time: 8 * (np.abs(time - 4.15) < 0.01), "Spikes: lead V3"),
+        (lambda time: 0.5 * np.sin(2 * np.pi * 50 * time), "mains hum"),
+        (lambda time: (time < 3) * noise(2500), "lead V3 is drowned"),
+    ],
+)
+def test_an_artefact_in_one_lead_is_named_where_it_counts(added, warning, ecg):
+    ecg.signal[V3] += added(np.arange(2500) / 250)
+    assert warning in warnings_of(ecg)
+    assert warnings_of(ecg, ["II"]) == ""
+
+
+@pytest.mark.parametrize("end", ["start", "end"])
+@pytest.mark.parametrize("fs", [100.0, 500.0])
+@pytest.mark.parametrize("leads", [STANDARD_LEADS, ("II",)], ids=len)
+def test_a_calibration_pulse_is_cut_off_without_a_word(end, fs, leads, make_ecg):
+    record = make_ecg(fs=fs)
+    for seed in range(6):
+        pulsed = select_leads(with_pulse(record, np.random.default_rng(seed), end), leads)
+        inspection = inspect(pulsed, leads)
+        assert inspection.record.warnings == ()
+        assert 9.7 <= inspection.record.signal.shape[1] / fs <= 10.02
+        lead_in = pulsed.signal.shape[1] / fs - 10 if end == "start" else 0
+        np.testing.assert_allclose(inspection.source_peaks / fs, BEATS + lead_in, atol=0.02)
+
+
+@pytest.mark.parametrize("layout", ["3x4", "6x2"])
+def test_columns_side_by_side_are_not_simultaneous(layout, make_ecg):
+    with pytest.raises(SignalQualityError, match=f"not simultaneous.*--layout {layout}"):
+        inspect(side_by_side(make_ecg(interval=0.75), layout))
+
+
+def test_chest_leads_a_little_late_are_not_simultaneous(ecg):
+    ecg.signal[6:] = np.roll(ecg.signal[6:], 20, axis=1)
+    assert "not simultaneous" in warnings_of(ecg)

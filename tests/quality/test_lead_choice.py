@@ -8,6 +8,7 @@ from mi_dl.errors import RecordError, SignalQualityError
 from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.lead_sets import SETS, set_members, set_number, set_numbers, unseen_walls
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
+from mi_dl.records.record import Record
 
 LIMBS, CHEST = STANDARD_LEADS[:6], STANDARD_LEADS[6:]
 NOISE = np.random.default_rng(1).normal(size=2500)
@@ -98,3 +99,17 @@ def test_no_usable_lead_is_still_refused(ecg):
         choose(ecg)
     with pytest.raises(RecordError, match="missing"):
         choose(replace(ecg, signal=ecg.signal[:1], leads=("X",)))
+
+
+def test_an_electrode_that_swings_beyond_any_heart_costs_only_its_leads(ecg):
+    eight = ecg.signal[[0, 1, *range(6, 12)]]
+    eight[:2] += 60 * np.convolve(NOISE, np.hanning(40) / 4, "same")  # the right arm
+    assert set(CHEST) <= set(choose(replace(ecg, signal=twelve(eight))).leads) < set(STANDARD_LEADS)
+
+
+def test_an_irregular_heart_with_narrow_complexes_is_no_crackle():
+    time = np.arange(2500) / 250
+    beats = np.cumsum(np.resize([0.5, 0.8, 0.6, 0.9, 0.55], 14))
+    since = (time - beats[:, None]) / 0.008
+    lead = (-since * np.exp(-(since**2) / 2)).sum(axis=0) + 0.01 * NOISE
+    assert choose(Record(lead[None], ("I",), 250)).leads == ("I",)

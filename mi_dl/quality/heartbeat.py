@@ -1,0 +1,85 @@
+"""Whether the peaks that were found are heartbeats, at a rate that a heart can have."""
+
+import numpy as np
+
+from mi_dl.dsp.beats import median
+from mi_dl.errors import SignalQualityError
+from mi_dl.quality.ecg_likeness import EcgLikeness
+from mi_dl.quality.faults import FLAT_MV, repeating_rows
+from mi_dl.records.record import Record
+
+CHECK_RATE = "Check the sampling rate (--fs)"
+MIN_BEATS, FEW_BEATS = 3, 5
+# Repetition alone proves a heartbeat only over this many beats.
+LONG_RUN = 8
+_POSSIBLE_BPM, _USUAL_BPM = (25, 240), (45, 120)
+# A wrong rate scales heart rate and QRS width together, which a real heart does not.
+_FAST_BPM, _NARROW_HZ = 100, 16.3
+_SLOW_BPM, _WIDE_HZ = 55, 8.5
+_SPIKE_HZ = 17.2
+
+
+class NoHeartbeat(SignalQualityError):
+    def __init__(self) -> None:
+        super().__init__(
+            "no heartbeats in any lead: the signal is noise, hum or a test wave, or it is read at "
+            f"the wrong speed. {CHECK_RATE} and the electrodes."
+        )
+
+
+def too_few_beats(cause: str) -> SignalQualityError:
+    return SignalQualityError(
+        f"too few beats: {cause}; {MIN_BEATS} are needed. {CHECK_RATE}, or use a longer recording."
+    )
+
+
+def shows_heartbeat(measures: EcgLikeness) -> bool:
+    """Beats stand out from what is between them, resemble each other and return to the baseline."""
+    # By chance, the peaks of one noisy lead resemble each other more than those of many.
+    min_contrast, min_likeness = (2.5, 0.5) if len(measures.contrast) > 2 else (3.2, 0.8)
+    heights = np.ptp(measures.shape, axis=1)
+    fast = measures.count >= LONG_RUN and is_restless(measures)
+    return bool(
+        (median(measures.contrast, upper=True) >= min_contrast or fast)
+        and measures.overall_likeness >= min_likeness
+        and heights.max() >= FLAT_MV
+        and (np.abs(measures.shape[:, -1]) < 0.8 * heights).any()
+    )
+
+
+def is_restless(measures: EcgLikeness) -> bool:
+    """Whether it repeats as a fast heart does, whose complexes need not stand out."""
+    return bool(repeating_rows(measures).mean() >= 0.5 and measures.pitch < _NARROW_HZ)
+
+
+def buried_beats(measures: EcgLikeness, rows: np.ndarray) -> np.ndarray:
+    """Peaks that do not stand out from the second around them, as in a burst of noise."""
+    contrast = median(measures.local_contrast[rows].T, upper=True)
+    buried = contrast < 2.0
+    # Next to such a peak, a doubtful one is noise too.
+    buried = (np.convolve(buried, [1, 1, 1], "same") > 0) & (contrast < 3.5)
+    # Where that would leave next to nothing of a rhythm that repeats, the heart is fast instead.
+    return buried & (np.count_nonzero(~buried) >= FEW_BEATS or not is_restless(measures))
+
+
+def check_heart_rate(record: Record, intervals: np.ndarray, measures: EcgLikeness) -> list[str]:
+    """`intervals` are those between the beats, in samples."""
+    short, usual, long = np.sort(intervals)[np.array([1, 2, 3]) * len(intervals) // 4]
+    pitch, irregularity = measures.pitch, (long - short) / usual
+    # Crackle comes at random times and is narrower than most complexes. So is some atrial
+    # fibrillation, but its beats are all alike.
+    alike = measures.unevenness < 0.25 and measures.overall_likeness > 0.9
+    if pitch > _SPIKE_HZ and irregularity > (0.6 if alike else 0.2):
+        raise NoHeartbeat
+    bpm = 60 * record.fs / usual
+    rate = f"{bpm:.0f} a minute at {record.fs:g} Hz"
+    advice = "Check the sampling rate that the file states" if record.fs_stated else CHECK_RATE
+    if not _POSSIBLE_BPM[0] <= bpm <= _POSSIBLE_BPM[1]:
+        raise SignalQualityError(f"the heart rate would be {rate}. {advice}.")
+    if bpm > _FAST_BPM and pitch > _NARROW_HZ:
+        return [f"Unusual heart rate: {rate}, with very narrow complexes. {advice}."]
+    if bpm < _SLOW_BPM and pitch < _WIDE_HZ:
+        return [f"Unusual heart rate: {rate}, with very wide complexes. {advice}."]
+    if not (record.fs_stated or _USUAL_BPM[0] <= bpm <= _USUAL_BPM[1]):
+        return [f"Unusual heart rate: {rate}. {advice}."]
+    return []
