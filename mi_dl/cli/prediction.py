@@ -1,5 +1,7 @@
 """`mi-dl predict`."""
 
+import atexit
+import gc
 import json
 import sys
 from argparse import Namespace
@@ -94,6 +96,8 @@ def _one_by_one(
 
 
 def predict(arguments: Namespace) -> int:
+    # Python's last search for garbage would take a tenth of a cold run, and free nothing of use.
+    atexit.register(gc.freeze)
     try:
         predictor = Predictor.load(arguments.model, operating_point=arguments.operating_point)
     except StorageError as error:

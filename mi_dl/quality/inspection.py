@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,12 +13,15 @@ from mi_dl.quality.heartbeat import CHECK_RATE, too_few_beats
 from mi_dl.quality.needed_leads import live_leads, source_leads
 from mi_dl.quality.rhythm_strip import examine_strip
 from mi_dl.quality.simultaneity import check_simultaneous
-from mi_dl.quality.stretches import Rebuilt, examine_rebuilt, refuse_unfit_leads
 from mi_dl.quality.validation import validated
 from mi_dl.quality.wiring import check_wiring
 from mi_dl.records.leads import LIMB_WEIGHTS, can_provide, lead_list, require_leads, select_leads
 from mi_dl.records.paper_layout import is_staggered, lead_spans
 from mi_dl.records.record import Record
+
+# A cold start on a rhythm strip does without the code for paper and median beats.
+if TYPE_CHECKING:
+    from mi_dl.quality.stretches import Rebuilt
 
 _MEDIAN_BEAT_SECONDS, _STRIP_SECONDS = 0.6, 1.5
 
@@ -51,7 +55,7 @@ class _Subject:
     record: Record
     source: Record
     start: int = 0
-    rebuilt: Rebuilt | None = None
+    rebuilt: "Rebuilt | None" = None
     paper: bool = False
 
 
@@ -185,11 +189,11 @@ def _inspect(
     """Judge `record`, which holds some or all of the subject's leads."""
     rebuilt = subject.rebuilt
     if rebuilt:
-        refuse_unfit_leads(rebuilt, source_leads(record.leads, needed))
+        rebuilt.refuse_unfit_leads(source_leads(record.leads, needed))
     record = live_leads(record, needed)
     sources = source_leads(record.leads, needed)
     if rebuilt:
-        record, beats = examine_rebuilt(rebuilt, record, sources)
+        record, beats = rebuilt.examine(record, sources)
     else:
         record, beats = examine_strip(record, sources, choosing)
     warnings, sound = beats.warnings, select_leads(record, beats.sound)

@@ -10,7 +10,7 @@ from mi_dl.errors import SignalQualityError
 from mi_dl.quality import gaps
 from mi_dl.quality.ecg_likeness import measure_likeness, slow_copy, smooth_and_slope
 from mi_dl.quality.heartbeat import shows_heartbeat
-from mi_dl.records.paper_layout import LAYOUTS
+from mi_dl.records.paper_layout import LAYOUTS, lead_spans
 from mi_dl.records.record import Record
 
 _SECONDS = 20
@@ -28,8 +28,8 @@ _NEIGHBOURS = (LAYOUTS["3x4"][:2], LAYOUTS["3x4"][2:], LAYOUTS["6x2"])
 _WIDEST_QUARTER_SECONDS = 3.5
 
 
-def _steepness(signal: np.ndarray, fs: float) -> np.ndarray:
-    energy = np.square(smooth_and_slope(slow_copy(signal, fs)[0])[1], dtype=float).sum(axis=0)
+def _steepness(signal: np.ndarray) -> np.ndarray:
+    energy = np.square(smooth_and_slope(signal)[1], dtype=float).sum(axis=0)
     return np.sqrt(np.convolve(energy, [1, 2, 3, 3, 3, 2, 1], "same"))
 
 
@@ -46,7 +46,7 @@ def _clear_peaks(signal: np.ndarray, fs: float) -> np.ndarray | None:
 
 def _distance(first: np.ndarray, second: np.ndarray, fs: float) -> float:
     """How many seconds the beats of two groups of leads lie apart; 0 if they are simultaneous."""
-    one, other = (curve - curve.mean() for curve in (_steepness(first, fs), _steepness(second, fs)))
+    one, other = (curve - curve.mean() for curve in (_steepness(first), _steepness(second)))
     agreement = one @ other / (np.sqrt((one @ one) * (other @ other)) + 1e-20)
     short = first.shape[1] < _WIDEST_QUARTER_SECONDS * fs
     # Three leads mark their beats less steadily, so in a long record only their distance counts.
@@ -78,17 +78,16 @@ def _group(record: Record, leads: Sequence[str], live: np.ndarray) -> np.ndarray
 
 
 def check_simultaneous(record: Record) -> str | None:
-    """Refuse leads that are far apart in time, and describe those that are a little apart.
-
-    `record` may have gaps, as it has where only rhythm strips go on.
-    """
-    signal = gaps.mark_dropouts(record.signal[:, : round(_SECONDS * record.fs)], record.fs)
-    if np.isnan(signal).any():
-        signal = gaps.bridge(signal[:, np.isnan(signal).mean(axis=0) < 0.5])
-    if signal.shape[1] < record.fs:
+    """Refuse leads that are far apart in time, and describe those that are a little apart."""
+    signal, factor = slow_copy(record.signal[:, : round(_SECONDS * record.fs)], record.fs)
+    fs = record.fs / factor
+    # Rhythm strips may go on after the other leads.
+    start, stop = median(lead_spans(signal, fs), axis=0, upper=True)
+    if stop - start < fs:
         return None
+    signal = gaps.bridge(signal[:, start:stop])
     live = np.ptp(signal, axis=1) > 0
-    record = Record(signal, record.leads, record.fs)
+    record = Record(signal, record.leads, fs)
     for first, second in _NEIGHBOURS:
         groups = _group(record, first, live), _group(record, second, live)
         if min(map(len, groups)) < 2 or not (distance := _distance(*groups, record.fs)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE, median
 from mi_dl.dsp.r_peaks import locate_r_peaks
-from mi_dl.dsp.st_levels import aligned_beats
+from mi_dl.dsp.st_levels import _aligned_beats
 from mi_dl.quality import faults, gaps
 from mi_dl.quality.amplitude import check_amplitude
 from mi_dl.quality.beat_finding import Beats
@@ -70,6 +70,28 @@ class Rebuilt:
     source: Record
     source_peaks: np.ndarray
 
+    def refuse_unfit_leads(self, sources: list[str]) -> None:
+        for fault in self.unfit:
+            if leads := [lead for lead in fault.leads if lead in sources]:
+                raise faults.UnfitLeads(leads, fault.state, fault.remedy)
+
+    def examine(self, record: Record, sources: list[str]) -> tuple[Record, Beats]:
+        """As `examine_strip`, for a `record` that holds some of these leads."""
+        # The size and the clipping are those of the samples as they were recorded.
+        source = select_leads(self.source, record.leads)
+        warnings = check_amplitude(source)
+        flat = list(compress(record.leads, faults.flat_rows(record.signal)))
+        limbs = sum(lead in LIMB_WEIGHTS for lead in record.leads)
+        warnings += faults.check_lost_leads([lead for lead in flat if lead in sources], [], limbs)
+        warnings += faults.check_clipping(source, sources)
+        measures = measure_likeness(record.signal, record.fs, np.resize(self.peaks, 2))
+        rows = {lead: record.leads.index(lead) for lead in sources if lead not in flat}
+        warnings += faults.check_copies(measures, rows)
+        lost = {*flat, *(lead for fault in self.unfit for lead in fault.leads)}
+        return record, Beats(
+            self.peaks, [lead for lead in record.leads if lead not in lost], warnings
+        )
+
 
 def take_stretch(record: Record, rows: np.ndarray, time: slice) -> Stretch:
     signal = record.signal[rows, time]
@@ -95,7 +117,7 @@ def cycle_offsets(intervals: np.ndarray, fs: float) -> np.ndarray:
 
 def cut_cycles(stretch: Stretch, offsets: np.ndarray, fs: float) -> np.ndarray:
     """(beats, leads, offsets) without their baseline, and NaN where the stretch holds nothing."""
-    cycles = aligned_beats(stretch.signal, stretch.peaks, offsets)
+    cycles = _aligned_beats(stretch.signal, stretch.peaks, offsets)
     # Like beats have the same mean, so what differs between them is the baseline.
     levels = cycles[..., np.abs(offsets) <= QRS_SECONDS * fs].mean(axis=2)
     cycles -= levels[..., None]
@@ -149,27 +171,3 @@ def join_cycles(
         unfit.append(faults.UnfitLeads(leads, "without a whole beat", "Check the export."))
     source_peaks = np.sort(np.concatenate([one.start + one.peaks for one in stretches])) + shift
     return Rebuilt(replace(record, signal=signal), centres + shift, unfit, record, source_peaks)
-
-
-def refuse_unfit_leads(rebuilt: Rebuilt, sources: list[str]) -> None:
-    for fault in rebuilt.unfit:
-        if leads := [lead for lead in fault.leads if lead in sources]:
-            raise faults.UnfitLeads(leads, fault.state, fault.remedy)
-
-
-def examine_rebuilt(rebuilt: Rebuilt, record: Record, sources: list[str]) -> tuple[Record, Beats]:
-    """As `examine_strip`, for a `record` that holds some of the leads of `rebuilt`."""
-    # The size and the clipping are those of the samples as they were recorded.
-    source = select_leads(rebuilt.source, record.leads)
-    warnings = check_amplitude(source)
-    flat = list(compress(record.leads, faults.flat_rows(record.signal)))
-    limbs = sum(lead in LIMB_WEIGHTS for lead in record.leads)
-    warnings += faults.check_lost_leads([lead for lead in flat if lead in sources], [], limbs)
-    warnings += faults.check_clipping(source, sources)
-    measures = measure_likeness(record.signal, record.fs, np.resize(rebuilt.peaks, 2))
-    rows = {lead: record.leads.index(lead) for lead in sources if lead not in flat}
-    warnings += faults.check_copies(measures, rows)
-    lost = {*flat, *(lead for fault in rebuilt.unfit for lead in fault.leads)}
-    return record, Beats(
-        rebuilt.peaks, [lead for lead in record.leads if lead not in lost], warnings
-    )

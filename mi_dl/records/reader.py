@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 from mi_dl.errors import RecordError
@@ -62,7 +63,8 @@ def read_source(source: Source, layout: str | None = None, **options: Any) -> Re
 
 def _read(options: ReadOptions, source: Source) -> Record:
     if source.part is None and source.header:
-        return read_wfdb(source.header, options)
+        # A record in segments is put together without `options.record`.
+        return replace(read_wfdb(source.header, options), fs_stated=options.fs_stated)
     # A cold start on WFDB does without every other format's code.
     from mi_dl.records.formats.atm_info import read_info
     from mi_dl.records.formats.single_file import read_file

@@ -186,4 +186,4 @@ def _read_segments(header: Header, options: ReadOptions) -> Record:
             rows[lead][place : place + len(values)] = values
     warnings = tuple(dict.fromkeys(options.warnings))
     age, sex = stated_in(header.comments + parts[0][1].comments)
-    return Record(signal, tuple(leads), fs, options.name, warnings, age, sex, options.fs_stated)
+    return Record(signal, tuple(leads), fs, options.name, warnings, age, sex)
