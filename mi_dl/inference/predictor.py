@@ -72,11 +72,12 @@ def _fewer_leads(bundle: Bundle, leads: Sequence[str]) -> str:
     )
     text = (
         f"{'Single lead' if len(leads) == 1 else 'Fewer leads'}: the verdict {which}. On the "
-        f"model's validation records that gives an AUROC of {own:.2f}, against {full:.2f} with all "
+        f"model's validation records that gives an AUROC of {own:.3f}, against {full:.3f} with all "
         "twelve."
     )
     if walls := unseen_walls(leads):
-        text += f" No lead here sees the {' or '.join(walls)} wall."
+        listed = " or ".join(filter(None, [", ".join(walls[:-1]), walls[-1]]))
+        text += f" No lead here sees the {listed} wall."
     return text
 
 

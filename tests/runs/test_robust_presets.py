@@ -43,7 +43,7 @@ def test_a_verdict_is_calibrated_by_the_row_of_its_leads(run, leads):
         (row,) = (r for r in csv.DictReader(stream) if r["leads"].split() == prediction.leads)
     assert set(leads) <= set(prediction.leads)
     assert prediction.threshold == float(row["balanced"])
-    assert f"AUROC of {float(row['auroc']):.2f}" in prediction.warnings[-1]
+    assert f"AUROC of {float(row['auroc']):.3f}" in prediction.warnings[-1]
 
     module = mi_dl.StageModule.load_from_checkpoint(run / "fold-1/detection/last.ckpt").eval()
     beat = prepare(record, Bundle(run / "model").description.preprocessing).median_beat()
