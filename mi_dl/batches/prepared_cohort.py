@@ -115,7 +115,8 @@ def _first_rate(entries: Sequence[Entry]) -> float:
 
 
 def _recipe(config: Config, preprocessing: Preprocessing) -> Recipe:
-    return Recipe(preprocessing, config.features, config.augment.single_beats > 0)
+    single_beats = config.augment.single_beats > 0
+    return Recipe(preprocessing, config.features, single_beats, config.trainer.prepare_on)
 
 
 def prepare_rows(

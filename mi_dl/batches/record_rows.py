@@ -3,6 +3,7 @@
 Workers import this module, so it must not import torch.
 """
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,6 +13,7 @@ import numpy as np
 from joblib import Parallel, cpu_count, delayed, parallel_config
 
 from mi_dl.allocator import reuse_freed_memory
+from mi_dl.batches.tensor_device import faster_device
 from mi_dl.datasets.cohort import Entry
 from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
 from mi_dl.dsp.beats import median_beat
@@ -26,8 +28,11 @@ _MIN_RECORDS_FOR_PROCESSES = 200
 _RECORDS_PER_TASK = 16
 _TASKS_PER_WORKER_AND_WAVE = 12
 _BEATS_PER_DEVICE_BATCH = 4096
+_RECORDS_FOR_TIMING = 16
 
 Result = TypeVar("Result")
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Recipe:
     preprocessing: Preprocessing
     representation: Representation
     single_beats: bool = False
+    # Left out of the repr, and so out of the cache's key: the rows are the same anywhere.
+    prepare_on: str = field(default="auto", repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +98,10 @@ def _extract_task(entries: Sequence[Entry], recipe: Recipe, transform: bool) -> 
     return batch
 
 
+def _worker_count(entries: Sequence[Entry]) -> int:
+    return 1 if len(entries) < _MIN_RECORDS_FOR_PROCESSES else min(cpu_count(), 32)
+
+
 def _map_entries(
     task: Callable[[Sequence[Entry]], list[Result]], entries: Sequence[Entry]
 ) -> Iterator[Result]:
@@ -99,7 +110,7 @@ def _map_entries(
             yield from task([entry])
         return
     tasks = [entries[i : i + _RECORDS_PER_TASK] for i in range(0, len(entries), _RECORDS_PER_TASK)]
-    workers = min(cpu_count(), 32)
+    workers = _worker_count(entries)
     # In waves, so that results cannot pile up in memory ahead of a slow disk or device.
     wave = _TASKS_PER_WORKER_AND_WAVE * workers
     with (
@@ -111,8 +122,27 @@ def _map_entries(
                 yield from results
 
 
+def _tensor_device(entries: Sequence[Entry], recipe: Recipe, device: str) -> str:
+    tensor = recipe.representation
+    if device == "cpu" or not isinstance(tensor, BeatTensor):
+        return "cpu"
+    if recipe.prepare_on != "auto":
+        chosen = device if recipe.prepare_on == "device" else "cpu"
+        logger.info("Building %s tensors on %s, as trainer.prepare_on asks.", tensor.name, chosen)
+        return chosen
+    spread = entries[:: -(-len(entries) // _RECORDS_FOR_TIMING)]
+    usable = [one.rows for one in _extract_task(spread, recipe, transform=False) if not one.error]
+    if not usable:
+        logger.info("Building %s tensors on cpu, for want of beats to time.", tensor.name)
+        return "cpu"
+    sample = np.concatenate(usable)
+    batch = min(len(sample) * len(entries) // len(spread), _BEATS_PER_DEVICE_BATCH)
+    return faster_device(tensor, sample, device, batch, _worker_count(entries))
+
+
 def extract_all(entries: Sequence[Entry], recipe: Recipe, device: str) -> Iterator[Extracted]:
-    """One result for each entry, in order, with tensors built on `device`."""
+    """One result for each entry, in order, with tensors built on `device` or on the CPU."""
+    device = _tensor_device(entries, recipe, device)
     on_cpu = device == "cpu"
     results = _map_entries(partial(_extract_task, recipe=recipe, transform=on_cpu), entries)
     if on_cpu or not isinstance(recipe.representation, BeatTensor):

@@ -124,6 +124,7 @@ class TrainerSettings:
     devices: int | Literal["auto"] = "auto"
     num_nodes: int | Literal["auto"] = "auto"
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
+    prepare_on: Literal["auto", "cpu", "device"] = "auto"
 
     def __post_init__(self) -> None:
         _check_fields("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)

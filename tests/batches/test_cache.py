@@ -79,7 +79,8 @@ def test_a_damaged_cache_is_rebuilt(data, name, damage):
 
 def test_the_device_path_and_worker_processes_give_the_same_rows(data, monkeypatch):
     expected = rows(data).values
-    np.testing.assert_allclose(rows(data, device="cpu:0", cache="a").values, expected, atol=1e-4)
+    on_device = rows(data, replace(RECIPE, prepare_on="device"), "cpu:0", cache="a")
+    np.testing.assert_allclose(on_device.values, expected, atol=1e-4)
     monkeypatch.setattr(record_rows, "_MIN_RECORDS_FOR_PROCESSES", 1)
     monkeypatch.setattr(record_rows, "_RECORDS_PER_TASK", 2)
     np.testing.assert_array_equal(rows(data, cache="b").values, expected)
