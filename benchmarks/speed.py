@@ -4,7 +4,7 @@
 
 DATA holds ptb/ and ptb-xl/.
 
-Where torch finds a GPU, MVMD and both training loops run on it.
+Where torch finds a GPU, both training loops run on it, and MVMD is timed there as well.
 """
 
 import subprocess
@@ -13,6 +13,7 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import neurokit2 as nk
@@ -27,6 +28,8 @@ from vmdpy import VMD
 from mi_dl.batches.cache import cached_rows
 from mi_dl.batches.record_rows import Recipe
 from mi_dl.datasets.loading import DataSettings, load_cohort
+from mi_dl.dsp.modes_grid import coarse_grid
+from mi_dl.dsp.modes_settings import MvmdSettings
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.features.waveform import Waveform
@@ -54,25 +57,34 @@ def mvmd(data, scratch):
     settings = Preprocessing(leads=("X", "Y", "Z"), normalize="peak")
     entries = load_cohort(DataSettings(str(data / "ptb"))).entries
     beats = np.concatenate([prepare(entry.read(), settings).beats()[:40] for entry in entries])
-    MvmdModes().transform(beats[:8], DEVICE)
-    ours = seconds(lambda: MvmdModes().transform(beats, DEVICE), 5) / len(beats)
     sample = beats[:: len(beats) // 8].astype(float)
     peer = seconds(lambda: [VMD(lead, 2000, 0, 5, 0, 1, 1e-7) for beat in sample for lead in beat])
-    report("MVMD, a beat", 1e3 * ours, 1e3 * peer / len(sample), "ms")
+    forms = {"fast": MvmdModes(exact=False), "exact": MvmdModes(exact=True)}
+    ours = {}
+    for device, (form, tensor) in product(dict.fromkeys(["cpu", DEVICE]), forms.items()):
+        tensor.transform(beats[:8], device)
+        ours[device, form] = seconds(partial(tensor.transform, beats, device), 9) / len(beats)
+        work = f"MVMD of a beat, {form}, on {device}"
+        report(work, 1e3 * ours[device, form], 1e3 * peer / len(sample), "ms")
+    gain = ours["cpu", "exact"] / ours["cpu", "fast"]
+    print(f"  On the CPU the fast form is {gain:.2f} times as fast as the exact one.")
 
     # One update of one bin is a division and 14 other operations; a matrix product shows the peak.
-    updates, cores = 499 * 5 * 651, torch.get_num_threads()
+    cores = torch.get_num_threads()
     matrix = np.ones((2048, 2048), np.float32)
     peak = 2 * 2048**3 / min(seconds(lambda: matrix @ matrix) for _ in range(15))
     ones = np.ones(2048, np.float32)
     _only_divide(3 * ones, ones, 1)
     division = seconds(lambda: _only_divide(3 * ones, ones, 200_000), 3) / (200_000 * 2048 * cores)
-    limit = updates * max(15 / peak, division)
-    print(
-        f"  CPU limit {1e3 * limit:.3f} ms: {1e3 * updates * 15 / peak:.3f} at the peak of "
-        f"{peak / 1e9:.0f} GFLOP/s, {1e3 * updates * division:.3f} for the divisions alone. "
-        f"Ours takes {ours / limit:.1f} times that."
-    )
+    nodes = len(coarse_grid(651, MvmdSettings(exact=False)).frequencies)
+    for form, frequencies in {"fast": nodes, "exact": 651}.items():
+        updates = 499 * 5 * frequencies
+        limit = updates * max(15 / peak, division)
+        print(
+            f"  CPU limit, {form}, {1e3 * limit:.3f} ms: {1e3 * updates * 15 / peak:.3f} at the "
+            f"peak of {peak / 1e9:.0f} GFLOP/s, {1e3 * updates * division:.3f} for the divisions "
+            f"alone. Ours takes {ours['cpu', form] / limit:.1f} times that."
+        )
 
 
 def _peer_beats(path):

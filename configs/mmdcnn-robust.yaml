@@ -1,7 +1,7 @@
 # The paper's network and MVMD input, on the median beat in mV, with augmentation and acute injury.
 format_version: 2
 preprocess: {leads: [X, Y, Z], highpass_hz: 0.5, lowpass_hz: 40, beats: median}
-features: {name: mvmd}
+features: {name: mvmd, exact: false}
 model: {name: mmdcnn}
 augment: {gain: 0.1, lead_gain: 0.05, lead_mixing: 0.05, shift_ms: 16, stretch: 0.04, injury: 0.04}
 trainer:

@@ -98,6 +98,14 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     return flatten(document)
 
 
+def names_setting(path: Path, key: str) -> bool:
+    """Whether a config file gives the setting, as against leaving it to its default."""
+    try:
+        return key in _read_yaml(path)
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from error
+
+
 def _find(source: str | Path) -> Path:
     if Path(source).is_file():
         return Path(source)

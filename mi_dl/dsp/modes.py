@@ -1,9 +1,10 @@
-"""Multivariate variational mode decomposition (ur Rehman and Aftab 2019), in an exact fast form.
+"""Multivariate variational mode decomposition (ur Rehman and Aftab 2019).
 
 The reference algorithm iterates on the complex spectra of the mirrored leads. Each update
 multiplies a spectrum by a real gain that all leads share, and the mirrored transform is a DCT-II
 up to a phase. So both back ends iterate on the (modes, time) gains alone, weighted by the power
-summed over the leads, and apply them once at the end.
+summed over the leads, and apply them once at the end. That is the exact form; `modes_grid`
+describes the faster one.
 """
 
 import sys
@@ -26,6 +27,8 @@ def mvmd(
     tau: float = ...,
     tol: float = ...,
     max_iter: int = ...,
+    *,
+    exact: bool = ...,
 ) -> np.ndarray: ...
 @overload
 def mvmd(
@@ -35,6 +38,8 @@ def mvmd(
     tau: float = ...,
     tol: float = ...,
     max_iter: int = ...,
+    *,
+    exact: bool = ...,
 ) -> "Tensor": ...
 def mvmd(
     x: Any,
@@ -43,6 +48,8 @@ def mvmd(
     tau: float = 0,
     tol: float = 1e-7,
     max_iter: int = 499,
+    *,
+    exact: bool = False,
 ) -> Any:
     """Split (..., leads, time) into (..., leads, modes, time).
 
@@ -56,8 +63,10 @@ def mvmd(
         tau: the step of the dual ascent; 0 lets the modes leave noise out.
         tol: stop once the summed squared change of the spectra, over twice the length, is below it.
         max_iter: the most updates.
+        exact: iterate on every frequency, as float64 always does. Otherwise a beat (650 or 651
+            samples) at the default settings is iterated on fewer, unless it proves to need all.
     """
-    settings = MvmdSettings(n_modes, alpha, tau, tol, max_iter)
+    settings = MvmdSettings(n_modes, alpha, tau, tol, max_iter, exact)
     torch = sys.modules.get("torch")
     is_tensor = torch is not None and isinstance(x, torch.Tensor)
     signals: Any = x if is_tensor else np.asarray(x)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mi_dl.argument_checks import check_count, check_range
+from mi_dl.argument_checks import check_choice, check_count, check_range
 
 
 @dataclass(frozen=True)
@@ -14,12 +14,14 @@ class MvmdSettings:
     tau: float = 0.0
     tol: float = 1e-7
     max_iter: int = 499
+    exact: bool = True
 
     def __post_init__(self) -> None:
         for name in ("n_modes", "max_iter"):
             check_count(name, getattr(self, name), 1)
         for name in ("alpha", "tau", "tol"):
             check_range(name, getattr(self, name), 0)
+        check_choice("exact", self.exact, (True, False))
 
     def initial_centres(self) -> np.ndarray:
         """In cycles a sample."""

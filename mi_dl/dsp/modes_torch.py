@@ -1,17 +1,24 @@
 """MVMD on any torch device, a whole batch at a time."""
 
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from mi_dl.dsp.modes_grid import CHECK, MAX_TOP_SHARE, TOP_BINS, Grid, coarse_grid
 from mi_dl.dsp.modes_settings import MvmdSettings, bin_frequencies
 
-# Asking whether every item has converged waits for the device, so it is asked seldom.
-_UPDATES_BETWEEN_CHECKS = 50
 
+def _rounds(
+    power: Tensor, frequencies: np.ndarray, tol: Tensor, settings: MvmdSettings
+) -> Iterator[Tensor]:
+    """(batch, bins) -> (batch, modes, bins), every so many updates and after the last.
 
-def _gains(power: Tensor, tol: Tensor, settings: MvmdSettings) -> Tensor:
-    """(batch, bins) -> (batch, modes, bins). A converged item is frozen while the rest go on."""
-    frequency = power.new_tensor(bin_frequencies(power.shape[1]))
+    A converged item is frozen while the rest go on.
+    """
+    frequency = power.new_tensor(frequencies)
     centres = [torch.full_like(tol, centre) for centre in settings.initial_centres()]
     gains = [torch.zeros_like(power) for _ in centres]
     residual, half_multiplier = torch.ones_like(power), torch.zeros_like(power)
@@ -25,17 +32,47 @@ def _gains(power: Tensor, tol: Tensor, settings: MvmdSettings) -> Tensor:
             updated = torch.where(active, available / (1 + settings.alpha * offset.square()), gain)
             residual = available - updated
             mode_power = power * updated.square()
-            weight = mode_power.sum(1, keepdim=True).clamp_min(torch.finfo(power.dtype).tiny)
-            centres[mode] = centre + (mode_power * offset).sum(1, keepdim=True) / weight
+            weight = mode_power.sum(1, keepdim=True)
+            moment = (mode_power * offset).sum(1, keepdim=True)
+            centres[mode] = torch.where(weight > 0, centre + moment / weight, centre)
             change += (power * (updated - gain).square()).sum(1, keepdim=True)
             gains[mode] = updated
         if settings.tau:
             ascent = 0.5 * settings.tau * (residual + half_multiplier) * active
             half_multiplier, residual = half_multiplier - ascent, residual + ascent
         active = active & (change >= tol)
-        if update % _UPDATES_BETWEEN_CHECKS == 0 and not active.any():
-            break
-    return torch.stack(gains, dim=1)
+        if update % CHECK.interval == 0 or update == settings.max_iter:
+            yield torch.stack(gains, dim=1)
+            # This waits for the device, so it is asked seldom.
+            if not active.any():
+                return
+
+
+def _exact_gains(power: Tensor, tol: Tensor, settings: MvmdSettings) -> Tensor:
+    return deque(_rounds(power, bin_frequencies(power.shape[1]), tol, settings), maxlen=1).pop()
+
+
+def _is_rough(gains: Tensor) -> Tensor:
+    windows = gains[..., CHECK.first_node :].unfold(-1, len(CHECK.stencil), 1)
+    differences = (windows * gains.new_tensor(CHECK.stencil)).sum(-1)
+    return differences.abs().amax(dim=(1, 2)) > CHECK.limit
+
+
+def _fast_gains(power: Tensor, tol: Tensor, settings: MvmdSettings, grid: Grid) -> Tensor:
+    """As `_exact_gains`, which is left only the items that are too sharp for the grid."""
+    # Node by node, as the caller may have let matrix products round to TF32 or bfloat16.
+    weights = power.new_tensor(grid.weights)
+    spans = [slice(*span) for span in grid.spans.tolist()]
+    folded = [(power[:, span] * weights[node, span]).sum(1) for node, span in enumerate(spans)]
+    rough = power[:, -TOP_BINS:].sum(1) > MAX_TOP_SHARE * power.sum(1)
+    for at_nodes in _rounds(torch.stack(folded, dim=1), grid.frequencies, tol, settings):
+        rough |= _is_rough(at_nodes)
+    gains = power.new_zeros(len(power), settings.n_modes, power.shape[1])
+    for node, span in enumerate(spans):
+        gains[..., span] += at_nodes[..., node, None] * weights[node, span]
+    if rough.any():
+        gains[rough] = _exact_gains(power[rough], tol[rough], settings)
+    return gains
 
 
 @torch.no_grad()
@@ -51,6 +88,8 @@ def decompose_tensor(signals: Tensor, settings: MvmdSettings) -> Tensor:
     peak = signals.abs().amax(dim=(1, 2), keepdim=True).clamp_min(1e-30)
     spectra = torch.fft.rfft(torch.cat([signals, signals.flip(-1)], dim=-1) / peak)[..., :length]
     tol = settings.tol * 2 * length / peak[:, 0] / peak[:, 0]
-    gains = _gains(spectra.abs().square().sum(dim=1), tol, settings)
+    power = spectra.abs().square().sum(dim=1)
+    grid = None if signals.dtype == torch.float64 else coarse_grid(length, settings)
+    gains = _fast_gains(power, tol, settings, grid) if grid else _exact_gains(power, tol, settings)
     modes = torch.fft.irfft(spectra[:, :, None] * gains[:, None], n=2 * length)
     return modes[..., :length] * peak[..., None]

@@ -1,6 +1,6 @@
 """The MVMD modes of each lead (Karhade et al. 2021)."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -22,6 +22,7 @@ class MvmdModes(BeatTensor):
 
     Args:
         keep_modes: Use only the first so many modes; 2 gives the paper's variant.
+        exact: On by default, as configs and models that do not name it were made that way.
     """
 
     name: ClassVar[str] = "mvmd"
@@ -32,6 +33,7 @@ class MvmdModes(BeatTensor):
     tol: float = 1e-7
     max_iter: int = 499
     keep_modes: int | None = None
+    exact: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,17 +44,17 @@ class MvmdModes(BeatTensor):
 
     @property
     def _settings(self) -> MvmdSettings:
-        return MvmdSettings(self.n_modes, self.alpha, self.tau, self.tol, self.max_iter)
+        return MvmdSettings(self.n_modes, self.alpha, self.tau, self.tol, self.max_iter, self.exact)
 
     @property
     def bands(self) -> int:
         return self.n_modes if self.keep_modes is None else self.keep_modes
 
     def split(self, beats: np.ndarray) -> np.ndarray:
-        return mvmd(beats, *astuple(self._settings))[:, :, : self.bands]
+        return mvmd(beats, **asdict(self._settings))[:, :, : self.bands]
 
     def split_tensor(self, beats: "Tensor") -> "Tensor":
-        return mvmd(beats, *astuple(self._settings))[:, :, : self.bands]
+        return mvmd(beats, **asdict(self._settings))[:, :, : self.bands]
 
     def split_in_graph(self, graph: "GraphBuilder", beats: str) -> str:
         from mi_dl.features.mvmd_graph import add_mvmd

@@ -61,7 +61,9 @@ def _timed(work: Callable[[], np.ndarray]) -> tuple[np.ndarray, float]:
 
 def _check_tensor(preset: str, device: torch.device) -> str:
     config = load_config(preset)
-    tensor, settings = config.features, Preprocessing(config.preprocess.leads)
+    tensor = config.features
+    # Unfiltered, the simulator's white noise would keep MVMD from its fast form.
+    settings = Preprocessing(config.preprocess.leads, lowpass_hz=100)
     assert isinstance(tensor, BeatTensor)
     records = (simulate_record(site) for site in (None, "AMI", "IMI"))
     beats = np.concatenate([prepare(record, settings).beats() for record in records])

@@ -201,7 +201,9 @@ def _train(
         folder = cluster.on_main(lambda: _scratch_folder(out, held)) if trial else out
         # A stored config is used only once it has proved equal to this one.
         run = Run(folder, trust_code=True)
-        job = _begin(config, run, resume, cluster, signals, held)
+        job = _begin(
+            run.as_started(config) if resume else config, run, resume, cluster, signals, held
+        )
         for fold in job.prepared.split.folds[: 1 if trial else None]:
             _fit_fold(job, fold)
         metrics = None

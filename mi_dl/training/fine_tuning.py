@@ -13,6 +13,7 @@ from mi_dl.training.stored_networks import exported_weights
 
 # These do not change what a weight means.
 _FREE = (
+    "features.exact",
     "model.dropout",
     "preprocess.frank",
     "preprocess.max_beats",

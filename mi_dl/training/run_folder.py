@@ -1,5 +1,6 @@
 """The run folder: where things are in it, and whether it may be used. See docs/training.md."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
@@ -9,12 +10,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from mi_dl.config.loading import config_text, flatten, load_config
+from mi_dl.config.loading import config_text, flatten, load_config, names_setting
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.evaluation.calibration import Calibration
 from mi_dl.evaluation.lead_set_table import LeadSetTable
 from mi_dl.features.base import Stage
+from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.inference.bundle import LEAD_SETS
 from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
@@ -25,7 +27,13 @@ STAGE_REMEDY = "Restore it from a copy, or delete its folder and use --resume to
 _STAGE_DONE = "stage.json"
 _LOCK = ".lock"
 # Where and on what a run is computed may change when it is resumed.
-HARDWARE_KEYS = ("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.precision")
+HARDWARE_KEYS = (
+    "trainer.accelerator",
+    "trainer.devices",
+    "trainer.num_nodes",
+    "trainer.precision",
+    "trainer.prepare_on",
+)
 _FREE_ON_RESUME = (
     "name",
     "data.root",
@@ -35,6 +43,8 @@ _FREE_ON_RESUME = (
     "trainer.checkpoint_minutes",
 )
 _REMEDY = "Restore it from a copy, or train again into another folder."
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -136,6 +146,16 @@ class Run:
         document = read_document(self._data_path, FORMAT_VERSION, _REMEDY)
         with _well_formed(self._data_path):
             return _describe_change(dict(document["records"]), fingerprints)
+
+    def as_started(self, config: Config) -> Config:
+        """A run from before MVMD had a fast form stays exact, whatever its preset now says."""
+        features = config.features
+        if not (self.exists and isinstance(features, MvmdModes)) or features.exact:
+            return config
+        if names_setting(self.config_path, "features.exact"):
+            return config
+        logger.info("%s was started with exact MVMD, and keeps it.", self.folder)
+        return replace(config, features=replace(features, exact=True))
 
     def check_usable(self, config: Config, resume: bool) -> None:
         if self.folder.exists() and not self.folder.is_dir():

@@ -1,10 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from mvmd_signals import sharp_signals
 from vmdpy import VMD
 
+from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.dsp import mvmd
 from mi_dl.errors import UsageError
@@ -23,7 +27,8 @@ def decompose(request):
 
 @pytest.fixture(scope="module")
 def beats():
-    return prepare(simulate_record("IMI", seconds=5), VCG).beats()
+    # Unfiltered, the simulator's white noise would send most of them to the exact form.
+    return prepare(simulate_record("IMI", seconds=5), replace(VCG, lowpass_hz=100)).beats()
 
 
 def textbook_mvmd(x, n_modes=5, alpha=2000, tau=0, tol=1e-7, max_iter=499):
@@ -52,21 +57,81 @@ def assert_within_a_thousandth_of_the_peak(modes, expected, signal):
     assert np.abs(modes - expected).max() <= 1e-3 * np.abs(signal).max()
 
 
-def check_against_both_references(decompose, beat):
-    assert_within_a_thousandth_of_the_peak(decompose(beat), textbook_mvmd(beat), beat)
+def check_against_both_references(decompose, beat, exact):
+    assert_within_a_thousandth_of_the_peak(decompose(beat, exact=exact), textbook_mvmd(beat), beat)
     lead = beat[:1, :650]
     expected = VMD(lead[0].astype(float), 2000, 0, 5, 0, 1, 1e-7)[0]
-    assert_within_a_thousandth_of_the_peak(decompose(lead)[0], expected, lead)
+    assert_within_a_thousandth_of_the_peak(decompose(lead, exact=exact)[0], expected, lead)
 
 
-def test_matches_vmdpy_and_the_complex_form(decompose, beats):
-    check_against_both_references(decompose, beats[0])
+@pytest.mark.parametrize("exact", [False, True])
+def test_matches_vmdpy_and_the_complex_form(decompose, beats, exact):
+    check_against_both_references(decompose, beats[0], exact)
 
 
 def test_matches_them_on_real_beats(decompose, real_data):
     for header in sorted((real_data / "ptb").glob("*/*.hea"))[::12]:
         beat = prepare(read_record(header, duration=10), VCG).beats()[2]
-        check_against_both_references(decompose, beat)
+        check_against_both_references(decompose, beat, exact=True)
+
+
+def errors_of_the_fast_form(decompose, beats):
+    differences = np.abs(decompose(beats) - mvmd(beats.astype(float)))
+    return differences.max(axis=(1, 2, 3)) / np.abs(beats).max(axis=(1, 2))
+
+
+@pytest.mark.parametrize("kind", ["ptb", "ptb-xl", "ptb-xl medians"])
+def test_the_fast_form_is_within_a_thousandth_on_real_beats(real_data, kind):
+    if kind == "ptb":
+        entries = load_cohort(DataSettings(str(real_data / "ptb"))).entries
+        beats = np.concatenate([prepare(entry.read(), VCG).beats()[:20] for entry in entries])
+    else:
+        entries = load_cohort(DataSettings(str(real_data / "ptb-xl"), folds=(1,))).entries[:80]
+        records = [prepare(entry.read(), VCG.limited_to(100)) for entry in entries]
+        beats = np.concatenate(
+            [one.median_beat()[None] if "medians" in kind else one.beats() for one in records]
+        )
+    assert np.mean(errors_of_the_fast_form(mvmd, beats) <= 1e-3) >= 0.995
+
+
+def test_modes_that_share_the_hum_only_for_a_while_are_noticed(real_data):
+    entries = load_cohort(DataSettings(str(real_data / "ptb"))).entries
+    beats = np.concatenate([prepare(entry.read(), VCG).beats()[:6] for entry in entries])
+    hum = 0.1 * np.cos(2 * np.pi * 50 * np.arange(651) / 1000 + np.arange(3)[:, None])
+    assert np.mean(errors_of_the_fast_form(mvmd, (beats + hum).astype(np.float32)) <= 1e-3) >= 0.98
+
+
+def test_the_fast_form_is_the_default_for_a_float32_beat(decompose, beats):
+    difference = np.abs(decompose(beats) - decompose(beats, exact=True)).max(axis=(1, 2, 3))
+    assert (difference > 0).all()
+    assert (difference < 1e-3).all()
+
+
+def test_float64_stays_exact(decompose, beats):
+    beat = beats[0].astype(float)
+    np.testing.assert_allclose(decompose(beat), textbook_mvmd(beat), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("length", "settings"),
+    [
+        (600, {}),
+        (651, {"alpha": 9000}),
+        (651, {"tau": 0.1}),
+        (651, {"n_modes": 6}),
+        (651, {"max_iter": 500}),
+    ],
+    ids=str,
+)
+def test_other_settings_take_the_exact_form(decompose, beats, length, settings):
+    beat, settings = beats[0, :, :length], {"max_iter": 20} | settings
+    np.testing.assert_array_equal(
+        decompose(beat, **settings), decompose(beat, **settings, exact=True)
+    )
+
+
+def test_what_is_too_sharp_for_the_fast_form_is_done_exactly(decompose, beats):
+    assert errors_of_the_fast_form(decompose, sharp_signals(beats[0])).max() < 2e-4
 
 
 @given(
@@ -94,8 +159,8 @@ def test_two_tones_come_apart(decompose):
 
 
 def test_a_result_does_not_depend_on_its_batch(decompose, beats):
-    # The faint beat converges long before the others.
-    batch = np.stack([beats[0], 1e-3 * beats[1], np.zeros_like(beats[0])])
+    # The faint beat converges long before the others, and the last is done twice.
+    batch = np.stack([beats[0], 1e-3 * beats[1], 0 * beats[0], sharp_signals(beats[0])[1]])
     together = decompose(batch[None])[0]
     for beat, modes in zip(batch, together, strict=True):
         np.testing.assert_allclose(modes, decompose(beat), atol=1e-4 * np.abs(beat).max())
@@ -120,6 +185,7 @@ def test_an_empty_batch(decompose):
         (np.full((1, 9), np.nan), {}, "NaN"),
         (np.zeros((1, 9)), {"n_modes": 0}, "n_modes"),
         (np.zeros((1, 9)), {"alpha": -1}, "alpha"),
+        (np.zeros((1, 9)), {"exact": "no"}, "exact"),
     ],
 )
 def test_bad_input_is_named(decompose, signal, settings, cause):

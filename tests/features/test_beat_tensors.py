@@ -2,6 +2,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import pywt
+from mvmd_signals import sharp_signals
 from onnx import helper
 
 from mi_dl.datasets.synthetic import simulate_record
@@ -19,14 +20,17 @@ TENSORS = [
     Waveform(step=8),
     WaveletBands(),
     MvmdModes(),
-    MvmdModes(step=5, keep_modes=2, tau=0.1, max_iter=40),
+    MvmdModes(exact=False),
+    MvmdModes(exact=False, keep_modes=2, max_iter=70),
+    MvmdModes(step=5, keep_modes=2, tau=0.1, max_iter=40, exact=False),
 ]
 
 
 @pytest.fixture(scope="module")
 def beats():
-    beats = prepare(simulate_record("AMI", seconds=5), Preprocessing(leads=("X", "Y", "Z"))).beats()
-    return np.stack([beats[0], beats[1], 1e-3 * beats[2], 0 * beats[0]])
+    settings = Preprocessing(leads=("X", "Y", "Z"), lowpass_hz=100)
+    beats = prepare(simulate_record("AMI", seconds=5), settings).beats()
+    return np.stack([beats[0], beats[1], 1e-3 * beats[2], 0 * beats[0], *sharp_signals(beats[0])])
 
 
 def test_no_tensor_is_left_out():
@@ -45,9 +49,11 @@ def test_numpy_torch_and_onnx_agree(tensor, beats):
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
     )
-    in_graph = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"beats": beats})[
-        0
-    ]
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    # The first two alone are a batch in which no beat needs the exact form.
+    in_graph = np.concatenate(
+        [session.run(None, {"beats": part})[0] for part in np.split(beats, [2])]
+    )
     peaks = np.abs(beats).max(axis=(1, 2), keepdims=True)
     # "cpu:0" is a torch device, so this is the code that a GPU runs.
     for result in (in_graph, tensor.transform(beats, "cpu:0")):
@@ -64,8 +70,10 @@ def test_wavelet_bands_match_pywavelets(beats):
         np.testing.assert_allclose(tensor[:, :, band], expected, atol=1e-5)
 
 
-def test_a_channel_is_five_times_the_lead_plus_the_mode(beats):
-    np.testing.assert_array_equal(MvmdModes().transform(beats)[:, 5 * 2 + 1], mvmd(beats)[:, 2, 1])
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_channel_is_five_times_the_lead_plus_the_mode(beats, exact):
+    channel = MvmdModes(exact=exact).transform(beats)[:, 5 * 2 + 1]
+    np.testing.assert_array_equal(channel, mvmd(beats, exact=exact)[:, 2, 1])
 
 
 def test_thinning_keeps_the_r_peak():

@@ -62,6 +62,9 @@ def test_every_preset_stays_on_its_device_in_float32(preset, cohort, monkeypatch
         if isinstance(own.features, BeatTensor):
             # MVMD asks whether its input is finite and has converged, which has no answer here.
             monkeypatch.setattr(torch.Tensor, "__bool__", lambda tensor: tensor.dtype == torch.bool)
+            monkeypatch.setattr(
+                "torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True
+            )
             few = {"features.max_iter": 2} if own.features.name == "mvmd" else {}
             beats = torch.empty(2, len(own.preprocess.leads), 651, device="meta")
             assert config(cohort, preset, few).features.split_tensor(beats).is_meta
