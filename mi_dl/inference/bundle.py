@@ -37,9 +37,9 @@ TEST_VECTOR = "test_vector.json"
 MODEL_IN_RUN = "model"
 
 PRETRAINED = Path(__file__).parent / "pretrained"
-DEFAULTS = ("resnet-robust", "resnet-vcg")
+DEFAULTS = ("resnet-robust", "resnet-vcg-robust")
 # The other models stay, unchanged, for the programs and fine-tuning runs that name them.
-SHIPPED = (*DEFAULTS, "resnet")
+SHIPPED = (*DEFAULTS, "resnet", "resnet-vcg")
 OPERATING_POINTS = ("balanced", "high-sensitivity")
 
 _REMEDY = "Export the model again with `mi-dl export`, or copy it anew."

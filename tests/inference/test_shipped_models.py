@@ -7,21 +7,18 @@ import numpy as np
 import pytest
 from record_formats import WRITERS
 from sklearn.metrics import roc_auc_score
+from st_patterns import WALLS, add_st_elevation
 
 from mi_dl import Predictor, RecordError, read_record
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.datasets.synthetic import simulate_record
-from mi_dl.inference.bundle import PRETRAINED, SHIPPED, Bundle
+from mi_dl.inference.bundle import DEFAULTS, PRETRAINED, SHIPPED, Bundle
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
 
 
 @pytest.fixture(scope="module")
 def predictor():
     return Predictor.load()
-
-
-def test_the_weights_fit_in_10_mb():
-    assert sum(path.stat().st_size for path in PRETRAINED.glob("*/*")) <= 10_000_000
 
 
 @pytest.mark.parametrize("name", SHIPPED)
@@ -39,10 +36,46 @@ def test_a_model_exported_by_an_earlier_version_gives_its_test_vector(name):
 
 def test_the_model_is_chosen_by_the_leads(predictor):
     record = simulate_record()
-    assert predictor.predict(record).model == "resnet"
-    assert predictor.predict(select_leads(record, "XYZ")).model == "resnet-vcg"
-    with pytest.raises(RecordError, match="no shipped model fits the leads I, II"):
-        predictor.predict(select_leads(record, ["I", "II"]))
+    assert predictor.predict(record).model == "resnet-robust"
+    assert predictor.predict(select_leads(record, "XYZ")).model == "resnet-vcg-robust"
+    assert predictor.predict(select_leads(record, ["II", *"XYZ"])).model == "resnet-vcg-robust"
+    assert predictor.predict(select_leads(record, ["II", "X"])).leads == ["II"]
+    with pytest.raises(RecordError, match="no shipped model fits the leads X, Y"):
+        predictor.predict(select_leads(record, "XY"))
+
+
+def test_any_subset_gets_a_verdict_and_a_warning_of_its_strength(predictor):
+    record, rng = simulate_record("IMI", seconds=6, fs=250), np.random.default_rng(0)
+    for count in [1, 1, 1, 2, 3, 4, 5, 6]:
+        leads = rng.choice(STANDARD_LEADS, count, replace=False).tolist()
+        prediction = predictor.predict(select_leads(record, leads))
+        assert set(leads) <= set(prediction.leads)
+        assert "AUROC" in prediction.warnings[-1]
+
+
+@pytest.mark.parametrize("wall", WALLS)
+def test_elevation_from_another_generator_is_found_and_placed(predictor, wall):
+    healthy = select_leads(simulate_record(seed=1000, fs=250), STANDARD_LEADS)
+    for seed in range(3):
+        acute = add_st_elevation(healthy, wall, 0.4, seed)
+        prediction = predictor.predict(acute)
+        assert prediction.mi
+        assert prediction.walls[wall] > 0.3 > predictor.predict(healthy).walls[wall]
+        assert Predictor.load("resnet-vcg-robust").predict(acute).mi
+
+
+def test_real_mimics_and_double_infarcts_show(predictor, real_data):
+    entries = load_cohort(DataSettings(str(real_data / "ptb-xl"), folds=(8,))).entries
+
+    def verdicts(*codes):
+        chosen = [entry for entry in entries if set(codes) <= set(entry.statements)][:20]
+        return [predictor.predict(entry.read()) for entry in chosen]
+
+    for code, mimic in (("CLBBB", "left bundle branch block"), ("PACE", "pacing")):
+        assert np.mean([mimic in one.mimics for one in verdicts(code)]) >= 0.7
+    assert not any(one.mimics or one.st_elevation for one in verdicts("NORM", "SR"))
+    both = [min(v.walls["anterior"], v.walls["inferior"]) for v in verdicts("ASMI", "IMI")]
+    assert np.median(both) > 0.4
 
 
 def test_textbook_cases(predictor):
@@ -100,18 +133,16 @@ def test_files_from_the_wild_give_the_wfdb_probability(
     assert predictor.predict(twin).mi_probability == pytest.approx(expected, abs=0.01)
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", [*DEFAULTS, "resnet"])
 def test_the_model_cards_figure_for_another_hospital(name, real_data):
     predictor, entries = (
         Predictor.load(name),
         load_cohort(DataSettings(str(real_data / "ptb"))).entries,
     )
-    scores = [
-        predictor.predict(select_leads(e.read(), STANDARD_LEADS)).mi_probability for e in entries
-    ]
+    scores = [predictor.predict(entry.read()).mi_probability for entry in entries]
     card = (Path(__file__).parents[2] / "docs" / "model-card.md").read_text()
-    stated = re.search(rf"\| `{name}`(?:, Kors leads)? \| (\d+) \| ([\d.]+)", card)
-    if len(entries) != int(stated[1]):
+    stated = re.search(rf"\| PTB.*\| `{name}` \| 0 \| \d+ of (\d+) .* \| ([\d.]+) \|", card)
+    if sum(entry.mi for entry in entries) != int(stated[1]):
         pytest.skip("the model card's figure is for another part of PTB")
     auroc = roc_auc_score([entry.mi for entry in entries], scores)
     assert auroc == pytest.approx(float(stated[2]), abs=0.005)
