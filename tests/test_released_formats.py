@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+import yaml
 from small_runs import metrics
 
 import mi_dl
@@ -14,7 +15,8 @@ RUNS = sorted((Path(__file__).parent / "released").glob("*/"))
 
 
 def test_there_is_a_run_of_each_kind():
-    assert {"format-1-resnet-vcg", "format-1-obwfb-paper"} <= {run.name for run in RUNS}
+    stored = {"format-1-resnet-vcg", "format-1-obwfb-paper", "format-2-resnet-robust"}
+    assert stored <= {run.name for run in RUNS}
 
 
 @pytest.mark.parametrize("stored", RUNS, ids=lambda run: run.name)
@@ -34,3 +36,14 @@ def test_a_stored_run_predicts_exports_compares_and_resumes(stored, cohort, tmp_
     assert main(["train", "--out", str(run), "--resume", "--data.root", str(cohort)]) == 0
     confusions = [metrics(folder)["cascade"]["record"]["confusion"] for folder in (run, stored)]
     assert confusions[0] == confusions[1]
+
+
+def test_a_format_1_run_that_fine_tunes_from_a_shipped_model_reruns(cohort, tmp_path):
+    """Its config is that of format 1, with the shipped model's layers."""
+    text = (RUNS[0].parent / "format-1-resnet-vcg" / "config.yaml").read_text()
+    document = yaml.safe_load(text)
+    document["model"] |= {"widths": [64, 64, 96], "members": 3, "extra_leads": 9}
+    document["trainer"] |= {"init_from": "resnet-vcg", "max_epochs": 1}
+    (tmp_path / "old.yaml").write_text(yaml.safe_dump(document))
+    result = mi_dl.train(tmp_path / "old.yaml", tmp_path / "run", {"data.root": cohort})
+    assert result["detection"]["record"]["auroc"] > 0.9
