@@ -39,7 +39,7 @@ def _end_of_top(head: np.ndarray, rise: int, edge: int, fs: float) -> int | None
     if not height < _HEIGHT_MV[1] or np.mean(np.abs(heights - height) < _RINGING * height) < 0.75:
         return None
     usual = np.abs(height / _USUAL_HEIGHTS_MV - 1).min() < 0.05
-    if not usual and (few or rise <= 5 * edge):
+    if not usual and (few or rise <= 6 * edge):
         return None
     width = _level_until(top, level, _RINGING * height)
     if not _WIDTH_SECONDS[0] * fs <= width + edge <= _WIDTH_SECONDS[1] * fs:
@@ -60,7 +60,7 @@ def _leading_pulse(head: np.ndarray, fs: float) -> int:
     if len(head) == 0:
         return 0
     # Where a top begins with the recording, zero stands before it.
-    margin = 4 * edge
+    margin = 5 * edge
     head = np.hstack([np.zeros((len(head), margin), head.dtype), head, head[:, -1:]])
     smooth = head.copy()
     smooth[:, 1:-1] = (head[:, :-2] + 2 * head[:, 1:-1] + head[:, 2:]) / 4
