@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test test-floors lint
 
 setup: .venv/.installed
 
@@ -18,6 +18,27 @@ demo: setup
 # One thread each, as the test processes already fill the cores.
 test: setup
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# Between them these use every dependency. FLOOR_TESTS=tests runs the whole suite.
+FLOOR_TESTS ?= tests/config tests/batches/test_cache.py tests/datasets/test_download.py \
+	tests/datasets/test_copies.py tests/dsp/test_filters.py tests/dsp/test_wavelets.py \
+	tests/evaluation tests/inference/test_shipped_models.py tests/models/test_classical.py \
+	tests/records/formats/test_formats.py tests/records/formats/test_machines.py \
+	tests/records/formats/test_stacks.py tests/reports/test_run_report.py \
+	tests/test_released_formats.py tests/runs/test_methods.py::test_mmdcnn \
+	tests/cli/test_commands.py::test_many_files_in_processes_give_the_same_lines \
+	tests/runs/test_lightning_habits.py::test_lightnings_own_early_stopping_logger_and_averaging
+# Another torch is a download of gigabytes, so the tested one is kept unless this names it.
+FLOOR_TORCH ?= $(shell sed -n 's/^torch==//p' constraints.txt)
+FLOORS := .venv-floors
+
+# Each `name>=version` of pyproject.toml is installed at exactly that version.
+test-floors:
+	test -x $(FLOORS)/bin/python || $(PYTHON) -m venv $(FLOORS)
+	sed -nE 's/^ +"([a-z0-9-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml \
+		| sed 's/^torch==.*/torch==$(FLOOR_TORCH)/' > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt --editable '.[dev]'
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest $(FLOOR_TESTS)
 
 lint: setup
 	$(BIN)/ruff check .
