@@ -1,12 +1,11 @@
 """How often the 95% intervals hold the true value, on simulated patients.
 
-python benchmarks/interval_coverage.py [TEST_SETS]    # rewrites the table in docs/training.md
+python benchmarks/interval_coverage.py    # rewrites the table in docs/training.md
 
 Test sets are drawn from a population whose metrics scikit-learn computes, so the truth is known.
 """
 
 import itertools
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,16 +15,16 @@ from sklearn import metrics as sk
 from mi_dl.evaluation.metrics import classification_metrics
 
 POPULATION = 20_000
-# The patients of each class in a test set.
-SIZES = [
-    (5, 5),
-    (10, 30),
-    (200, 60),
-    (5, 5, 5),
-    (5, 5, 5, 5, 5, 5, 5),
-    (20, 5, 60, 80, 20, 5),
-    (1, 2, 10, 20),
-]
+# The patients of each class in a test set, and how many such sets are drawn.
+SIZES = {
+    (5, 5): 1000,
+    (10, 30): 1000,
+    (200, 60): 1000,
+    (5, 5, 5): 1000,
+    (5, 5, 5, 5, 5, 5, 5): 1000,
+    (20, 5, 60, 80, 20, 5): 250,
+    (1, 2, 10, 20): 500,
+}
 # How far the true class's score stands out, in standard deviations: from weak to almost faultless.
 SKILLS = (1.0, 2.0, 3.0, 4.2)
 
@@ -103,20 +102,21 @@ def coverage(scenario, test_sets):
     }
 
 
-def main(test_sets):
+def main():
     from pages import put_table
 
     rows = []
-    for sizes in SIZES:
+    for sizes, test_sets in SIZES.items():
         results = []
         for skill, clustered in itertools.product(SKILLS, (False, True)):
             scenario = Scenario(sizes, skill, clustered, lean=1.0 if skill in SKILLS[::2] else 0.0)
             results.append(coverage(scenario, test_sets))
             print(scenario, *(f"{share:.3f}" for share in results[-1].values()), flush=True)
         lowest = {name: min(result[name] for result in results) for name in results[0]}
-        rows.append([", ".join(map(str, sizes)), *(f"{100 * s:.1f}" for s in lowest.values())])
-    put_table("training.md", "coverage", ["Patients of each class", *lowest], rows)
+        shares = (f"{100 * share:.1f}" for share in lowest.values())
+        rows.append([", ".join(map(str, sizes)), test_sets, *shares])
+    put_table("training.md", "coverage", ["Patients of each class", "Test sets", *lowest], rows)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    main()

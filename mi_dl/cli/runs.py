@@ -85,7 +85,7 @@ def _tables(comparison: Comparison) -> dict[str, str]:
     ]
     pairs = list(zip(starts, comparison.rows, strict=True))
     shown = [[*map(str, s), *(with_interval(r.metrics, c) for c in COLUMNS)] for s, r in pairs]
-    notes = [f"By {comparison.level}, with 95% intervals that resample patients."]
+    notes = [f"By {comparison.level}, with 95% intervals over patients."]
     notes += [f"Warning: {warning}" for warning in comparison.warnings]
     csv_header = [*header, *(c + end for c in COLUMNS for end in ("", "_low", "_high"))]
     context = comparison.level, " ".join(comparison.warnings)
