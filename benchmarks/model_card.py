@@ -1,134 +1,329 @@
 """Score the shipped models through `mi-dl predict` and rewrite the tables of docs/model-card.md.
 
-python benchmarks/model_card.py DATA    # DATA holds ptb/ and ptb-xl/, the latter at both rates
+    python benchmarks/model_card.py DATA [KEPT]
+
+DATA holds ptb-xl/ at both rates, ptb/, ludb/ and challenge/. Predictions that are already in the
+folder KEPT are used again.
 """
 
 import json
+import re
 import sys
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from commands import MI_DL, read_metrics, run
+import wfdb
+from commands import MI_DL, run
 from pages import figure, put_table
 
+from mi_dl import evaluate_scores
 from mi_dl.datasets.cohort import SIX_SITES
+from mi_dl.datasets.findings import MIMICS, WALLS, finding_labels
 from mi_dl.datasets.loading import DataSettings, load_cohort
+from mi_dl.evaluation.metrics import auroc
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
-from mi_dl.inference.bundle import PRETRAINED, SHIPPED, Bundle
+from mi_dl.inference.bundle import DEFAULTS, PRETRAINED, SHIPPED, Bundle
+from mi_dl.records.leads import STANDARD_LEADS, select_leads
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+from st_patterns import add_st_elevation
 
 PAGE = "model-card.md"
-MODELS = [f"`{name}`" for name in SHIPPED]
-_PAIRS = 120
+TWELVE, VCG = DEFAULTS
+LIMBS, CHEST = STANDARD_LEADS[:6], STANDARD_LEADS[6:]
+LEAD_SETS = {
+    "All twelve": STANDARD_LEADS,
+    **{f"Without {lost}": [lead for lead in STANDARD_LEADS if lead != lost] for lost in CHEST},
+    "Limb leads and V2": [*LIMBS, "V2"],
+    "Limb leads": LIMBS,
+    "II": ["II"],
+    "I": ["I"],
+}
+_PAIRS, _NORMALS = 120, 150
 
 
-def predict(name, paths):
-    output = run(*MI_DL, "predict", "--json", "--model", name, *paths, allowed=(0, 1))
-    return [json.loads(line) for line in output.splitlines()]
+@dataclass
+class Predictions:
+    """Runs `mi-dl predict --json`, once for each title."""
+
+    kept: Path
+
+    def of_files(self, title, model, paths, *options):
+        path = self.kept / f"{model} {title}.jsonl"
+        if not path.exists():
+            command = [*MI_DL, "predict", "--json", "--model", model, *options, *paths()]
+            path.write_text(run(*command, allowed=(0, 1)))
+        return [json.loads(line) for line in path.read_text().splitlines()]
+
+    def of_entries(self, title, model, entries, *options):
+        return self.of_files(title, model, lambda: [entry.path for entry in entries], *options)
+
+    def of_signals(self, title, model, signals, leads, fs):
+        """`signals()` gives (ECGs, leads, time) in mV."""
+        with tempfile.TemporaryDirectory() as folder:
+
+            def stack():
+                np.save(Path(folder, "stack.npy"), np.array(signals(), np.float32))
+                return [Path(folder, "stack.npy")]
+
+            options = f"--fs={fs}", "--units=mV", f"--leads={','.join(leads)}"
+            return self.of_files(title, model, stack, *options)
 
 
-def fold_9(name, root):
-    entries = load_cohort(DataSettings(str(root), folds=(9,))).entries
-    lines = predict(name, [entry.path for entry in entries])
-    scored = np.flatnonzero(["error" not in line for line in lines])
-    thresholds = list(Bundle(PRETRAINED / name).description.thresholds.values())
+def scored(entries, lines):
+    """The entries that got a verdict, and their verdicts."""
+    pairs = [pair for pair in zip(entries, lines, strict=True) if "error" not in pair[1]]
+    return [entry for entry, _ in pairs], [line for _, line in pairs]
+
+
+def evaluated(model, entries, lines):
+    """As metrics.json by record, with each verdict's own thresholds."""
+    refused = sum("error" in line for line in lines)
+    entries, lines = scored(entries, lines)
+    bundle = Bundle(PRETRAINED / model)
     scores = Scores(
-        scored,
-        np.ones_like(scored),
-        np.array([lines[i]["mi_probability"] for i in scored]),
-        np.array([[lines[i]["site_probabilities"][site] for site in SIX_SITES] for i in scored]),
-        np.tile(thresholds, (len(scored), 1)),
+        np.arange(len(lines)),
+        np.ones(len(lines), int),
+        np.array([line["mi_probability"] for line in lines]),
+        np.array([[line["site_probabilities"][site] for site in SIX_SITES] for line in lines]),
+        np.array([list(bundle.thresholds(line["leads"]).values()) for line in lines]),
     )
     evaluation = Evaluation(entries, SIX_SITES)
     stages = {stage: levels["record"] for stage, levels in evaluation.stages(scores).items()}
-    return stages | {"subgroups": evaluation.subgroups(scores), "refused": len(lines) - len(scored)}
+    return stages | {"subgroups": evaluation.subgroups(scores), "refused": refused}
 
 
-def headline(result):
+def share(flags):
+    return f"{np.mean(flags):.3f}" if len(flags) else "-"
+
+
+def specificity(entries, lines, chosen):
+    pairs = zip(*scored(entries, lines), strict=True)
+    passed = [not line["mi"] for entry, line in pairs if not entry.mi and chosen(entry)]
+    return f"{share(passed)} of {len(passed)}"
+
+
+def headline(model, entries, lines):
+    result = evaluated(model, entries, lines)
     detection, sites = result["detection"], result["localization"]
     sensitive = detection["high_sensitivity"]
     return {
         "Records scored, refused": f"{detection['count']}, {result['refused']}",
         "AUROC, MI against all others": figure(detection, "auroc", True),
-        "AUROC, MI against healthy": figure(detection["against_healthy"], "auroc", True),
+        "AUROC, MI against healthy": figure(detection["against_healthy"], "auroc"),
         "Expected calibration error, 10 bins": figure(detection, "calibration_error"),
         "Balanced point: sensitivity": figure(detection, "sensitivity", True),
         "Balanced point: specificity": figure(detection, "specificity", True),
-        "Balanced point: precision": figure(detection, "precision", True),
+        "... in healthy men under 45": specificity(
+            entries, lines, lambda e: e.healthy and e.sex == "male" and (e.age or 99) < 45
+        ),
+        "... in bundle branch block, hypertrophy or pacing": specificity(
+            entries, lines, lambda entry: "yes" in entry.groups.values()
+        ),
+        "Balanced point: precision": figure(detection, "precision"),
         "High-sensitivity point: sensitivity": figure(sensitive, "sensitivity", True),
         "High-sensitivity point: specificity": figure(sensitive, "specificity", True),
-        f"Six sites, accuracy ({sites['count']} records)": figure(sites, "accuracy", True),
-        "Six sites, balanced accuracy": figure(sites, "balanced_accuracy", True),
-        **{
-            f"{site} named correctly ({own['count']} records)": figure(own, "accuracy", digits=2)
-            for site, own in sites["per_class"].items()
-        },
-        "Both stages together, accuracy": figure(result["cascade"], "accuracy", True),
+        "Six sites, accuracy": figure(sites, "accuracy", True),
+        "Six sites, balanced accuracy": figure(sites, "balanced_accuracy"),
+        "Both stages together, accuracy": figure(result["cascade"], "accuracy"),
     }
 
 
-def subgroup_rows(results, attributes):
-    for attribute in attributes:
-        for value, first in results[0]["subgroups"][attribute].items():
-            controls, infarcts = (own["count"] for own in first["per_class"].values())
-            cells = [
-                figure(
-                    result["subgroups"][attribute][value],
-                    metric,
-                    metric == "auroc",
-                    3 if metric == "auroc" else 2,
-                )
-                for result in results
-                for metric in ("auroc", "sensitivity", "specificity")
+def names(models):
+    return [f"`{model}`" for model in models]
+
+
+def fold_9_tables(entries, lines):
+    columns = [headline(model, entries, lines[model]) for model in SHIPPED]
+    rows = [[key, *(column[key] for column in columns)] for key in columns[0]]
+    put_table(PAGE, "fold-9", ["", *names(SHIPPED)], rows)
+
+    results = [evaluated(model, entries, lines[model]) for model in DEFAULTS]
+    by_site = [result["localization"]["per_class"] for result in results]
+    header = ["Named correctly", *(f"{s} ({by_site[0][s]['count']})" for s in SIX_SITES)]
+    rows = [[figure(own[site], "accuracy", digits=2) for site in SIX_SITES] for own in by_site]
+    put_table(PAGE, "sites", header, [[n, *r] for n, r in zip(names(DEFAULTS), rows, strict=True)])
+
+    rows = []
+    for attribute, groups in results[0]["subgroups"].items():
+        for value, own in groups.items():
+            controls, infarcts = (one["count"] for one in own["per_class"].values())
+            figures = [figure(own, name, digits=2) for name in ("sensitivity", "specificity")]
+            label = attribute if value == "yes" else f"{attribute} {value}"
+            rows.append([label, f"{infarcts}, {controls}", figure(own, "auroc", True), *figures])
+    header = ["", "With, without MI", "AUROC", "Sensitivity", "Specificity"]
+    put_table(PAGE, "subgroups", header, rows)
+
+
+def likelihood_table(entries, lines):
+    entries, lines = scored(entries, lines)
+    mi = np.array([entry.mi for entry in entries])
+    likelihood = np.array([round(100 * entry.likelihood) for entry in entries])
+    probability = np.array([line["mi_probability"] for line in lines])
+    levels = np.unique(likelihood[mi])
+    kept = [~mi | (likelihood == level) for level in levels]
+    rows = [
+        ["Infarcts", *(mi[own].sum() for own in kept)],
+        ["AUROC against all controls", *(f"{auroc(mi[o], probability[o]):.3f}" for o in kept)],
+    ]
+    put_table(PAGE, "likelihood", ["Likelihood in the label", *map(str, levels)], rows)
+
+
+def findings_tables(entries, lines):
+    entries, lines = scored(entries, lines)
+    rows = []
+    for wall, labels in zip(WALLS, finding_labels(entries, list(WALLS)).T, strict=True):
+        own = evaluate_scores(
+            labels, [line["walls"][wall] for line in lines], [e.patient for e in entries]
+        )
+        rows.append(
+            [wall, int(labels.sum()), figure(own, "auroc", True), figure(own, "calibration_error")]
+        )
+    put_table(PAGE, "walls", ["Wall", "Records", "AUROC against all", "Calibration error"], rows)
+
+    rows = []
+    for mimic, labels in zip(MIMICS, finding_labels(entries, list(MIMICS)).T == 1, strict=True):
+        named = np.array([mimic in line["mimics"] for line in lines])
+        rows.append([mimic, labels.sum(), share(named[labels]), share(labels[named])])
+    put_table(PAGE, "mimics", ["Mimic", "Records", "Named", "Right when named"], rows)
+
+
+def lead_table(predictions, entries, twelve):
+    records, rows = [entry.read() for entry in entries], []
+    for title, leads in LEAD_SETS.items():
+        lines = twelve
+        if leads != STANDARD_LEADS:
+            lines = predictions.of_signals(
+                *(title, TWELVE, lambda own=leads: [select_leads(r, own).signal for r in records]),
+                *(leads, 100),
+            )
+        result = evaluated(TWELVE, entries, lines)
+        detection = result["detection"]
+        figures = ("calibration_error", "sensitivity", "specificity")
+        cells = [figure(detection, "auroc", True), *(figure(detection, name) for name in figures)]
+        rows.append([title, result["refused"], *cells, figure(result["localization"], "accuracy")])
+    header = ["Leads", "Refused", "AUROC", "Calibration error", "Sensitivity", "Specificity"]
+    put_table(PAGE, "leads", [*header, "Six sites"], rows)
+
+
+def acute_table(predictions, entries):
+    normals = [entry.read() for entry in entries if entry.healthy][:_NORMALS]
+    rows = []
+    for wall in WALLS:
+        for size in (0.2, 0.3):
+
+            def signals(wall=wall, size=size):
+                return [add_st_elevation(r, wall, size, i).signal for i, r in enumerate(normals)]
+
+            lines = [
+                predictions.of_signals(f"{wall} {size}", model, signals, STANDARD_LEADS, 100)
+                for model in (*DEFAULTS, "resnet")
             ]
-            yield [
-                attribute if value == "yes" else f"{attribute} {value}",
-                f"{infarcts}, {controls}",
-                *cells,
-            ]
+            flagged = [f"{np.mean([line.get('mi', False) for line in own]):.0%}" for own in lines]
+            walls = [line.get("walls", {"": 0}) for line in lines[0]]
+            named = np.mean([max(own, key=own.get) == wall for own in walls])
+            rows.append([f"{wall}, {size} mV", flagged[0], f"{named:.0%}", *flagged[1:]])
+    header = ["Simulated", f"`{TWELVE}` flags", "and puts that wall first", f"`{VCG}`", "`resnet`"]
+    put_table(PAGE, "acute", header, rows)
 
 
-def other_hospital(name, root, *options):
-    with tempfile.TemporaryDirectory() as out:
-        run(*MI_DL, "evaluate", name, "--data.root", root, "--out", out, *options)
-        detection = read_metrics(Path(out))["detection"]["record"]
-    metrics = ("auroc", "sensitivity", "specificity")
-    return [detection["count"], *(figure(detection, metric, True) for metric in metrics)]
+def rule_table(predictions, entries):
+    """PTB-XL's files hold no age or sex, so each group of cut-offs is a run of its own."""
+    healthy = [entry for entry in entries if entry.healthy]
+    men = [entry for entry in healthy if entry.sex == "male"]
+    groups = {
+        "Women": ([e for e in healthy if e.sex == "female"], "--sex=female"),
+        "Men of 40 and over": ([e for e in men if (e.age or 0) >= 40], "--sex=male", "--age=40"),
+        "Younger men": ([e for e in men if (e.age or 0) < 40], "--sex=male"),
+    }
+    met = {
+        title: [
+            bool(line.get("st_elevation")) for line in predictions.of_entries(title, TWELVE, *group)
+        ]
+        for title, group in groups.items()
+    }
+    met["All"] = [one for own in met.values() for one in own]
+    rows = [[title, len(own), f"{np.mean(own):.1%}"] for title, own in met.items()]
+    put_table("st-rule.md", "healthy", ["Healthy ECGs", "Records", "Rule met"], rows)
 
 
-def rate_agreement(name, root):
+def hospital_row(title, model, truth, healthy, lines):
+    answered = np.array(["error" not in line for line in lines])
+    truth, healthy = np.array(truth)[answered], np.array(healthy)[answered]
+    called = np.array([line["mi"] for line in lines if "error" not in line])
+    probability = np.array([line["mi_probability"] for line in lines if "error" not in line])
+    counts = [
+        f"{called[own].sum()} of {own.sum()}" if own.any() else "-"
+        for own in (truth, ~truth, healthy)
+    ]
+    area = f"{auroc(truth, probability):.3f}" if truth.sum() >= 5 else "-"
+    return [title, f"`{model}`", (~answered).sum(), *counts, area]
+
+
+def ludb(root):
+    """Its headers scale each lead to 1 mV, but its stored integers are microvolts."""
+    truth, signals = [], []
+    for header in sorted(root.rglob("*.hea")):
+        record = wfdb.rdrecord(str(header.with_suffix("")), physical=False)
+        said = "\n".join(record.comments)
+        mi = bool(re.search(r"^(STEMI|Scar formation)", said, re.M))
+        if mi or "ischemia" not in said.lower():
+            truth.append(mi)
+            signals.append(record.d_signal.T / 1000)
+    return truth, signals
+
+
+def hospital_table(predictions, data):
+    challenge = load_cohort(DataSettings(str(data / "challenge"))).entries
+    ptb = load_cohort(DataSettings(str(data / "ptb"))).entries
+    truth, signals = ludb(data / "ludb")
+    rows = []
+    for model in (TWELVE, "resnet"):
+        lines = predictions.of_entries("challenge", model, challenge)
+        for hospital in sorted({entry.groups["hospital"] for entry in challenge}):
+            own = [i for i, e in enumerate(challenge) if e.groups["hospital"] == hospital]
+            labels = [challenge[i].mi for i in own], [challenge[i].healthy for i in own]
+            rows.append(hospital_row(hospital, model, *labels, [lines[i] for i in own]))
+        lines = predictions.of_signals("LUDB", model, lambda: signals, STANDARD_LEADS, 500)
+        rows.append(hospital_row("LUDB", model, truth, [False] * len(truth), lines))
+    labels = [entry.mi for entry in ptb], [entry.healthy for entry in ptb]
+    for model in (TWELVE, "resnet", VCG):
+        title = "PTB, Frank leads" if model == VCG else "PTB"
+        rows.append(hospital_row(title, model, *labels, predictions.of_entries("PTB", model, ptb)))
+    header = ["Hospital", "Model", "Refused", "MI found", "False alarms", "on normal ECGs", "AUROC"]
+    put_table(PAGE, "hospitals", header, sorted(rows, key=lambda row: row[0]))
+
+
+def rate_table(predictions, root):
     fast = load_cohort(DataSettings(str(root), rate=500, folds=(8, 9))).entries[:_PAIRS]
     slow = [str(e.path).replace("records500", "records100").replace("_hr.", "_lr.") for e in fast]
-    lines = predict(name, [*(entry.path for entry in fast), *slow])
-    first, second = np.reshape([line.get("mi_probability", np.nan) for line in lines], (2, -1))
-    gaps = np.abs(first - second)
-    return [len(gaps), int((gaps <= 0.05).sum()), f"{np.nanmax(gaps):.3f}"]
-
-
-def main(data):
-    results = [fold_9(name, data / "ptb-xl") for name in SHIPPED]
-    columns = [headline(result) for result in results]
-    put_table(PAGE, "fold-9", ["", *MODELS], [[k, *(c[k] for c in columns)] for k in columns[0]])
-
-    header = ["", "With, without MI"]
-    header += [
-        cell for model in MODELS for cell in (f"{model} AUROC", "sensitivity", "specificity")
-    ]
-    people = ["sex", "age", "infarct stage"]
-    mimics = [attribute for attribute in results[0]["subgroups"] if attribute not in people]
-    put_table(PAGE, "subgroups", header, subgroup_rows(results, people))
-    put_table(PAGE, "mimics", header, subgroup_rows(results, mimics))
-
-    rows = [
-        ["`resnet`", *other_hospital("resnet", data / "ptb")],
-        ["`resnet-vcg`, Kors leads", *other_hospital("resnet-vcg", data / "ptb", "--frank=kors")],
-        ["`resnet-vcg`, measured Frank leads", *other_hospital("resnet-vcg", data / "ptb")],
-    ]
-    put_table(PAGE, "ptb", ["", "Records", "AUROC", "Sensitivity", "Specificity"], rows)
-    rows = [[f"`{name}`", *rate_agreement(name, data / "ptb-xl")] for name in SHIPPED]
+    rows = []
+    for model in DEFAULTS:
+        lines = predictions.of_files("rates", model, lambda: [*(e.path for e in fast), *slow])
+        first, second = np.reshape([line.get("mi_probability", np.nan) for line in lines], (2, -1))
+        gaps = np.abs(first - second)
+        rows.append([f"`{model}`", len(gaps), (gaps <= 0.05).sum(), f"{np.nanmax(gaps):.3f}"])
     put_table(PAGE, "rates", ["", "Pairs", "Within 0.05", "Largest difference"], rows)
 
 
+def main(data, kept):
+    kept.mkdir(exist_ok=True)
+    predictions = Predictions(kept)
+    entries = load_cohort(DataSettings(str(data / "ptb-xl"), folds=(9,))).entries
+    lines = {model: predictions.of_entries("fold 9", model, entries) for model in SHIPPED}
+    fold_9_tables(entries, lines)
+    likelihood_table(entries, lines[TWELVE])
+    findings_tables(entries, lines[TWELVE])
+    acute_table(predictions, entries)
+    lead_table(predictions, entries, lines[TWELVE])
+    rule_table(predictions, entries)
+    hospital_table(predictions, data)
+    rate_table(predictions, data / "ptb-xl")
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(sys.argv[1]), Path(sys.argv[2] if len(sys.argv) > 2 else scratch))

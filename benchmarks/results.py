@@ -11,6 +11,8 @@ from pathlib import Path
 from commands import MI_DL, read_metrics, run, train_once
 from pages import figure, put_table
 
+from mi_dl.inference.bundle import DEFAULTS
+
 PAGE = "results.md"
 CLASSICAL = [
     f"{method}{classifier}"
@@ -75,14 +77,16 @@ UNSEEN_HEADER = [
 
 def ptb_xl(data, runs):
     results, root = {}, data / "ptb-xl"
-    for preset in ("mmdcnn", "wavelet-cnn", *CLASSICAL):
-        shorter = ["--preprocess.max_beats=4"]
-        if preset not in CLASSICAL:
-            shorter = ["--preprocess.max_beats=2", "--trainer.max_epochs=10"]
-        results[preset] = train_once(
-            runs / f"ptb-xl-{preset}", preset, root, "--data.folds=1-9", *shorter
-        )
-    for name in ("resnet-vcg", "resnet"):
+    shorter = dict.fromkeys(CLASSICAL, ("--preprocess.max_beats=4",))
+    for preset in ("wavelet-cnn", "mmdcnn"):
+        shorter[preset] = "--preprocess.max_beats=2", "--trainer.max_epochs=10"
+    for preset, options in (shorter | {"mmdcnn-robust": ()}).items():
+        out = runs / f"ptb-xl-{preset}"
+        results[preset] = train_once(out, preset, root, "--data.folds=1-9", *options)
+    results = {
+        name: results[name] for name in ("mmdcnn-robust", "mmdcnn", "wavelet-cnn", *CLASSICAL)
+    }
+    for name in reversed(DEFAULTS):
         if not (out := runs / f"ptb-xl-{name}").exists():
             run(*MI_DL, "evaluate", name, "--data.root", root, "--data.folds=9", "--out", out)
         results = {name: read_metrics(out), **results}

@@ -57,7 +57,9 @@ def with_noise(record, rng, start=0.0, seconds=3.0):
     span = slice(round(start * record.fs), round((start + seconds) * record.fs))
     noise = rng.normal(size=record.signal[:, span].shape)
     if rng.random() < 0.5:
-        noise = sosfiltfilt(butter(2, (2, min(25, 0.4 * record.fs)), "bandpass", fs=record.fs, output="sos"), noise)
+        noise = sosfiltfilt(
+            butter(2, (2, min(25, 0.4 * record.fs)), "bandpass", fs=record.fs, output="sos"), noise
+        )
     if rng.random() < 0.5:
         noise = twelve(noise[:8])
     signal = record.signal.copy()
