@@ -89,3 +89,14 @@ def ecg(make_ecg):
     record = make_ecg(seconds=4, fs=200.0)
     record.signal.flags.writeable = False
     return record
+
+
+@pytest.fixture
+def one_thread():
+    """As the processes that tests start have, so that this one's sums equal theirs bit for bit."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(before)

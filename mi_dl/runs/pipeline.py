@@ -121,11 +121,11 @@ def _begin(
     config: Config, run: Run, resume: bool, cluster: Cluster, signals: StopSignals, held: ExitStack
 ) -> Job:
     """Check everything, take the folder for as long as `held`, and prepare the data."""
-    environment = _announce(cluster)
     cluster.on_main(lambda: run.check_usable(config, resume))
     cluster.on_main(lambda: _check_own_code(config))
     start = starting_point(config)
     cohort, digests = cluster.on_main(lambda: open_cohort(config.data))
+    environment = _announce(cluster)
     fingerprints = label_fingerprints(cohort, digests)
 
     def claim() -> None:

@@ -73,7 +73,8 @@ def _device_type(accelerator: str) -> str:
             return kind
     if accelerator != "auto":
         raise UsageError(
-            obstacle or f"There is no {accelerator} here. Use --trainer.accelerator cpu."
+            obstacle
+            or f"Cannot run on {accelerator}: there is none. Use --trainer.accelerator cpu."
         )
     if obstacle:
         logger.warning("%s Until then this runs on the CPU.", obstacle)

@@ -13,6 +13,7 @@ from mi_dl.cli.main import main
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
 
 FIELDS = ["record", "mi_probability", "mi", "site", "site_probabilities", "beats", "warnings"]
+FIELDS += ["leads", "walls", "st_elevation", "mimics"]
 
 
 @pytest.fixture

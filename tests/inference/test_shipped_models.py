@@ -28,10 +28,16 @@ def test_a_model_exported_by_an_earlier_version_gives_its_test_vector(name):
     record = replace(
         simulate_record(), signal=np.array(vector["signal"]), leads=leads, fs=vector["fs"]
     )
+    scores = Bundle(PRETRAINED / name).score(np.array(vector["beats"]))
+    np.testing.assert_allclose(scores.mi, vector["mi_probability"], atol=1e-4)
+    np.testing.assert_allclose(scores.sites, vector["site_probabilities"], atol=1e-4)
+    # The vector's peaks were found on all twelve leads, and X, Y and Z put them a little apart.
+    tolerance = 1e-3 if leads == STANDARD_LEADS else 5e-3
     prediction = Predictor.load(name).predict(record)
-    assert prediction.mi_probability == pytest.approx(vector["mi_probability"][0], abs=1e-3)
-    sites = list(prediction.site_probabilities.values())
-    assert sites == pytest.approx(vector["site_probabilities"][0], abs=1e-3)
+    assert prediction.mi_probability == pytest.approx(scores.mi[0], abs=tolerance)
+    assert list(prediction.site_probabilities.values()) == pytest.approx(
+        scores.sites[0], abs=tolerance
+    )
 
 
 def test_the_model_is_chosen_by_the_leads(predictor):

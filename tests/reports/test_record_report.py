@@ -42,7 +42,7 @@ def test_the_page_states_the_prediction(tmp_path):
     assert prediction.site in words(by_id(page, "verdict"))
     assert f"threshold of {prediction.threshold:.3f}" in words(by_id(page, "verdict"))
     shown = {row[0].split()[0]: float(row[-1].strip("<>")) for row in table(by_id(page, "sites"))}
-    assert shown == pytest.approx(prediction.site_probabilities, abs=1e-3)
+    assert shown == pytest.approx(prediction.walls | prediction.site_probabilities, abs=1e-3)
     assert "A loose <b>lead</b>." in words(with_class(page, "warnings")[0])
     assert NOTICE in words(page.find(".//header"))
     assert {g.get("data-lead") for g in page.iter("g")} == set(STANDARD_LEADS)

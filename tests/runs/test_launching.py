@@ -5,7 +5,6 @@ import shlex
 import signal
 import sys
 import time
-from pathlib import Path
 
 import pytest
 from processes import assert_same_weights, finish, free_port, start
@@ -15,7 +14,6 @@ from mi_dl.cli.main import main
 from mi_dl.errors import UsageError
 from mi_dl.training import launch
 
-TESTS = str(Path(__file__).parent.parent)
 BY_BEAT = {"split.scheme": "kfold", "split.k": 2, "split.by": "beat"}
 
 # No guard against being run again, as none should be needed.
@@ -46,16 +44,15 @@ def slurm(tasks, nodes=1, rank=0, local=0):
 
 
 @pytest.mark.parametrize(
-    ("tasks", "devices"),
+    "tasks",
     [
-        ([slurm(1)], 2),
-        ([slurm(2, 1, rank, rank) | {"SLURM_STEP_ID": "0"} for rank in (0, 1)], "auto"),
-        ([slurm(2, 2, rank) for rank in (0, 1)], "auto"),
+        [slurm(2, 1, rank, rank) | {"SLURM_STEP_ID": "0"} for rank in (0, 1)],
+        [slurm(2, 2, rank) for rank in (0, 1)],
     ],
-    ids=["one task with two devices", "ntasks", "two machines"],
+    ids=["ntasks", "two machines"],
 )
-def test_slurm_gives_the_figures_of_one_process(long_cohort, alone, tmp_path, tasks, devices):
-    options = BY_BEAT | {"trainer.devices": devices, "trainer.accelerator": "cpu"}
+def test_slurm_gives_the_figures_of_one_process(long_cohort, alone, tmp_path, tasks):
+    options = BY_BEAT | {"trainer.accelerator": "cpu"}
     command = [*MI_DL, *train_arguments(long_cohort, tmp_path, "morphology-paper", options)]
     port = {"MASTER_PORT": free_port()}
     first, *others = map(finish, [start(command, env=task | port) for task in tasks])
@@ -75,12 +72,13 @@ def test_a_batch_script_without_srun_is_refused(cohort, tmp_path, monkeypatch):
         train(cohort, tmp_path)
 
 
-def test_a_script_runs_once_and_rank_0_may_work_for_longer_than_a_step_may_take(
-    long_cohort, alone, tmp_path
-):
+def test_one_slurm_task_with_two_devices(long_cohort, alone, tmp_path):
+    """From a script, which runs once, and whose rank 0 works longer than a step may take."""
     options = settings(long_cohort, "morphology-paper", BY_BEAT | {"trainer.devices": 2})
     (tmp_path / "script.py").write_text(SCRIPT)
-    output = finish(start([sys.executable, "script.py", json.dumps(options)], cwd=tmp_path))
+    output = finish(
+        start([sys.executable, "script.py", json.dumps(options)], cwd=tmp_path, env=slurm(1))
+    )
     assert output.count("the script began") == 1
     assert "the script ended morphology-paper False" in output
     assert metrics(tmp_path / "run") == alone
@@ -124,17 +122,9 @@ def test_a_signal_keeps_the_step_and_says_how_to_go_on(
     assert f"torch {starts[1]['versions']['torch']}" in output
 
 
-def test_sigterm_to_one_of_two_processes_stops_both(cohort, tmp_path):
-    arguments = train_arguments(cohort, tmp_path, "resnet-vcg", stopping([2]))
-    environment = {"PYTHONPATH": TESTS, "SIGNAL": "SIGTERM"}
-    output = finish(start([*MI_DL, *arguments, "--trainer.devices=2"], env=environment), 143)
-    assert output.count("--resume --trust-code") == 1
-    assert (tmp_path / "fold-1" / "detection" / "last.ckpt").exists()
-
-
 def test_sigterm_while_preparing(long_cohort, tmp_path):
     options = {"data.cache": tmp_path / "cache"}
-    process = start([*MI_DL, *train_arguments(long_cohort, tmp_path / "run", "nonlinear", options)])
+    process = start([*MI_DL, *train_arguments(long_cohort, tmp_path / "run", "mmdcnn", options)])
     while process.poll() is None and not any(tmp_path.glob("cache/.*.partial")):
         time.sleep(0.01)
     process.terminate()

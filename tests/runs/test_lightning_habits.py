@@ -1,6 +1,7 @@
 """Callbacks, loggers, clipping, early stopping, the best epoch and checkpoints within an epoch."""
 
 import json
+import shutil
 import signal
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from processes import assert_same_weights, finish, start
 from small_runs import MI_DL, metrics, settings, train, train_arguments
 
 import mi_dl
+from mi_dl.cli.main import main
 from mi_dl.training.checkpoints import network_weights, read_checkpoint
 
 TESTS = str(Path(__file__).parent.parent)
@@ -25,15 +27,8 @@ def stage_file(run, name, stage="detection"):
     return run / "fold-1" / stage / name
 
 
-def killed_and_resumed(command, notes, kills):
-    notes.mkdir()
-    environment = {"PYTHONPATH": TESTS, "KILL_NOTES": str(notes)}
-    outputs = [finish(start(command, env=environment), -signal.SIGKILL) for _ in range(kills)]
-    return "".join([*outputs, finish(start(command, env=environment))])
-
-
-def test_kills_within_epochs_change_nothing(cohort, tmp_path):
-    def command(name):
+def test_kills_within_epochs_change_nothing(cohort, tmp_path, capsys, one_thread):
+    def arguments(name):
         callbacks = [
             item("own_code.Kill", steps=[8]),
             item("own_code.CountBatches", path=str(tmp_path / f"{name}.txt")),
@@ -50,17 +45,20 @@ def test_kills_within_epochs_change_nothing(cohort, tmp_path):
             "trainer.localization_learning_rate": 0.2,
             "trainer.callbacks": json.dumps(callbacks),
         }
-        return [
-            *MI_DL,
-            *train_arguments(cohort, tmp_path / name, "resnet-vcg", options),
-            "--resume",
-        ]
+        return [*train_arguments(cohort, tmp_path / name, "resnet-vcg", options), "--resume"]
 
-    finish(start(command("whole"), env={"PYTHONPATH": TESTS}))
-    output = killed_and_resumed(command("broken"), tmp_path / "notes", kills=2)
+    command, environment = (
+        [*MI_DL, *arguments("broken")],
+        {"PYTHONPATH": TESTS, "KILL_NOTES": str(tmp_path)},
+    )
+    finish(start(command, env=environment), -signal.SIGKILL)
+    output = finish(start(command, env=environment), -signal.SIGKILL)
+    assert main(arguments("broken")) == 0
+    output += capsys.readouterr().out
     assert "Resuming fold 1 detection in epoch 2, after step 8" in output
     assert "Resuming fold 1 localization in epoch 3, after step 8" in output
     assert output.count("stopped early") == 2
+    assert main(arguments("whole")) == 0
 
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     assert_same_weights(whole, broken)
@@ -75,33 +73,58 @@ def test_kills_within_epochs_change_nothing(cohort, tmp_path):
         assert torch.equal(weight, network_weights(best)[name])
 
 
-def test_two_devices_resume_within_an_epoch(cohort, tmp_path):
-    options = RANDOM | {"trainer.devices": 2, "trainer.checkpoint_minutes": 1e-8}
-    options["trainer.callbacks"] = json.dumps([item("own_code.Kill", steps=[7])])
-    whole, broken = (
-        [*MI_DL, *train_arguments(cohort, tmp_path / name, "resnet-vcg", options), "--resume"]
-        for name in ("whole", "broken")
-    )
-    finish(start(whole, env={"PYTHONPATH": TESTS}))
-    assert "in epoch 2, after step 7" in killed_and_resumed(broken, tmp_path / "notes", kills=1)
-    first, second = (
-        read_checkpoint(stage_file(tmp_path / name, "last.ckpt")) for name in ("whole", "broken")
-    )
-    torch.testing.assert_close(first["state_dict"], second["state_dict"], rtol=0, atol=0)
-    assert first["history"][1] == pytest.approx(second["history"][1])
-
-
-def test_fewer_devices_go_on_from_the_same_place_in_the_epoch(cohort, tmp_path):
+def test_two_devices_stop_within_an_epoch_and_resume_on_two_or_one(
+    cohort, tmp_path, monkeypatch, one_thread
+):
+    """The MLP's dropout draws other random numbers on each device."""
     counts = tmp_path / "counts.txt"
-    callbacks = [item("own_code.Kill", steps=[2]), item("own_code.CountBatches", path=str(counts))]
-    options = RANDOM | {"trainer.checkpoint_steps": 1, "trainer.callbacks": json.dumps(callbacks)}
-    arguments = train_arguments(cohort, tmp_path / "run", "resnet-vcg", options)
-    environment = {"PYTHONPATH": TESTS, "KILL_NOTES": str(tmp_path)}
-    finish(start([*MI_DL, *arguments, "--trainer.devices=2"], env=environment), -signal.SIGKILL)
-    train(cohort, tmp_path / "run", "resnet-vcg", options, resume=True)
-    steps = len(mi_dl.BeatDataModule.from_config(tmp_path / "run/config.yaml").train_dataloader())
+    callbacks = [
+        item("own_code.Signal", steps=[1]),
+        item("own_code.CountBatches", path=str(counts)),
+    ]
+    options = {"trainer.batch_size": 8, "trainer.accelerator": "cpu", "trainer.max_epochs": 1}
+    options["trainer.callbacks"] = json.dumps(callbacks)
+    whole, broken, fewer = (tmp_path / name for name in ("whole", "broken", "fewer"))
+
+    def on_two(run):
+        return [
+            *train_arguments(cohort, run, "morphology", options),
+            "--trainer.devices=2",
+            "--resume",
+        ]
+
+    environment = {"PYTHONPATH": TESTS, "SIGNAL": "SIGTERM"}
+    output = finish(start([*MI_DL, *on_two(broken)], env=environment), 143)
+    assert output.count("--resume --trust-code") == 1
+
+    train(cohort, shutil.copytree(broken, fewer), "morphology", options, resume=True)
+    steps = len(mi_dl.BeatDataModule.from_config(fewer / "config.yaml").train_dataloader())
     # Two steps on two devices stand for four on one.
-    assert int(counts.read_text().split()[0]) == 2 + (steps - 4) + steps
+    assert int(counts.read_text().split()[0]) == 2 + (steps - 4)
+
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    assert main(on_two(broken)) == main(on_two(whole)) == 0
+    first, second = (read_checkpoint(stage_file(run, "last.ckpt")) for run in (whole, broken))
+    torch.testing.assert_close(first["state_dict"], second["state_dict"], rtol=0, atol=0)
+    assert first["history"][0] == pytest.approx(second["history"][0], nan_ok=True)
+
+
+def test_a_checkpoint_falls_due_by_the_clock(cohort, tmp_path, monkeypatch):
+    def fail_in_the_third_step(module, batch, batch_idx):
+        if batch_idx == 2:
+            raise ZeroDivisionError
+
+    monkeypatch.setattr(mi_dl.StageModule, "on_train_batch_start", fail_in_the_third_step)
+    for minutes in (1e-8, 10):
+        with pytest.raises(ZeroDivisionError):
+            train(
+                cohort,
+                tmp_path / str(minutes),
+                "morphology",
+                {"trainer.checkpoint_minutes": minutes},
+            )
+    assert read_checkpoint(stage_file(tmp_path / "1e-08", "last.ckpt"))["global_step"] == 2
+    assert not stage_file(tmp_path / "10", "last.ckpt").exists()
 
 
 def test_lightnings_own_early_stopping_logger_and_averaging(cohort, tmp_path):

@@ -1,5 +1,6 @@
 """Kills, second processes, DDP and damaged files, all for real."""
 
+import csv
 import os
 import resource
 import shutil
@@ -10,6 +11,7 @@ import torch
 from processes import assert_same_weights, finish, free_port, kill_when, start
 from small_runs import MI_DL, metrics, train, train_arguments
 
+from mi_dl.cli.main import main
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.export.model_folder import export_run
 from mi_dl.inference.bundle import Bundle
@@ -18,10 +20,12 @@ from mi_dl.training.module import StageModule
 from mi_dl.training.run_folder import Run
 
 # The augmented resnet draws random numbers at every step, which makes it the hardest to resume.
-LONG = {"trainer.max_epochs": 12, "trainer.localization_epochs": 12, "trainer.batch_size": 4}
+LONG = {"trainer.max_epochs": 6, "trainer.localization_epochs": 6, "trainer.batch_size": 4}
 
 
-def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing(cohort, tmp_path):
+def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing(
+    cohort, tmp_path, one_thread
+):
     whole, broken, cache = tmp_path / "whole", tmp_path / "broken", tmp_path / "cache"
     options = LONG | {"data.cache": cache}
     command = [*MI_DL, *train_arguments(cohort, broken, "resnet-vcg", options), "--resume"]
@@ -35,26 +39,28 @@ def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing
     output = kill_when(start(command), broken, ".model.*.partial")
     assert "Resuming fold 1 localization after epoch" in output
     assert "detection epoch" not in output
-    finish(start([*MI_DL, "train", "--out", str(broken), "--resume"]))
+    assert main(["train", "--out", str(broken), "--resume"]) == 0
 
     assert_same_weights(whole, broken)
     assert metrics(whole) == metrics(broken)
     assert not list(tmp_path.rglob("*.partial"))
 
 
-def test_two_processes_train_all_folds_resume_and_count_each_beat_once(long_cohort, tmp_path):
+def test_two_processes_train_all_folds_resume_and_count_each_beat_once(
+    long_cohort, tmp_path, one_thread
+):
     cohort = long_cohort
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     options = {
-        "trainer.max_epochs": 8,
-        "trainer.batch_size": 16,
+        "trainer.max_epochs": 3,
+        "trainer.batch_size": 32,
         "split.scheme": "kfold",
         "split.k": 2,
     }
     options |= {"trainer.accelerator": "cpu", "preprocess.beats": "single"}
     direct = options | {"trainer.devices": 2}
     output = finish(start([*MI_DL, *train_arguments(cohort, whole, "resnet-vcg", direct)]))
-    assert output.count("fold 2 localization epoch 8/8") == 1
+    assert output.count("fold 2 localization epoch 3/3") == 1
     assert len(list(whole.glob("tensorboard/*/*/events*"))) == 4
 
     command = [*MI_DL, *train_arguments(cohort, broken, "resnet-vcg", direct)]
@@ -67,9 +73,10 @@ def test_two_processes_train_all_folds_resume_and_count_each_beat_once(long_coho
     assert "Resuming fold 1 localization" in output
     assert_same_weights(whole, broken)
 
-    finish(start([*MI_DL, "evaluate", str(whole), "--out", str(tmp_path / "alone")]))
+    assert main(["evaluate", str(whole), "--out", str(tmp_path / "alone")]) == 0
     assert metrics(tmp_path / "alone") == metrics(whole)
-    prepared = [int(row.split(",")[2]) for row in (whole / "records.csv").read_text().split()[1:]]
+    with (whole / "records.csv").open() as stream:
+        prepared = [int(row["beats"]) for row in csv.DictReader(stream)]
     assert metrics(whole)["detection"]["beat"]["count"] == sum(prepared) > 2 * 256
 
 

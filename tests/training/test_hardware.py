@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from small_runs import config, metrics, settings, train
+from torch.fx.experimental import _config as shape_settings
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -54,7 +55,7 @@ def test_every_preset_stays_on_its_device_in_float32(preset, cohort, monkeypatch
     monkeypatch.setattr(module.to("meta"), "log", lambda *arguments, **options: None)
     strategy = SimpleNamespace(root_device=torch.device("meta"))
     trainer = SimpleNamespace(global_rank=0, world_size=1, current_epoch=0, strategy=strategy)
-    with LikeAGpu():
+    with LikeAGpu(), shape_settings.patch(meta_nonzero_assume_all_nonzero=True):
         batch = next(iter(TrainingLoader(task, trainer, iter(()))))
         module.training_step(batch).backward()
         module.validation_step(batch)
@@ -62,9 +63,6 @@ def test_every_preset_stays_on_its_device_in_float32(preset, cohort, monkeypatch
         if isinstance(own.features, BeatTensor):
             # MVMD asks whether its input is finite and has converged, which has no answer here.
             monkeypatch.setattr(torch.Tensor, "__bool__", lambda tensor: tensor.dtype == torch.bool)
-            monkeypatch.setattr(
-                "torch.fx.experimental._config.meta_nonzero_assume_all_nonzero", True
-            )
             few = {"features.max_iter": 2} if own.features.name == "mvmd" else {}
             beats = torch.empty(2, len(own.preprocess.leads), 651, device="meta")
             assert config(cohort, preset, few).features.split_tensor(beats).is_meta
