@@ -48,16 +48,22 @@ def find_beats(record: Record, sources: list[str], choosing: bool) -> Beats:
     rows = {lead: row for row, lead in enumerate(everything)}
     if choosing:
         lead_choice.refuse_noisy_leads(measures, flat, rows, measured)
+    limbs = sum(lead in LIMB_WEIGHTS for lead in measured)
     warnings += faults.check_lost_leads(
         [lead for lead in sources if flat[rows[lead]]],
         [lead for lead in sources if beatless[rows[lead]]],
-        sum(lead in LIMB_WEIGHTS for lead in measured),
+        limbs,
     )
     used = {lead: rows[lead] for lead in sources if good[rows[lead]]}
-    warnings += faults.check_noise(measures, used) + faults.check_copies(measures, used)
+    # Among all limb leads, one is bound to be small; its beats differ without any fault.
+    small = ~faults.loud_rows(measures, good) & (limbs > 2)
+    judged = {lead: row for lead, row in used.items() if not (lead in LIMB_WEIGHTS and small[row])}
+    warnings += faults.check_noise(measures, judged) + faults.check_copies(measures, used)
     # Judged by the voting leads alone, so that twins keep the same beats.
-    if (buried := heartbeat.buried_beats(measures, good & voters)).any():
-        warnings.append(f"Noise: {buried.sum()} of {len(peaks)} beats are lost in it and left out.")
+    buried = heartbeat.buried_beats(measures, good & voters)
+    # A beat that the recording's end cuts short stands out less, and is not used anyway.
+    if lost := np.count_nonzero(buried & heartbeat.has_room(peaks, record)):
+        warnings.append(f"Noise: {lost} of {len(peaks)} beats are lost in it and left out.")
     return Beats(peaks[~buried], [lead for lead in measured if good[rows[lead]]], warnings)
 
 

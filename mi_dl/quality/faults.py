@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mi_dl.dsp.beats import median
 from mi_dl.errors import SignalQualityError
 from mi_dl.quality.ecg_likeness import EcgLikeness
 from mi_dl.records.leads import LIMB_WEIGHTS, lead_list
@@ -17,6 +18,9 @@ FLAT_MV = 0.02
 _NOISY_LIKENESS = 0.6
 _REPEATING_LIKENESS, _LEAST_RICHNESS, _MOST_ECHO = 0.9, 0.1, 0.6
 _CLIPPED_SHARE = 0.2
+# A limb lead across the heart's axis shows no clear beats either, but it is quiet: between the
+# beats it is less steep than this share of the other leads' complexes.
+_QUIET_SHARE = 0.15
 
 
 class UnfitLeads(SignalQualityError):
@@ -68,6 +72,12 @@ def detached(leads: Sequence[str]) -> UnfitLeads:
 def without_beats(leads: Sequence[str]) -> UnfitLeads:
     state = "noise without beats, so an electrode may be detached"
     return UnfitLeads(leads, state, "Check it and record again.")
+
+
+def loud_rows(measures: EcgLikeness, beating: np.ndarray) -> np.ndarray:
+    """Leads whose noise matters beside the complexes of the `beating` ones."""
+    complexes = (measures.contrast * measures.background)[beating]
+    return measures.background > _QUIET_SHARE * median(complexes)
 
 
 def noisy_rows(measures: EcgLikeness) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mi_dl.dsp.beats import median
+from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE, median
 from mi_dl.errors import SignalQualityError
 from mi_dl.quality.ecg_likeness import EcgLikeness
 from mi_dl.quality.faults import FLAT_MV, repeating_rows
@@ -62,6 +62,12 @@ def buried_beats(measures: EcgLikeness, rows: np.ndarray) -> np.ndarray:
     return buried & (np.count_nonzero(~buried) >= FEW_BEATS or not is_restless(measures))
 
 
+def has_room(peaks: np.ndarray, record: Record) -> np.ndarray:
+    """Whether each peak's whole beat lies inside `record`."""
+    before, after = SAMPLES_BEFORE * record.fs / BEAT_FS, SAMPLES_AFTER * record.fs / BEAT_FS
+    return (peaks >= before) & (peaks < record.signal.shape[1] - 1 - after)
+
+
 def check_heart_rate(record: Record, intervals: np.ndarray, measures: EcgLikeness) -> list[str]:
     """`intervals` are those between the beats, in samples."""
     short, usual, long = np.sort(intervals)[np.array([1, 2, 3]) * len(intervals) // 4]
@@ -76,9 +82,11 @@ def check_heart_rate(record: Record, intervals: np.ndarray, measures: EcgLikenes
     advice = "Check the sampling rate that the file states" if record.fs_stated else CHECK_RATE
     if not _POSSIBLE_BPM[0] <= bpm <= _POSSIBLE_BPM[1]:
         raise SignalQualityError(f"the heart rate would be {rate}. {advice}.")
-    if bpm > _FAST_BPM and pitch > _NARROW_HZ:
+    # A stated rate is seldom wrong, so it is doubted only if rate and shape are both unusual.
+    slow, fast = _USUAL_BPM if record.fs_stated else (_SLOW_BPM, _FAST_BPM)
+    if bpm > fast and pitch > _NARROW_HZ:
         return [f"Unusual heart rate: {rate}, with very narrow complexes. {advice}."]
-    if bpm < _SLOW_BPM and pitch < _WIDE_HZ:
+    if bpm < slow and pitch < _WIDE_HZ:
         return [f"Unusual heart rate: {rate}, with very wide complexes. {advice}."]
     if not (record.fs_stated or _USUAL_BPM[0] <= bpm <= _USUAL_BPM[1]):
         return [f"Unusual heart rate: {rate}. {advice}."]

@@ -5,7 +5,6 @@ from itertools import compress
 
 import numpy as np
 
-from mi_dl.dsp.beats import median
 from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.quality import faults, gaps
 from mi_dl.quality.ecg_likeness import EcgLikeness, measure_likeness
@@ -13,9 +12,6 @@ from mi_dl.quality.heartbeat import LONG_RUN, shows_heartbeat
 from mi_dl.records.leads import LIMB_WEIGHTS
 from mi_dl.records.record import Record
 
-# A limb lead across the heart's axis shows no clear beats either, but it is quiet: between the
-# beats it is less steep than this share of the other leads' complexes.
-_QUIET_SHARE = 0.15
 _HOLED = "missing or flat for much of the recording"
 _PREFERRED_LIMBS = ("II", "I", "III", "aVF", "aVL", "aVR")
 
@@ -56,8 +52,7 @@ def refuse_noisy_leads(
     clean = ~(flat | beatless | noisy)
     if not clean.any():
         noisy = np.zeros_like(noisy)  # noisy leads are still better than none
-    complexes = (measures.contrast * measures.background)[~flat & ~beatless]
-    loud = measures.background > _QUIET_SHARE * median(complexes)
+    loud = faults.loud_rows(measures, ~flat & ~beatless)
     counts = loud | np.array([lead not in LIMB_WEIGHTS for lead in rows])
 
     if lost := [lead for lead in measured if (beatless & counts)[rows[lead]]]:

@@ -6,13 +6,12 @@ from itertools import compress
 
 import numpy as np
 
-from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
 from mi_dl.errors import SignalQualityError
 from mi_dl.quality import faults, gaps, lead_choice
 from mi_dl.quality.amplitude import check_amplitude
 from mi_dl.quality.artefacts import Artefacts, find_artefacts
 from mi_dl.quality.beat_finding import Beats, find_beats
-from mi_dl.quality.heartbeat import FEW_BEATS, MIN_BEATS, NoHeartbeat, too_few_beats
+from mi_dl.quality.heartbeat import FEW_BEATS, MIN_BEATS, NoHeartbeat, has_room, too_few_beats
 from mi_dl.quality.limb_law import check_einthoven
 from mi_dl.records.leads import lead_list
 from mi_dl.records.record import Record
@@ -96,8 +95,7 @@ def examine_strip(record: Record, sources: list[str], choosing: bool) -> tuple[R
 
 def _check_count(record: Record, peaks: np.ndarray, causes: list[str]) -> list[str]:
     fs, length = record.fs, record.signal.shape[1]
-    room = SAMPLES_BEFORE * fs / BEAT_FS, length - 1 - SAMPLES_AFTER * fs / BEAT_FS
-    count = np.count_nonzero((peaks >= room[0]) & (peaks < room[1]))
+    count = np.count_nonzero(has_room(peaks, record))
     if count < MIN_BEATS:
         note = f", as {' and '.join(causes)}" if causes else ""
         raise too_few_beats(f"{count} whole in {length / fs:.3g} s at {fs:g} Hz{note}")

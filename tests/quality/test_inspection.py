@@ -363,3 +363,17 @@ def test_columns_side_by_side_are_not_simultaneous(layout, make_ecg):
 def test_chest_leads_a_little_late_are_not_simultaneous(ecg):
     ecg.signal[6:] = np.roll(ecg.signal[6:], 20, axis=1)
     assert "not simultaneous" in warnings_of(ecg)
+
+
+def test_a_stated_rate_is_not_doubted_for_a_slightly_fast_heart(make_ecg):
+    narrow = replace(make_ecg(interval=1.1), fs=500)
+    assert "109 a minute" in warnings_of(narrow)
+    assert "rate" not in warnings_of(replace(narrow, fs_stated=True))
+
+
+def test_a_beat_cut_by_either_end_is_not_called_noise(make_ecg):
+    record = make_ecg(interval=0.42)
+    for start in range(0, 105, 3):
+        assert "Noise" not in warnings_of(
+            replace(record, signal=record.signal[:, start : 2000 + 2 * start])
+        )
