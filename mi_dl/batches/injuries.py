@@ -50,7 +50,8 @@ def simulate_injuries(
     """`controls` maps an index to the entry and its digest, which also seeds its injury."""
     leads, sites = config.preprocess.leads, config.data.site_names
     entries = [
-        injured_copy(e, int(digest[:15], 16), leads, sites) for e, digest in controls.values()
+        injured_copy(e, int(digest[:15], 16), leads, sites, config.preprocess.any_leads)
+        for e, digest in controls.values()
     ]
     digests = [f"injured {digest}" for _, digest in controls.values()]
     rows = cached_rows(entries, digests, recipe, cache_root(config.data.cache), device)

@@ -1,12 +1,25 @@
 """The `mi-dl` command. A subcommand's module is imported only when it runs."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from mi_dl.cli.arguments import parse_arguments
 from mi_dl.errors import MiDlError, UsageError
+
+
+def _import_quickly(name: str) -> ModuleType:
+    """Imports make many objects and no garbage, so looking for it only slows a cold start."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # file names need not be valid text
     try:
-        command = getattr(import_module(f"mi_dl.cli.{arguments.module}"), arguments.command)
+        command = getattr(_import_quickly(f"mi_dl.cli.{arguments.module}"), arguments.command)
         status = command(arguments) or 0
         sys.stdout.flush()
     except MiDlError as error:

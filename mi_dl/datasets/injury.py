@@ -95,11 +95,11 @@ def _time_course(waves: Waves, height: float, rng: np.random.Generator) -> np.nd
     return course - inversion * np.exp(-0.5 * ((time - end + 30) / 35) ** 2)
 
 
-def injure(record: Record, inspection: Inspection, site: str, rng: np.random.Generator) -> Record:
-    """Return `record` with an injury of `site` in each beat that its `inspection` found."""
-    seen, fs = inspection.record, record.fs
-    signal = filter_and_resample(seen.signal, fs, BEAT_FS, 0.5, 40.0)
-    peaks = whole_beats(np.rint(inspection.peaks * BEAT_FS / fs).astype(int), signal.shape[1])
+def injure(inspection: Inspection, site: str, rng: np.random.Generator) -> Record:
+    """Return the inspected recording with an injury of `site` in each beat that was found."""
+    record, seen = inspection.source, inspection.record
+    signal = filter_and_resample(seen.signal, seen.fs, BEAT_FS, 0.5, 40.0)
+    peaks = whole_beats(np.rint(inspection.peaks * BEAT_FS / seen.fs).astype(int), signal.shape[1])
     beat = median_beat(cut_beats(signal, peaks))
     (waves,) = delineate(beat, np.array([SAMPLES_BEFORE]))
     if waves is None:
@@ -114,8 +114,8 @@ def injure(record: Record, inspection: Inspection, site: str, rng: np.random.Gen
     course = _time_course(waves, height, rng)
 
     shift = np.zeros(record.signal.shape[1])
-    ms = np.arange(len(shift)) * 1000 / fs
-    for start in inspection.peaks * 1000 / fs - SAMPLES_BEFORE:
+    ms = np.arange(len(shift)) * 1000 / record.fs
+    for start in inspection.source_peaks * 1000 / record.fs - SAMPLES_BEFORE:
         near = slice(*np.searchsorted(ms, [start, start + len(course)]))
         shift[near] += np.interp(ms[near] - start, np.arange(len(course)), course)
     added = np.outer([pattern[lead] for lead in record.leads], shift)
@@ -127,14 +127,17 @@ class InjuredEntry(Entry):
     """A control's recording with an injury. Its one statement is the injury's site."""
 
     leads: tuple[str, ...] = ()
+    any_leads: bool = False
     seed: int = 0
 
     def read(self) -> Record:
-        record, rng = super().read(), np.random.default_rng([self.seed, 1])
-        return injure(record, inspect_signal(record, self.leads), self.statements[0], rng)
+        inspection = inspect_signal(super().read(), self.leads, self.any_leads, median_beat=True)
+        return injure(inspection, self.statements[0], np.random.default_rng([self.seed, 1]))
 
 
-def injured_copy(entry: Entry, seed: int, leads: Sequence[str], sites: Sequence[str]) -> Entry:
+def injured_copy(
+    entry: Entry, seed: int, leads: Sequence[str], sites: Sequence[str], any_leads: bool = False
+) -> Entry:
     """For a model of these `leads` and `sites`. The seed draws the site, size and shape."""
     shares = [share for _, _, share in _SITES.values()]
     site = str(np.random.default_rng(seed).choice(list(_SITES), p=shares))
@@ -149,5 +152,6 @@ def injured_copy(entry: Entry, seed: int, leads: Sequence[str], sites: Sequence[
         statements=(site,),
         read_options=entry.read_options,
         leads=tuple(leads),
+        any_leads=any_leads,
         seed=seed,
     )

@@ -26,7 +26,7 @@ _WINDOW = 20
 _MARKED_SHIFT, _SLOPE_REACH, _LEAST_SHARE = 0.25, 8, 0.4
 
 
-def _aligned_beats(signal: np.ndarray, peaks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def aligned_beats(signal: np.ndarray, peaks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """(beats, leads, offsets) around fractional peaks, by Lanczos interpolation."""
     whole = np.floor(peaks).astype(np.int64)
     distances = np.arange(1 - _LOBES, _LOBES + 1) - (peaks - whole)[:, None]
@@ -37,7 +37,7 @@ def _aligned_beats(signal: np.ndarray, peaks: np.ndarray, offsets: np.ndarray) -
     return np.einsum("lbkt,bk->blt", sliding_window_view(cut, len(offsets), axis=2), kernels)
 
 
-def _usual_beats(complexes: np.ndarray, waits: np.ndarray) -> np.ndarray:
+def usual_beats(complexes: np.ndarray, waits: np.ndarray) -> np.ndarray:
     """Which of (beats, leads, time) have the usual shape.
 
     Each votes with the time since the beat before it, so that in bigeminy the premature ones lose.
@@ -64,11 +64,11 @@ def st_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray | No
     # An odd step cannot fall on the ectopic beats of a bigeminy alone.
     chosen = whole[:: -(-len(whole) // _MOST_BEATS) | 1]
     offsets = np.arange(-before, after + 1)
-    beats = _aligned_beats(signal, peaks[chosen], offsets)
+    beats = aligned_beats(signal, peaks[chosen], offsets)
 
     reach = round(_QRS_REACH * fs)
     qrs = slice(before - reach, before + reach + 1)
-    usual = _usual_beats(beats[..., qrs][..., :: max(1, int(fs // 100))], waits[chosen])
+    usual = usual_beats(beats[..., qrs][..., :: max(1, int(fs // 100))], waits[chosen])
     beats = beats[usual]
     # Like beats have the same mean, so what differs between them is the baseline.
     baseline = beats[..., qrs].mean(axis=2)

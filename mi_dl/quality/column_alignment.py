@@ -6,7 +6,7 @@ import numpy as np
 
 from mi_dl.dsp.beats import median
 from mi_dl.dsp.filters import filter_and_resample
-from mi_dl.dsp.st_levels import _aligned_beats, _usual_beats
+from mi_dl.dsp.st_levels import aligned_beats, usual_beats
 from mi_dl.quality.stretches import QRS_SECONDS, Stretch
 
 # A rhythm strip shows a column's beats if it marks them this near, and this steadily, in seconds.
@@ -28,8 +28,8 @@ def _with_usual_beats(stretch: Stretch, interval: float, fs: float) -> Stretch:
     waits = np.minimum(np.diff(peaks, prepend=peaks[0] - 0.95 * interval), 1.5 * interval)
     # A beat that the column's edge cuts short has less of a say.
     waits *= np.where((peaks > 2.5 * reach) & (peaks < length - 4 * reach), 1, 0.4)
-    complexes = _aligned_beats(stretch.signal, peaks[inside], np.arange(-reach, reach + 1))
-    usual = _usual_beats(complexes[..., :: max(1, int(fs // 100))], waits[inside])
+    complexes = aligned_beats(stretch.signal, peaks[inside], np.arange(-reach, reach + 1))
+    usual = usual_beats(complexes[..., :: max(1, int(fs // 100))], waits[inside])
     return replace(stretch, peaks=peaks[inside][usual])
 
 
@@ -42,7 +42,7 @@ def _lags_behind(strip: Stretch, stretch: Stretch) -> np.ndarray:
 def _slopes(stretch: Stretch, fs: float) -> np.ndarray:
     """Of the median complex at _FS, with room to be shifted by twice its reach."""
     side = int(np.ceil(3 * _REACH * fs / _FS))
-    beat = median(_aligned_beats(stretch.signal, stretch.peaks, np.arange(-side, side + 1)), axis=0)
+    beat = median(aligned_beats(stretch.signal, stretch.peaks, np.arange(-side, side + 1)), axis=0)
     slopes = np.gradient(filter_and_resample(beat, fs, _FS, lowpass_hz=_LOWPASS_HZ), axis=1)
     return slopes[:, round(side * _FS / fs) - 3 * _REACH :].astype(float)
 

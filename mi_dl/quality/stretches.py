@@ -11,7 +11,7 @@ import numpy as np
 
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE, median
 from mi_dl.dsp.r_peaks import locate_r_peaks
-from mi_dl.dsp.st_levels import _aligned_beats
+from mi_dl.dsp.st_levels import aligned_beats
 from mi_dl.quality import faults, gaps
 from mi_dl.quality.amplitude import check_amplitude
 from mi_dl.quality.beat_finding import Beats
@@ -117,7 +117,7 @@ def cycle_offsets(intervals: np.ndarray, fs: float) -> np.ndarray:
 
 def cut_cycles(stretch: Stretch, offsets: np.ndarray, fs: float) -> np.ndarray:
     """(beats, leads, offsets) without their baseline, and NaN where the stretch holds nothing."""
-    cycles = _aligned_beats(stretch.signal, stretch.peaks, offsets)
+    cycles = aligned_beats(stretch.signal, stretch.peaks, offsets)
     # Like beats have the same mean, so what differs between them is the baseline.
     levels = cycles[..., np.abs(offsets) <= QRS_SECONDS * fs].mean(axis=2)
     cycles -= levels[..., None]

@@ -35,7 +35,7 @@ def healthy():
 
 def added(healthy, site, seed):
     record, inspection = healthy
-    injured = injure(record, inspection, site, np.random.default_rng(seed))
+    injured = injure(inspection, site, np.random.default_rng(seed))
     return replace(record, signal=injured.signal - record.signal)
 
 
