@@ -116,17 +116,15 @@ def analyse(predictor: "Predictor", record: Record, frank: str | None = None) ->
         warnings.append("No J point: the QRS has no clear end, so ST elevation was not looked for.")
     findings = dict(zip(description.findings, row_findings.mean(axis=0).tolist(), strict=True))
     prediction = Prediction(
-        *(
-            record.name,
-            probability,
-            mi,
-            site,
-            sites,
-            beats,
-            warnings,
-            threshold,
-            description.method,
-        ),
+        record=record.name,
+        mi_probability=probability,
+        mi=mi,
+        site=site,
+        site_probabilities=sites,
+        beats=beats,
+        warnings=warnings,
+        threshold=threshold,
+        model=description.method,
         leads=list(leads),
         walls={wall: findings[wall] for wall in WALL_LEADS if wall in findings},
         st_elevation=elevated_leads(levels or {}, record.age, record.sex),
