@@ -25,20 +25,20 @@ Band = tuple[float | None, float | None]
 
 
 @lru_cache(maxsize=64)
-def _smooth_number(at_least: int) -> int:
+def smooth_number(at_least: int) -> int:
     """The smallest product of 2, 3 and 5 that is not below `at_least`; the FFT is fast on it."""
     odd_parts = (3**i * 5**j for i in range(20) for j in range(14))
     return min(odd << (-(-at_least // odd) - 1).bit_length() for odd in odd_parts)
 
 
 @lru_cache(maxsize=64)
-def _rate_ratio(fs: float, fs_out: float) -> Fraction:
+def rate_ratio(fs: float, fs_out: float) -> Fraction:
     return Fraction(fs_out / fs).limit_denominator(10_000)
 
 
 def resampled_rate(fs: float, fs_out: float) -> float:
     """The exact rate of `filter_and_resample`'s output: `fs_out`, unless `fs` is a very odd one."""
-    return fs * float(_rate_ratio(fs, fs_out))
+    return fs * float(rate_ratio(fs, fs_out))
 
 
 def _close_the_loop(signal: np.ndarray, length: int) -> np.ndarray:
@@ -52,23 +52,32 @@ def _close_the_loop(signal: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([signal, bridge], axis=-1)
 
 
-@lru_cache(maxsize=32)
-def _gain(
-    bins: int, hz_per_bin: float, highpass_hz: float | None, lowpass_hz: float | None
-) -> np.ndarray:
-    hz, gain = np.arange(bins) * hz_per_bin, np.ones(bins)
+def band_gain(hz: np.ndarray, highpass_hz: float | None, lowpass_hz: float | None) -> np.ndarray:
+    gain = np.ones(len(hz))
     if highpass_hz:
         gain -= 1 / (1 + (hz / highpass_hz) ** (2 * HIGHPASS_ORDER))
     if lowpass_hz:
         gain /= 1 + (hz / lowpass_hz) ** (2 * LOWPASS_ORDER)
-    return gain.astype(np.float32)
+    return gain
+
+
+@lru_cache(maxsize=32)
+def _gain(
+    bins: int, hz_per_bin: float, highpass_hz: float | None, lowpass_hz: float | None
+) -> np.ndarray:
+    return band_gain(np.arange(bins) * hz_per_bin, highpass_hz, lowpass_hz).astype(np.float32)
+
+
+def settling_seconds(bands: Sequence[Band]) -> float:
+    lowest_corner = min(highpass_hz or math.inf for highpass_hz, _ in bands)
+    return max(_SETTLING_SECONDS, _SETTLING_CYCLES / lowest_corner)
 
 
 def _filter_whole(
     rows: np.ndarray, fs: float, ratio: Fraction, padding_seconds: float, bands: Sequence[Band]
 ) -> Iterator[np.ndarray]:
     """One result a band, which still ends in its padding."""
-    periods = _smooth_number(math.ceil((rows.shape[1] + padding_seconds * fs) / ratio.denominator))
+    periods = smooth_number(math.ceil((rows.shape[1] + padding_seconds * fs) / ratio.denominator))
     length_in, length_out = periods * ratio.denominator, periods * ratio.numerator
     # Every bin below the lower of the two Nyquist frequencies.
     bins = (min(length_in, length_out) + 1) // 2
@@ -85,7 +94,7 @@ def filter_bands(
     if not (0 < fs < math.inf and 0 < fs_out < math.inf):
         raise UsageError(f"Sampling rates must be above 0 Hz, not {fs} and {fs_out}.")
     signal = np.asarray(signal, dtype=np.float32)
-    ratio = _rate_ratio(fs, fs_out)
+    ratio = rate_ratio(fs, fs_out)
     time = signal.shape[-1]
     if time == 0 or (ratio == 1 and not any(map(any, bands))):
         return [signal] * len(bands)
@@ -94,8 +103,7 @@ def filter_bands(
     results = [np.empty((len(rows), math.ceil(time * ratio)), dtype=np.float32) for _ in bands]
     # A long record goes piece by piece, each with enough around it for the filters to settle, so
     # that time grows linearly and the work stays in the processor's cache.
-    lowest_corner = min(highpass_hz or math.inf for highpass_hz, _ in bands)
-    settling = max(_SETTLING_SECONDS, _SETTLING_CYCLES / lowest_corner)
+    settling = settling_seconds(bands)
     margin = ratio.denominator * math.ceil(settling * fs / ratio.denominator)
     piece = _PIECE_IN_MARGINS * margin
     for start in range(0, time, piece):

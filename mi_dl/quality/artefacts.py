@@ -11,18 +11,18 @@ from mi_dl.records.leads import lead_list
 from mi_dl.records.record import Record
 
 # Time goes in chunks of about 110 ms, each judged with this many on either side.
-_CHUNK, _REACH = 11, 3
+CHUNK, REACH = 11, 3
 # Noise is this many times a lead's quiet level, and this share of the steepness of its complexes.
-_OVER_QUIET, _OF_COMPLEX = 4.0, 0.25
+OVER_QUIET, OF_COMPLEX = 4.0, 0.25
 # How far the baseline moves within a second or so, in mV.
-_JUMP_MV, _WILD_MV = 3.0, 5.0
-_NOISY_SHARE = 0.15
+_JUMP_MV, WILD_MV = 3.0, 5.0
+NOISY_SHARE = 0.15
 # A spike is this many mV, and this many times as high as the lead's complexes.
 _SPIKE_MV, _SPIKE_RATIO = 2.0, 2.5
 # One period of mains hum, in which a heart's signal hardly moves most of the time.
 _RIPPLE_SECONDS, _RIPPLE_MV, _RIPPLE_SAMPLES = 0.02, 0.3, 500
 # A lead is wild throughout if it swings beyond any heart, and far beyond the calm leads.
-_CALM_SWING_MV, _WILD_SWING_MV, _WILD_RATIO = 5.0, 12.0, 10.0
+CALM_SWING_MV, WILD_SWING_MV, WILD_RATIO = 5.0, 12.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +55,16 @@ class Artefacts:
 
     def wild_rows(self) -> np.ndarray:
         """Leads that a wild baseline takes much of, outside the bursts."""
-        wild = (self.wild & ~self.drowned).mean(axis=1) > _NOISY_SHARE
-        if len(calm := self.swings[self.swings < _CALM_SWING_MV]):
-            wild |= self.swings > max(_WILD_SWING_MV, _WILD_RATIO * float(median(calm)))
+        wild = (self.wild & ~self.drowned).mean(axis=1) > NOISY_SHARE
+        if len(calm := self.swings[self.swings < CALM_SWING_MV]):
+            wild |= self.swings > max(WILD_SWING_MV, WILD_RATIO * float(median(calm)))
         return wild
 
     def warnings(self, leads: tuple[str, ...], judged: list[str]) -> list[str]:
         """Of those among `leads` that are `judged`, outside the bursts."""
         counts = np.outer([lead in judged for lead in leads], ~self.drowned)
         warnings = []
-        if noisy := list(compress(leads, (self.noisy & counts).mean(axis=1) > _NOISY_SHARE)):
+        if noisy := list(compress(leads, (self.noisy & counts).mean(axis=1) > NOISY_SHARE)):
             warnings.append(f"Noise: {lead_list(noisy)} drowned in it for part of the time.")
         ripple = self.ripple * counts.any(axis=1)
         if humming := list(compress(leads, ripple > _RIPPLE_MV)):
@@ -89,7 +89,7 @@ class Artefacts:
 
 def _chunks(values: np.ndarray) -> np.ndarray:
     """(leads, samples of a chunk, chunks): NumPy reduces a short last axis slowly."""
-    whole = values[:, : values.shape[1] // _CHUNK * _CHUNK].reshape(len(values), -1, _CHUNK)
+    whole = values[:, : values.shape[1] // CHUNK * CHUNK].reshape(len(values), -1, CHUNK)
     return np.ascontiguousarray(whole.swapaxes(1, 2))
 
 
@@ -119,18 +119,18 @@ def find_artefacts(record: Record) -> Artefacts:
     smooth, slope = smooth_and_slope(slow)
     heights = np.abs(_chunks(slope)).max(axis=1)
     count = heights.shape[1]
-    near = _windows(count, _REACH)
+    near = _windows(count, REACH)
     known = np.isfinite(heights)[:, near].all(axis=2)
     heights = np.nan_to_num(heights)
     floor = np.sort(heights[:, near])[:, :, 1]
     complexes = _quiet(heights[:, _windows(count, 8)].max(axis=2), known)
-    noisy = floor > np.maximum(_OVER_QUIET * _quiet(floor, known), _OF_COMPLEX * complexes)
+    noisy = floor > np.maximum(OVER_QUIET * _quiet(floor, known), OF_COMPLEX * complexes)
 
     level = median(_chunks(smooth)[..., :count].mean(axis=1)[:, near]) / 4
     level = np.where(known, level, np.nan)[:, _windows(count, 4)]
     jumps = np.nan_to_num(np.fmax.reduce(level, axis=2) - np.fmin.reduce(level, axis=2))
     # Against the complexes too, so that wrong units are not taken for a wild baseline.
-    wild = jumps > np.maximum(_WILD_MV, complexes)
+    wild = jumps > np.maximum(WILD_MV, complexes)
     noisy &= known
     sizes = np.nan_to_num(np.ptp(_chunks(slow[:, 2:])[..., :count], axis=1))
     swings = _quiet(sizes[:, _windows(count, 8)].max(axis=2), known)
@@ -142,4 +142,4 @@ def find_artefacts(record: Record) -> Artefacts:
     drowned &= drowned[_windows(count, 2)].all(axis=1)
     drowned = drowned[_windows(count, 4)].any(axis=1)
     swings = np.nan_to_num(swings[:, 0], posinf=0)
-    return Artefacts(noisy, jumps, wild, spikes, swings, _ripple(record), drowned, _CHUNK * factor)
+    return Artefacts(noisy, jumps, wild, spikes, swings, _ripple(record), drowned, CHUNK * factor)

@@ -8,8 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mi_dl.dsp.beats import median
 
 _FS = 100.0
-_HALF_WINDOW_SECONDS = 0.1
-_HALF_QRS_SECONDS = 0.05
+HALF_WINDOW_SECONDS = 0.1
+HALF_QRS_SECONDS = 0.05
 _MAX_BEATS = 200
 _TINY = 1e-20
 
@@ -51,9 +51,13 @@ def _around(centres: np.ndarray, reach: int, length: int) -> np.ndarray:
     return np.clip(centres[:, None] + np.arange(-reach, reach + 1), 0, length - 1)
 
 
+def slow_factor(fs: float) -> int:
+    return max(round(fs / _FS), 1)
+
+
 def slow_copy(signal: np.ndarray, fs: float) -> tuple[np.ndarray, int]:
     """`signal` at about 100 Hz, and how many samples went into each."""
-    factor = max(round(fs / _FS), 1)
+    factor = slow_factor(fs)
     if factor > 1:
         blocks = signal[:, : signal.shape[1] // factor * factor].reshape(len(signal), -1, factor)
         signal = blocks @ np.full(factor, 1 / factor, np.float32)
@@ -93,7 +97,7 @@ def measure_likeness(signal: np.ndarray, fs: float, peaks: np.ndarray) -> EcgLik
     fs, peaks = fs / factor, np.rint(peaks).astype(int) // factor
     smooth, slope = smooth_and_slope(slow)
 
-    half, core = round(_HALF_WINDOW_SECONDS * fs), round(_HALF_QRS_SECONDS * fs)
+    half, core = round(HALF_WINDOW_SECONDS * fs), round(HALF_QRS_SECONDS * fs)
     at_beats = np.abs(slope[:, _around(peaks - 2, core, slope.shape[1])]).max(axis=2)
     width = 2 * core + 1
     chunks = slope[:, : slope.shape[1] // width * width].reshape(len(slope), -1, width)

@@ -17,10 +17,13 @@ NOISY = "so noisy that the beats differ"
 FLAT_MV = 0.02
 _NOISY_LIKENESS = 0.6
 _REPEATING_LIKENESS, _LEAST_RICHNESS, _MOST_ECHO = 0.9, 0.1, 0.6
-_CLIPPED_SHARE = 0.2
+CLIPPED_SHARE = 0.2
+# A baseline without noise is a pile of samples too, but lies at zero.
+LEAST_RAIL_MV = 0.05
+NEAR_RAIL_SHARE = 0.05
 # A limb lead across the heart's axis shows no clear beats either, but it is quiet: between the
 # beats it is less steep than this share of the other leads' complexes.
-_QUIET_SHARE = 0.15
+QUIET_SHARE = 0.15
 
 
 class UnfitLeads(SignalQualityError):
@@ -77,7 +80,7 @@ def without_beats(leads: Sequence[str]) -> UnfitLeads:
 def loud_rows(measures: EcgLikeness, beating: np.ndarray) -> np.ndarray:
     """Leads whose noise matters beside the complexes of the `beating` ones."""
     complexes = (measures.contrast * measures.background)[beating]
-    return measures.background > _QUIET_SHARE * median(complexes)
+    return measures.background > QUIET_SHARE * median(complexes)
 
 
 def noisy_rows(measures: EcgLikeness) -> np.ndarray:
@@ -96,16 +99,15 @@ def check_clipping(record: Record, leads: Sequence[str]) -> list[str]:
     for rails in (np.fmax.reduce(signal, axis=1), np.fmin.reduce(signal, axis=1)):
         at_rail = signal == rails[:, None]
         held = np.count_nonzero(at_rail[:, 1:] & at_rail[:, :-1], axis=1)
-        # A baseline without noise is a pile too, but lies at zero.
-        suspects = (held >= max(3, 0.001 * signal.shape[1])) & (np.abs(rails) > 0.05)
+        suspects = (held >= max(3, 0.001 * signal.shape[1])) & (np.abs(rails) > LEAST_RAIL_MV)
         for row in np.flatnonzero(suspects):
             values, lead = signal[row], record.leads[row]
             count = np.count_nonzero(at_rail[row])
             span = np.fmax.reduce(values) - np.fmin.reduce(values)
-            near = np.count_nonzero(np.abs(values - rails[row]) < 0.05 * span) - count
+            near = np.count_nonzero(np.abs(values - rails[row]) < NEAR_RAIL_SHARE * span) - count
             if lead in leads and count > near:
                 shares[lead] = shares.get(lead, 0) + count / len(values)
-    if severe := [lead for lead, share in shares.items() if share > _CLIPPED_SHARE]:
+    if severe := [lead for lead, share in shares.items() if share > CLIPPED_SHARE]:
         state = f"clipped for {max(shares.values()):.0%} of the time"
         raise UnfitLeads(severe, state, "Record again with a lower gain or a wider range.")
     clipped = [lead for lead in leads if lead in shares]

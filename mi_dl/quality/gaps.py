@@ -8,9 +8,9 @@ from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
 
 # Recorders fill lost samples with zeros or with the last value. One lead must stand still for
 # longer than a slow beat's baseline; all leads at once never do so in a real recording.
-_STILL_LEAD_SECONDS = 2.0
-_STILL_RECORD_SECONDS = 0.2
-_NOISELESS_RUNS_A_SECOND = 0.4
+STILL_LEAD_SECONDS = 2.0
+STILL_RECORD_SECONDS = 0.2
+NOISELESS_RUNS_A_SECOND = 0.4
 # A straight line across a gap this short changes no wave by much.
 SHORT_SECONDS = 0.01
 
@@ -25,13 +25,13 @@ def mark_dropouts(signal: np.ndarray, fs: float) -> np.ndarray:
     """Return `signal` with NaN where it stands still; a copy only if there is such a place."""
     still = signal[:, 1:] == signal[:, :-1]
     places: list[tuple[Any, slice]] = []
-    for row in np.flatnonzero(np.count_nonzero(still, axis=1) >= _STILL_LEAD_SECONDS * fs):
-        runs = long_runs(still[row], _STILL_LEAD_SECONDS * fs)
+    for row in np.flatnonzero(np.count_nonzero(still, axis=1) >= STILL_LEAD_SECONDS * fs):
+        runs = long_runs(still[row], STILL_LEAD_SECONDS * fs)
         places += [(row, slice(start, stop + 1)) for start, stop in runs]
     if len(signal) > 1 and np.count_nonzero(everywhere := still.all(axis=0)):
-        runs = long_runs(everywhere, _STILL_RECORD_SECONDS * fs)
+        runs = long_runs(everywhere, STILL_RECORD_SECONDS * fs)
         # A simulation without noise stands still after every beat.
-        if len(runs) < _NOISELESS_RUNS_A_SECOND * signal.shape[1] / fs:
+        if len(runs) < NOISELESS_RUNS_A_SECOND * signal.shape[1] / fs:
             places += [(slice(None), slice(start, stop + 1)) for start, stop in runs]
     if places:
         signal = signal.copy()

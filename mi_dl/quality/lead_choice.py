@@ -13,7 +13,7 @@ from mi_dl.records.leads import LIMB_WEIGHTS
 from mi_dl.records.record import Record
 
 _HOLED = "missing or flat for much of the recording"
-_PREFERRED_LIMBS = ("II", "I", "III", "aVF", "aVL", "aVR")
+PREFERRED_LIMBS = ("II", "I", "III", "aVF", "aVL", "aVR")
 
 
 def refuse_flat_leads(record: Record) -> None:
@@ -62,7 +62,7 @@ def refuse_noisy_leads(
     # The limb leads share three electrodes. If one that is derived is bad, one of those is off.
     bad = flat | ((beatless | noisy) & loud)
     if spoilt := [lead for lead in LIMB_WEIGHTS if lead in rows and bad[rows[lead]]]:
-        limbs = [lead for lead in _PREFERRED_LIMBS if lead in measured]
+        limbs = [lead for lead in PREFERRED_LIMBS if lead in measured]
         if not flat[rows[spoilt[0]]]:
             limbs.sort(key=lambda lead: -measures.contrast[rows[lead]])
         raise faults.UnfitLeads(limbs[1:], f"spoilt by the electrode that spoils {spoilt[0]}")

@@ -11,11 +11,11 @@ from mi_dl.quality.ecg_likeness import measure_likeness, slow_copy, smooth_and_s
 from mi_dl.records.leads import LIMB_WEIGHTS
 from mi_dl.records.record import Record
 
-_LAW_WARNING, _LAW_REFUSAL, _PLANE_REFUSAL = 0.1, 0.6, 0.25
+LAW_WARNING, LAW_REFUSAL, PLANE_REFUSAL = 0.1, 0.6, 0.25
 # Leads from different stretches of paper show different beats, and keep the law only roughly.
 _PAPER_WARNING = 0.3
 # A change of the columns explains a miss above this if it leaves less than this share of it.
-_LEAST_MISS, _LEFT_SHARE = 0.04, 0.33
+LEAST_MISS, LEFT_SHARE = 0.04, 0.33
 _SECONDS = 60
 
 
@@ -47,12 +47,12 @@ def swapped_columns(record: Record, paper: bool) -> dict[str, str]:
     products = _products(signal[:, : round(_SECONDS * record.fs)], record.fs)
     if not products.diagonal().all():
         return {}
-    if (miss := _miss(products, leads)) < (_PAPER_WARNING if paper else _LEAST_MISS):
+    if (miss := _miss(products, leads)) < (_PAPER_WARNING if paper else LEAST_MISS):
         return {}
     swaps = [{a: b, b: a} for a, b in combinations(leads, 2)]
     left = np.array([_miss(products, [swap.get(lead, lead) for lead in leads]) for swap in swaps])
     best, second = np.sort(left)[:2]
-    return swaps[left.argmin()] if best < _LEFT_SHARE * miss and 2 * best < second - 1e-3 else {}
+    return swaps[left.argmin()] if best < LEFT_SHARE * miss and 2 * best < second - 1e-3 else {}
 
 
 def check_einthoven(
@@ -60,23 +60,23 @@ def check_einthoven(
 ) -> list[str]:
     """Judge the measured limb leads at `peaks`. Those on `paper` or `clipped` are not refused."""
     leads, signal = _limbs(record)
-    if len(leads) < 3 or _miss(_products(signal, record.fs), leads) < _LEAST_MISS / 2:
+    if len(leads) < 3 or _miss(_products(signal, record.fs), leads) < LEAST_MISS / 2:
         return []
     measures = measure_likeness(signal, record.fs, peaks)
     products = measures.products
     miss = _miss(products, leads)
     # Noise that differs from lead to lead breaks the law a little.
-    noise = min(1.5 / max(float(median(measures.contrast, upper=True)), 1), _PLANE_REFUSAL)
-    if miss <= max(_PAPER_WARNING if paper else _LAW_WARNING, noise):
+    noise = min(1.5 / max(float(median(measures.contrast, upper=True)), 1), PLANE_REFUSAL)
+    if miss <= max(_PAPER_WARNING if paper else LAW_WARNING, noise):
         return []
     cause = f"limb leads {', '.join(leads)} miss I + III = II and its kin by {miss:.0%}"
     advice = ""
     for lead, signs in zip(leads, 1 - 2 * np.eye(len(leads)), strict=True):
-        if len(leads) > 3 and _miss(products * np.outer(signs, signs), leads) < _LEFT_SHARE * miss:
+        if len(leads) > 3 and _miss(products * np.outer(signs, signs), leads) < LEFT_SHARE * miss:
             advice = f"Lead {lead} has the wrong polarity: negate it, or leave it out"
     # Leads that were scaled one by one still lie in one plane; foreign ones do not.
     off_plane = abs(np.linalg.eigvalsh(products)[:-2].sum() / np.trace(products)) ** 0.5
-    if not (clipped or paper) and (miss > _LAW_REFUSAL or off_plane > _PLANE_REFUSAL):
+    if not (clipped or paper) and (miss > LAW_REFUSAL or off_plane > PLANE_REFUSAL):
         advice = advice or "Check the leads' names and order (--leads)"
         raise SignalQualityError(f"Einthoven's law is broken: {cause}. {advice}.")
     advice = advice or "Check the leads' names, order and gains"

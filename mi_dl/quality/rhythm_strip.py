@@ -17,7 +17,7 @@ from mi_dl.records.leads import lead_list
 from mi_dl.records.record import Record
 
 # Bursts that leave less than this are not cut out: the whole is judged instead.
-_LEAST_CLEAN_SECONDS = 2.5
+LEAST_CLEAN_SECONDS = 2.5
 
 
 def _harmful_artefacts(record: Record) -> Artefacts:
@@ -32,7 +32,7 @@ def _harmful_artefacts(record: Record) -> Artefacts:
             beats = find_beats(record, list(record.leads), choosing=True)
             lost = any(warning.startswith("Noise") for warning in beats.warnings)
             harmless = not (lost or check_einthoven(record, beats.peaks))
-    if harmless or clean < _LEAST_CLEAN_SECONDS:
+    if harmless or clean < LEAST_CLEAN_SECONDS:
         return replace(artefacts, drowned=np.zeros_like(artefacts.drowned))
     return artefacts
 

@@ -1,0 +1,136 @@
+"""The filters of `dsp.filters` as matrices, since runtimes' Fourier transforms are slow."""
+
+import math
+from fractions import Fraction
+from itertools import count
+
+import numpy as np
+
+from mi_dl.dsp.filters import Band, band_gain, rate_ratio, settling_seconds, smooth_number
+from mi_dl.export.record_graph.values import Value, arange, concatenate, minimum, where
+
+# An odd rate is resampled by a simple ratio that is this close, which keeps the matrices small.
+_RATE_TOLERANCE = 1e-3
+_SIMPLE_NUMERATOR = 125
+_LEAST_BLOCK = 32
+# A response is cut off after this many cycles of a low-pass or a high-pass corner, or this many
+# samples where half the sampling rate is what limits the band.
+_LOWPASS_CYCLES, _HIGHPASS_CYCLES, _SINC_SAMPLES = 6.0, 1.6, 64
+# The baseline is slow, so a few polynomials describe it over a tenth of a cycle.
+_BASELINE_CYCLES, _BASELINE_TERMS = 0.1, 5
+_FREQUENCIES = 2048
+
+
+def simple_ratio(fs: float, fs_out: float) -> Fraction:
+    exact = rate_ratio(fs, fs_out)
+    if exact.numerator <= _SIMPLE_NUMERATOR:
+        return exact
+    nearby = (1 / (1 / exact).limit_denominator(most) for most in count(20, 5))
+    return next(ratio for ratio in nearby if abs(ratio / exact - 1) < _RATE_TOLERANCE)
+
+
+def close_the_loop(signal: Value, fs: float, fs_out: float, bands: list[Band]) -> Value:
+    """`signal` and the bridge from its end to its start, as long as Python's transform has it."""
+    period, time = rate_ratio(fs, fs_out).denominator, signal.size()
+    periods = (time + math.ceil(settling_seconds(bands) * fs) + period - 1) // period
+    lengths = [1]
+    while lengths[-1] < 2**30:
+        lengths.append(smooth_number(lengths[-1] + 1))
+    length = where(periods <= lengths, lengths, lengths[-1]).min() * period
+    steps = arange(length - time)
+    folded = steps % (2 * time)
+    inward = minimum(folded, 2 * time - 1 - folded)
+    fade = 0.5 - 0.5 * ((steps + 0.5) * (np.pi / (length - time))).op("Cos")
+    by_time = signal.transpose()
+    end = by_time.take(time - 1 - inward).transpose()
+    start = by_time.take(inward.take(length - time - 1 - steps)).transpose()
+    return concatenate([signal, end + fade * (start - end)], axis=1)
+
+
+def _frames(rows: Value, count: Value, side: int) -> Value:
+    """(rows, count + 2 side, width) -> (rows, count, each block with `side` on either side)."""
+    return rows.take(arange(count)[:, None] + np.arange(2 * side + 1), axis=1).reshape(0, 0, -1)
+
+
+def _blocks_of_loop(loop: Value, count: Value, width: int, side: int) -> Value:
+    reach = side * width
+    whole = concatenate([loop[:, -reach:], loop, loop[:, : reach + width]], axis=1)
+    return whole[:, : (count + 2 * side) * width].reshape(0, -1, width)
+
+
+def _response(seconds: np.ndarray, fs: float, top_hz: float, band: Band) -> np.ndarray:
+    """What a sample at `fs` adds to the output that lies `seconds` from it."""
+    top_hz = min(top_hz, 3 * (band[1] or top_hz))
+    hz = (np.arange(_FREQUENCIES) + 0.5) * top_hz / _FREQUENCIES
+    gain = band_gain(hz, *band) * (2 * top_hz / _FREQUENCIES / fs)
+    distances, places = np.unique(np.abs(seconds).round(9), return_inverse=True)
+    parts = np.array_split(distances, 1 + len(distances) // 1024)
+    values = np.concatenate([np.cos(2 * np.pi * np.outer(part, hz)) @ gain for part in parts])
+    return values[places].reshape(seconds.shape)
+
+
+def filter_loop(loop: Value, time: Value, fs: float, ratio: Fraction, band: Band) -> Value:
+    """The first `time` samples of a closed loop, filtered, at `ratio` times the rate."""
+    highpass_hz, lowpass_hz = band
+    if ratio == 1 and not any(band):
+        return loop[:, :time]
+    top_hz = fs * min(float(ratio), 1) / 2
+    reach = max(
+        _HIGHPASS_CYCLES / (highpass_hz or np.inf), _LOWPASS_CYCLES / (lowpass_hz or np.inf)
+    )
+    if ratio != 1 and band_gain(np.array([top_hz]), *band)[0] > 1e-3:
+        reach = max(reach, _SINC_SAMPLES / (2 * top_hz))
+    periods = math.ceil(_LEAST_BLOCK / min(ratio.numerator, ratio.denominator))
+    width, outputs = periods * ratio.denominator, periods * ratio.numerator
+    side = math.ceil(reach * fs / width)
+
+    inputs = np.arange(-side * width, (side + 1) * width)
+    seconds = (inputs[:, None] - np.arange(outputs) / float(ratio)) / fs
+    taper = np.sin(np.pi / 2 * np.clip(4 * (1 - np.abs(seconds) / reach), 0, 1)) ** 2
+    matrix = _response(seconds, fs, top_hz, band) * taper
+    # An offset of the leads must pass whole or not at all.
+    matrix += taper * ((0 if highpass_hz else 1) - matrix.sum(axis=0)) / taper.sum(axis=0)
+
+    blocks = (time + width - 1) // width
+    filtered = _frames(_blocks_of_loop(loop, blocks, width, side), blocks, side) @ matrix
+    length = (time * ratio.numerator + ratio.denominator - 1) // ratio.denominator
+    return filtered.reshape(0, -1)[:, :length]
+
+
+def remove_baseline(loop: Value, fs: float, highpass_hz: float) -> Value:
+    """The high-pass of a whole closed loop. Its response lasts seconds, too long for one matrix."""
+    width = max(round(_BASELINE_CYCLES * fs / highpass_hz), 1)
+    side = math.ceil(_HIGHPASS_CYCLES * fs / highpass_hz / width)
+    powers = np.vander(np.linspace(-1, 1, width), min(_BASELINE_TERMS, width), increasing=True)
+    basis = np.linalg.qr(powers)[0]
+
+    hz = np.fft.rfftfreq(16 * (side + 1) * width, 1 / fs)
+    response = np.fft.irfft(1 - band_gain(hz, highpass_hz, None))
+    mixing = np.concatenate(
+        [
+            basis.T @ np.array([_shifted(response, term, block) for term in basis.T]).T
+            for block in range(-side, side + 1)
+        ]
+    )
+    level = mixing[:: basis.shape[1], 0]
+    level /= level.sum()
+
+    blocks = (loop.size() + width - 1) // width
+    terms = _blocks_of_loop(loop, blocks, width, side) @ basis
+    baseline = _frames(terms, blocks, side) @ mixing @ basis.T
+    return loop - baseline.reshape(0, -1)[:, : loop.size()]
+
+
+def _shifted(response: np.ndarray, term: np.ndarray, block: int) -> np.ndarray:
+    """A block that holds `term`, filtered, as it shows `block` blocks later."""
+    width = len(term)
+    return np.convolve(response[block * width + np.arange(1 - width, width)], term, "valid")
+
+
+def moving_sum(rows: Value, length: int) -> Value:
+    """Over an odd `length` of samples around each, with zeros beyond the ends."""
+    width, time = _LEAST_BLOCK, rows.size()
+    blocks = (time + width - 1) // width
+    padded = rows.pad(width, (blocks + 1) * width - time).reshape(0, -1, width)
+    near = np.abs(np.arange(-width, 2 * width)[:, None] - np.arange(width)) <= length // 2
+    return (_frames(padded, blocks, 1) @ near).reshape(0, -1)[:, :time]

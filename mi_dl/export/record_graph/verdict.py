@@ -1,0 +1,130 @@
+"""The whole graph: from the inspected signal to beats, through model.onnx, to a verdict."""
+
+import json
+
+import numpy as np
+import onnx
+from onnx import helper
+
+from mi_dl.about import NOTICE, __version__
+from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
+from mi_dl.export.record_graph.filters import (
+    close_the_loop,
+    filter_loop,
+    remove_baseline,
+    simple_ratio,
+)
+from mi_dl.export.record_graph.inspection import Inspection, inspect_signal
+from mi_dl.export.record_graph.leads import Layout
+from mi_dl.export.record_graph.statistics import at_least, median
+from mi_dl.export.record_graph.values import FLOAT, INT, Recorder, Value, choose, maximum, where
+from mi_dl.features.graph import IR_VERSION, OPSET
+from mi_dl.features.waveform import Waveform
+from mi_dl.inference.bundle import FINDINGS, GRAPH, Bundle, Description
+from mi_dl.records.lead_sets import CHEST_BITS, CHEST_SETS, LIMBS, WALL_LEADS, set_number
+
+FORMAT_VERSION = 1
+MIN_SECONDS = 5
+_ROW_OUTPUTS = ("mi_probability", "site_probabilities")
+
+
+def _filtered(inspection: Inspection, layout: Layout) -> Value:
+    """The model's leads at about 1000 Hz."""
+    fs, settings = layout.fs, layout.settings
+    signal = layout.mixing(inspection.leads, settings.leads) @ inspection.signal
+    loop = close_the_loop(signal, fs, BEAT_FS, [(settings.highpass_hz, settings.lowpass_hz)])
+    if settings.highpass_hz:
+        loop = remove_baseline(loop - loop[:, :1], fs, settings.highpass_hz)
+    ratio = simple_ratio(fs, BEAT_FS)
+    signal = filter_loop(loop, signal.size(), fs, ratio, (None, settings.lowpass_hz))
+    if settings.normalize == "peak":
+        signal /= maximum(abs(signal).max(1), 1e-6)[:, None]
+    return signal
+
+
+def _rows(inspection: Inspection, layout: Layout, description: Description) -> Value:
+    """What `Bundle.inputs` gives, or one beat of zeros if the signal is not usable."""
+    signal = _filtered(inspection, layout)
+    peaks = (inspection.peaks * float(simple_ratio(layout.fs, BEAT_FS))).rint()
+    whole = (peaks >= SAMPLES_BEFORE) & (peaks + SAMPLES_AFTER < signal.size())
+    peaks = at_least(peaks.compress(whole & inspection.usable), 1, SAMPLES_BEFORE)
+
+    # A median is slow, and a network on the thinned waveform reads only every step-th sample.
+    features = dict(description.features)
+    thinned = Waveform(**features) if features.pop("name") == Waveform.name else Waveform()
+    samples = np.arange(BEAT_LENGTH)[thinned.samples]
+    beats = signal.transpose().take(peaks[:, None] + (samples - SAMPLES_BEFORE)).transpose(0, 2, 1)
+    if layout.settings.beats == "median":
+        beats = median(beats.transpose(1, 2, 0))[None]
+    if thinned.step > 1:
+        beats = beats.take(np.abs(np.arange(BEAT_LENGTH)[:, None] - samples).argmin(axis=1), axis=2)
+    return beats * inspection.usable
+
+
+def _threshold(bundle: Bundle, leads: Value, layout: Layout) -> Value | float:
+    if not layout.settings.any_leads:
+        return bundle.description.thresholds["balanced"]
+    limbs = layout.look_up(leads, lambda names: set_number(names) // CHEST_SETS * CHEST_SETS)
+    number = limbs + (leads[LIMBS:] * CHEST_BITS).sum()
+    return leads.recorder.value(bundle.lead_sets.thresholds[:, 0]).take(number)
+
+
+def _add_model(recorder: Recorder, bundle: Bundle) -> None:
+    """The graph of model.onnx, whose outputs make way for the record's own."""
+    graph = onnx.load_from_string(bundle.read(GRAPH)).graph
+    for node in graph.node:
+        node.output[:] = [f"rows/{name}" if name in _ROW_OUTPUTS else name for name in node.output]
+    recorder.nodes.extend(graph.node)
+    recorder.constants.extend(graph.initializer)
+
+
+def build_record_graph(bundle: Bundle, rows: tuple[str, ...], fs: float) -> onnx.ModelProto:
+    """For a model of beats, and an input whose `rows` are those leads at `fs`."""
+    description, recorder = bundle.description, Recorder("record")
+    layout = Layout(rows, fs, description.preprocessing)
+    given, least = Value(recorder, "signal", FLOAT), int(MIN_SECONDS * fs)
+    # What is too short becomes a flat line, which every step can take and none passes.
+    (signal,) = choose(given.size() < least, lambda: [given[:, :0].pad(0, least)], [given])
+    inspection = inspect_signal(signal, layout)
+    _rows(inspection, layout, description).named(description.input)
+    _add_model(recorder, bundle)
+
+    walls = [wall for wall in WALL_LEADS if wall in description.findings]
+    probability = Value(recorder, "rows/mi_probability", FLOAT).mean(0)
+    sites = findings = recorder.value(np.zeros(0))
+    if description.sites:
+        sites = Value(recorder, "rows/site_probabilities", FLOAT).mean(0)
+    if walls:
+        columns = [description.findings.index(wall) for wall in walls]
+        findings = Value(recorder, FINDINGS, FLOAT).mean(0).take(columns)
+    usable = inspection.usable & (probability >= 0)  # which NaN is not
+    mi = usable & (probability >= _threshold(bundle, inspection.leads, layout))
+    peaks = inspection.peaks.rint()[: usable.astype(INT) * given.size()]
+    outputs = [
+        where(usable, probability, 0.0).named("mi_probability").info([]),
+        where(usable, sites, 0.0).named("site_probabilities").info([len(description.sites)]),
+        where(usable, findings, 0.0).named("walls").info([len(walls)]),
+        mi.named("mi").info([]),
+        usable.named("usable").info([]),
+        peaks.named("r_peaks").info(["beats"]),
+    ]
+    model = helper.make_model(
+        recorder.finish([given.info([len(rows), "time"])], outputs),
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        ir_version=IR_VERSION,
+        producer_name="mi_dl",
+        producer_version=__version__,
+    )
+    about = {
+        "format_version": FORMAT_VERSION,
+        "notice": NOTICE,
+        "method": description.method,
+        "fs": fs,
+        "leads": rows,
+        "sites": description.sites,
+        "walls": walls,
+        "warnings": description.warnings,
+    }
+    helper.set_model_props(model, {"mi_dl": json.dumps(about)})
+    onnx.checker.check_model(model)
+    return model
