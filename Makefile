@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-floors lint
+.PHONY: setup demo test test-floors test-light lint
 
 setup: .venv/.installed
 
@@ -39,6 +39,10 @@ test-floors:
 		| sed 's/^torch==.*/torch==$(FLOOR_TORCH)/' > $(FLOORS)/floors.txt
 	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt --editable '.[dev]'
 	OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest $(FLOOR_TESTS)
+
+# Installs ./light in a new environment, so it needs the package index, as `make test` does not.
+test-light: setup
+	MI_DL_TEST_INSTALL=1 $(BIN)/pytest tests/test_light_install.py
 
 lint: setup
 	$(BIN)/ruff check .

@@ -50,10 +50,17 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> object:
-    if name in ("dsp", "models"):
-        return import_module(f"mi_dl.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"mi_dl.{_HOMES[name]}"), name)
+    try:
+        if name in ("dsp", "models"):
+            return import_module(f"mi_dl.{name}")
+        if name in _HOMES:
+            return getattr(import_module(f"mi_dl.{_HOMES[name]}"), name)
+    except ModuleNotFoundError as error:
+        from mi_dl.errors import full_install_advice
+
+        if advice := full_install_advice(f"mi_dl.{name}", error):
+            raise ModuleNotFoundError(advice, name=error.name) from None
+        raise
     raise AttributeError(f"module 'mi_dl' has no attribute '{name}'")
 
 

@@ -12,7 +12,13 @@ class UsageError(MiDlError, ValueError):
 
 
 class RecordError(MiDlError):
-    """A recording that cannot be read, or not without guessing."""
+    """A recording that cannot be read, or not without guessing.
+
+    Among the outcomes of `predict_many`, it has the `record` and `start` of a Prediction.
+    """
+
+    record: str | None = None
+    start: float | None = None
 
 
 class SignalQualityError(RecordError):
@@ -36,3 +42,20 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean '{by_lower[nearest[0]]}'?"
     return f"Choose from: {', '.join(by_lower.values())}."
+
+
+# What the light install leaves out, by the name that it is imported by.
+_LEFT_OUT = {
+    *("arro3", "filelock", "jsonargparse", "numba", "onnx", "onnxscript", "pytorch_lightning"),
+    *("scipy", "sklearn", "tensorboard", "torch", "torchmetrics", "urllib3", "wfdb", "yaml"),
+}
+
+
+def full_install_advice(work: str, error: ModuleNotFoundError) -> str | None:
+    """What to install for `work`, if `error` comes from the light install."""
+    if error.name not in _LEFT_OUT:
+        return None
+    return (
+        f"{work} needs {error.name}, which is not installed. The light install only predicts and "
+        "reports: get everything with `pip install .` in a clone of mi_dl."
+    )

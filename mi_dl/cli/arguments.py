@@ -72,11 +72,13 @@ def _add_predict(parser: Parser) -> None:
     add("--leads", metavar="I,II,...", help="the names of unnamed columns, in order")
     add("--start", type=float, metavar="SECONDS", help="read from this time")
     add("--duration", type=_positive, metavar="SECONDS", help="read only this long")
+    add("--window", type=_positive, metavar="SECONDS", help="a verdict for every so many seconds")
     add("--layout", choices=("3x4", "6x2"), help="of paper whose columns lie side by side")
     add("--age", type=_positive, metavar="YEARS", help="for the ST rule, in place of the file's")
     add("--sex", type=str.lower, choices=("female", "male"), help="likewise")
     add("--operating-point", choices=("balanced", "high-sensitivity"), default="balanced")
     add("--json", action="store_true", help="print one JSON object a line")
+    add("--csv", type=Path, metavar="FILE", help="write a table; an interrupted batch then goes on")
     add("--report", type=Path, metavar="DIR", help="write an HTML page for each record")
 
 
@@ -137,9 +139,17 @@ def _build_parser() -> Parser:
     own.add_argument("--level", choices=("beat", "record", "patient"), default="record")
     own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/comparison-N")
 
-    own = command("export", "runs", "Write a run as an ONNX model folder, checked against torch.")
-    own.add_argument("run", type=Path, metavar="RUN")
-    own.add_argument("--out", type=Path, metavar="MODEL", required=True)
+    own = command("export", "exporting", "Write a checked ONNX model folder, for deployment.")
+    own.add_argument("source", metavar="RUN_OR_MODEL", help="or a shipped model's name")
+    own.add_argument("--out", type=Path, metavar="DIR", required=True)
+    own.add_argument(
+        "--fs", type=_positive, metavar="HZ", help="add record.onnx, for raw ECGs at this rate"
+    )
+    own.add_argument(
+        "--frank",
+        choices=("measured", "kors"),
+        help="measured: record.onnx takes X, Y and Z instead of the twelve leads",
+    )
     own.add_argument("--fold", type=int, default=1, help="of a k-fold run; default: 1")
     own.add_argument("--overwrite", action="store_true", help="replace a model that is there")
     _add_trust(own)

@@ -8,7 +8,7 @@ from importlib import import_module
 from types import ModuleType
 
 from mi_dl.cli.arguments import parse_arguments
-from mi_dl.errors import MiDlError, UsageError
+from mi_dl.errors import MiDlError, UsageError, full_install_advice
 
 
 def _import_quickly(name: str) -> ModuleType:
@@ -35,6 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MiDlError as error:
         print(f"mi-dl: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
+    except ModuleNotFoundError as error:
+        work = "this model" if arguments.command == "predict" else arguments.command
+        if not (advice := full_install_advice(work, error)):
+            raise
+        print(f"mi-dl: {advice}", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("mi-dl: interrupted.", file=sys.stderr)
         return 130

@@ -5,30 +5,20 @@ import gc
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from collections import Counter
+from contextlib import closing
 
 from mi_dl.about import NOTICE
-from mi_dl.errors import RecordError, StorageError, UsageError
-from mi_dl.inference.many_files import MIN_FILES, predict_files, read_as_asked
-from mi_dl.inference.predictor import Prediction, Predictor, analyse
+from mi_dl.errors import StorageError, UsageError
+from mi_dl.inference.batch import Batch
+from mi_dl.inference.outcomes import FILE_OPTIONS, PERSON_OPTIONS, Outcome, Reading, window_name
+from mi_dl.inference.predictor import Prediction, Predictor
 from mi_dl.inference.remarks import mimic_remark, st_remark
-from mi_dl.records.discovery import list_recordings
 
-_READ_OPTIONS = ("fs", "units", "leads", "start", "duration", "layout", "age", "sex")
 _JSON_FIELDS = (
     *("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings"),
     *("leads", "walls", "st_elevation", "mimics"),
 )
-
-
-def _expand(given: list[str]) -> list[str]:
-    """Name each recording in the given files and folders, and say what else the folders hold."""
-    listing = list_recordings(given)
-    if listing.passed_over:
-        print(listing.account(), file=sys.stderr)
-    return listing.names
 
 
 def _rounded(probability: float) -> str:
@@ -38,7 +28,8 @@ def _rounded(probability: float) -> str:
     )
 
 
-def _as_text(name: str, prediction: Prediction) -> str:
+def _as_text(prediction: Prediction) -> str:
+    name = window_name(prediction.record, prediction.start)
     verdict = "MI" if prediction.mi else "no MI"
     if prediction.site:
         verdict += (
@@ -59,60 +50,68 @@ def _as_text(name: str, prediction: Prediction) -> str:
     return "\n  ".join([line, *filter(None, below)])
 
 
-def _print(name: str, outcome: Prediction | RecordError, as_json: bool) -> None:
-    if as_json:
+def _print(outcome: Outcome, arguments: Namespace) -> None:
+    if arguments.json:
+        start = {} if outcome.start is None else {"start": outcome.start}
         fields = {"error": str(outcome)}
         if isinstance(outcome, Prediction):
             fields = {field: getattr(outcome, field) for field in _JSON_FIELDS}
-        print(json.dumps({"record": name, **fields}), flush=True)
-    elif isinstance(outcome, Prediction):
-        print(_as_text(name, outcome), flush=True)
-    else:
+        print(json.dumps({"record": outcome.record, **start, **fields}), flush=True)
+    elif not isinstance(outcome, Prediction):
         print(f"refused: {outcome}", file=sys.stderr)
+    elif not arguments.csv:
+        print(_as_text(outcome), flush=True)
 
 
-def _one_by_one(
-    predictor: Predictor, names: list[str], options: dict[str, Any], report_folder: Path | None
-) -> Iterator[Prediction | RecordError]:
-    report = None
-    if report_folder:
-        from mi_dl.reports.record_report import RecordReports
-
-        report = RecordReports(report_folder)
-    for name in names:
-        try:
-            record = read_as_asked(name, options)
-            analysis = analyse(predictor, record)
-        except RecordError as error:
-            yield error
-            if report:
-                report.add_refusal(name, str(error))
-        else:
-            yield analysis.prediction
-            if report:
-                report.add(name, record, analysis)
-    if report:
-        print(f"Report: {report.finish()}", file=sys.stderr)
+def _closing_count(batch: Batch, counts: Counter[str], windows: bool) -> str:
+    total = counts["MI"] + counts["no MI"] + counts["refused"]
+    subject = f"{len(batch.items):,} recording{'s' * (len(batch.items) != 1)}"
+    if windows:
+        subject = f"{total:,} window{'s' * (total != 1)} of {subject}"
+    text = (
+        f"{subject}: {counts['MI']:,} MI, {counts['no MI']:,} no MI, "
+        f"{counts['refused']:,} refused. {counts['ST']:,} with ST elevation."
+    )
+    return text + f" {batch.resumed:,} kept from the interrupted run." * bool(batch.resumed)
 
 
 def predict(arguments: Namespace) -> int:
     # Python's last search for garbage would take a tenth of a cold run, and free nothing of use.
     atexit.register(gc.freeze)
+    options = {key: getattr(arguments, key) for key in FILE_OPTIONS + PERSON_OPTIONS}
+    reading, reports = Reading(options, arguments.window), None
     try:
         predictor = Predictor.load(arguments.model, operating_point=arguments.operating_point)
     except StorageError as error:
         raise UsageError(str(error)) from error
-    names = _expand(arguments.files)
-    options = {key: getattr(arguments, key) for key in _READ_OPTIONS}
-    if len(names) >= MIN_FILES and not arguments.report:
-        outcomes = predict_files(names, arguments.model, arguments.operating_point, options)
-    else:
-        outcomes = _one_by_one(predictor, names, options, arguments.report)
+    if arguments.report:
+        from mi_dl.reports.prediction_reports import RecordReports
 
-    refused = False
-    for name, outcome in zip(names, outcomes, strict=True):
-        refused |= isinstance(outcome, RecordError)
-        _print(name, outcome, arguments.json)
+        reports = RecordReports(arguments.report, arguments.window)
+    batch = Batch(predictor, arguments.files, reading, arguments.csv, reports)
+    if batch.listing.passed_over:
+        print(batch.listing.account(), file=sys.stderr)
+
+    counts: Counter[str] = Counter()
+    try:
+        with closing(batch.outcomes(progress=sys.stderr.isatty())) as outcomes:
+            for outcome in outcomes:
+                if isinstance(outcome, Prediction):
+                    counts["MI" if outcome.mi else "no MI"] += 1
+                    counts["ST"] += bool(outcome.st_elevation)
+                else:
+                    counts["refused"] += 1
+                _print(outcome, arguments)
+    except KeyboardInterrupt:
+        if arguments.csv:
+            print("The work so far is kept. Run the same command to go on.", file=sys.stderr)
+        raise
+    if len(batch.items) > 1 or arguments.window or arguments.csv:
+        print(_closing_count(batch, counts, bool(arguments.window)), file=sys.stderr)
+    if arguments.csv:
+        print(f"Table: {arguments.csv}", file=sys.stderr)
+    if reports:
+        print(f"Report: {reports.finish()}", file=sys.stderr)
     if not arguments.json:
         print(NOTICE)
-    return int(refused)
+    return int(counts["refused"] > 0)

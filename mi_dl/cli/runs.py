@@ -1,4 +1,4 @@
-"""`mi-dl train`, `evaluate`, `compare` and `export`."""
+"""`mi-dl train`, `evaluate` and `compare`."""
 
 import sys
 from argparse import Namespace
@@ -19,7 +19,6 @@ from mi_dl.config.loading import config_text, load_config, preset_names
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.evaluation.comparison import COLUMNS, Comparison, compare_runs
 from mi_dl.evaluation.summary import STAGES
-from mi_dl.export.model_folder import export_run
 from mi_dl.inference.bundle import MODEL_IN_RUN
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
 from mi_dl.runs.pipeline import train_run
@@ -64,17 +63,6 @@ def evaluate(arguments: Namespace) -> None:
     )
     if metrics:
         _finish(metrics, out)
-
-
-def export(arguments: Namespace) -> None:
-    run = Run.open(arguments.run, arguments.trust_code)
-    difference = export_run(run, arguments.out, arguments.fold, arguments.overwrite)
-    print(
-        f"{arguments.out}: fold {arguments.fold} of {run.facts.folds}, "
-        f"within {difference:.0e} of the trained model."
-    )
-    for warning in run.facts.warnings:
-        print(f"Warning: {warning}")
 
 
 def _tables(comparison: Comparison) -> dict[str, str]:

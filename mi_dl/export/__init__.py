@@ -1,1 +1,1 @@
-"""From a trained run to ONNX graphs and a model folder."""
+"""From a trained run or a model to ONNX graphs and a model folder."""

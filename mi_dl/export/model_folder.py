@@ -12,8 +12,10 @@ import numpy as np
 from mi_dl.batches.prepared_cohort import PreparedCohort, identity_hashes
 from mi_dl.batches.splits import TRAIN, VALIDATION
 from mi_dl.datasets.synthetic import simulate_record
-from mi_dl.errors import StorageError, UsageError
+from mi_dl.errors import StorageError
+from mi_dl.export.copied_model import check_destination
 from mi_dl.export.model_graph import build_graph
+from mi_dl.export.record_model import RecordInput, add_record_graph
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference import bundle
@@ -28,14 +30,6 @@ TOLERANCE = 1e-4
 _REFERENCE_RECORDS = 64
 _TEST_VECTOR_ROWS = 2
 _CHECKED_LEAD_SETS = (["II"], ["I", "II", "V2"], ["V1", "V6"])
-_MODEL_FILES = {
-    bundle.DESCRIPTION,
-    bundle.GRAPH,
-    bundle.LEAD_SETS,
-    bundle.REFERENCE_BEAT,
-    bundle.SEEN,
-    bundle.TEST_VECTOR,
-}
 
 
 def _array_bytes(array: np.ndarray) -> bytes:
@@ -117,15 +111,15 @@ def _largest_difference(model: FoldModel, exported: Bundle) -> float:
     return max(float(np.abs(ours - theirs).max(initial=0)) for ours, theirs in pairs)
 
 
-def export_run(run: Run, out: Path, fold: int = 1, overwrite: bool = False) -> float:
+def export_run(
+    run: Run, out: Path, fold: int = 1, overwrite: bool = False, record: RecordInput | None = None
+) -> float:
     """Return the largest difference between the exported and the trained model's probabilities."""
     run.check_fold(fold)
-    if out.is_file() or not {path.name for path in out.glob("*")} <= _MODEL_FILES:
-        raise UsageError(f"{out}: holds something other than a model. Choose another --out.")
-    if any(out.glob("*")) and not overwrite:
-        raise UsageError(f"{out}: already holds a model. Add --overwrite, or choose another --out.")
-
+    check_destination(out, overwrite)
     model, description = FoldModel(run, fold), _describe(run, fold)
+    if record:
+        record.check_fits(description)
     files = {bundle.GRAPH: build_graph(model, description).SerializeToString()}
     lead_sets = [bundle.LEAD_SETS] if description.preprocessing.any_leads else []
     for name in (bundle.REFERENCE_BEAT, bundle.SEEN, *lead_sets):
@@ -149,4 +143,6 @@ def export_run(run: Run, out: Path, fold: int = 1, overwrite: bool = False) -> f
             )
         vector = json.dumps(_test_vector(exported), separators=(",", ":"))
         write_bytes(folder / bundle.TEST_VECTOR, vector.encode())
+        if record:
+            add_record_graph(exported, record, out)
     return difference

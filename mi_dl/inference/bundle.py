@@ -29,10 +29,22 @@ from mi_dl.storage import read_document
 FORMAT_VERSION = 2
 DESCRIPTION = "model.json"
 GRAPH = "model.onnx"
+RECORD_GRAPH = "record.onnx"
+RECORD_DESCRIPTION = "record.json"
 REFERENCE_BEAT = "reference_beat.npy"
 SEEN = "seen.npy"
 LEAD_SETS = "lead_sets.csv"
 TEST_VECTOR = "test_vector.json"
+FILES = (
+    DESCRIPTION,
+    GRAPH,
+    RECORD_GRAPH,
+    RECORD_DESCRIPTION,
+    REFERENCE_BEAT,
+    SEEN,
+    LEAD_SETS,
+    TEST_VECTOR,
+)
 # Where a run keeps its exported model.
 MODEL_IN_RUN = "model"
 
@@ -154,6 +166,11 @@ class Bundle:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise StorageError(f"{path}: damaged ({error!r}). {_REMEDY}") from error
 
+    @property
+    def fingerprint(self) -> str:
+        """Differs between models that can give different predictions."""
+        return hashlib.sha256(repr((self.description, self._digests)).encode()).hexdigest()
+
     def _feature_set(self) -> FeatureSet | None:
         if self.description.input == "beats":
             return None
@@ -184,6 +201,14 @@ class Bundle:
         if hashlib.sha256(content).hexdigest() != self._digests.get(name):
             raise StorageError(f"{path}: damaged, its checksum is wrong. {_REMEDY}")
         return content
+
+    def files(self) -> dict[str, bytes]:
+        """The content of each of the folder's own files that is there."""
+        return {
+            name: self.read(name) if name in self._digests else self._file(name).read_bytes()
+            for name in FILES
+            if name in self._digests or (self.folder / name).exists()
+        }
 
     def _array(self, name: str) -> np.ndarray:
         try:

@@ -1,14 +1,14 @@
-"""Predictions for many files, in their order, spread over processes."""
+"""Outcomes for many files, in their order, spread over processes."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+import os
+import warnings
+from collections.abc import Generator, Sequence
 from functools import cache
-from typing import Any
+from pathlib import Path
 
-from mi_dl.errors import RecordError
-from mi_dl.inference.predictor import Prediction, Predictor
-from mi_dl.records.reader import read_record
-from mi_dl.records.record import Record
+from mi_dl.inference.bundle import Bundle
+from mi_dl.inference.outcomes import Item, Reading, Step, predict_item
+from mi_dl.inference.predictor import Predictor
 
 # Below this, starting processes costs more than it saves.
 MIN_FILES = 200
@@ -16,40 +16,43 @@ MIN_FILES = 200
 _MAX_PROCESSES = 8
 _FILES_PER_TASK = 25
 
-_load_once = cache(Predictor.load)
+# The models' folders, their fingerprint and the operating point.
+_Recipe = tuple[tuple[Path, ...], str, str]
 
 
-def read_as_asked(name: str, options: Mapping[str, Any]) -> Record:
-    """`options` are those of `read_record`, and an `age` and `sex` that replace the file's."""
-    record = read_record(name, **{k: v for k, v in options.items() if k not in ("age", "sex")})
-    return replace(
-        record, age=options.get("age") or record.age, sex=options.get("sex") or record.sex
-    )
+@cache
+def _load_once(recipe: _Recipe) -> Predictor:
+    """The fingerprint tells a model from one that has since been exported in its place."""
+    return Predictor([Bundle(folder) for folder in recipe[0]], recipe[2])
 
 
-def _predict_task(
-    names: Sequence[str], model: str | None, operating_point: str, options: Mapping[str, Any]
-) -> list[Prediction | RecordError]:
-    predictor = _load_once(model, operating_point=operating_point)
-    outcomes: list[Prediction | RecordError] = []
-    for name in names:
-        try:
-            outcomes.append(predictor.predict(read_as_asked(name, options)))
-        except RecordError as error:
-            outcomes.append(error)
-    return outcomes
+def _predict_task(items: Sequence[Item], recipe: _Recipe, reading: Reading, cwd: str) -> list[Step]:
+    os.chdir(cwd)  # a process may be left from a call in another folder
+    predictor = _load_once(recipe)
+    return [Step(step.outcome) for item in items for step in predict_item(predictor, item, reading)]
 
 
-def predict_files(
-    names: Sequence[str], model: str | None, operating_point: str, options: Mapping[str, Any]
-) -> Iterator[Prediction | RecordError]:
-    """One outcome a file. `options` are those of `read_as_asked`."""
+def predict_in_processes(
+    predictor: Predictor, items: Sequence[Item], reading: Reading
+) -> Generator[Step, None, None]:
+    """One step an item, since `reading` has no window."""
     from joblib import Parallel, cpu_count, delayed, parallel_config
 
+    bundles = predictor._bundles
+    folders = tuple(bundle.folder for bundle in bundles)
+    recipe = folders, "".join(b.fingerprint for b in bundles), predictor._operating_point
     tasks = (
-        delayed(_predict_task)(names[i : i + _FILES_PER_TASK], model, operating_point, options)
-        for i in range(0, len(names), _FILES_PER_TASK)
+        delayed(_predict_task)(items[i : i + _FILES_PER_TASK], recipe, reading, str(Path.cwd()))
+        for i in range(0, len(items), _FILES_PER_TASK)
     )
     with parallel_config(backend="loky", idle_worker_timeout=5, inner_max_num_threads=1):
-        for outcomes in Parallel(min(cpu_count(), _MAX_PROCESSES), return_as="generator")(tasks):
-            yield from outcomes
+        results = Parallel(min(cpu_count(), _MAX_PROCESSES), return_as="generator")(tasks)
+    try:
+        for steps in results:
+            yield from steps
+    finally:
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore"
+            )  # that tasks were cancelled, when the caller stops early
+            results.close()

@@ -1,15 +1,18 @@
 """From a Record to a verdict."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mi_dl.errors import RecordError, UsageError, did_you_mean
-from mi_dl.features.preprocessing import Prepared, prepare
+from mi_dl.features.preprocessing import Prepared, Preprocessing, prepare
 from mi_dl.inference.bundle import DEFAULTS, OPERATING_POINTS, PRETRAINED, Bundle, find_model
 from mi_dl.inference.st_rule import elevated_leads, j_levels
+from mi_dl.quality.beat_changes import check_beat_changes
 from mi_dl.records.lead_sets import ALL_TWELVE, WALL_LEADS, set_number, unseen_walls
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide
 from mi_dl.records.record import Record
@@ -32,6 +35,7 @@ class Prediction:
         walls: the probability of an infarct in each wall, whatever the others have.
         st_elevation: the leads that meet the guideline's rule, which no model has a part in.
         mimics: what else the model finds that can pass for an infarct, or hide one.
+        start: of a window, in seconds from the recording's first sample.
     """
 
     record: str
@@ -47,6 +51,7 @@ class Prediction:
     walls: dict[str, float] = field(default_factory=dict)
     st_elevation: list[str] = field(default_factory=list)
     mimics: list[str] = field(default_factory=list)
+    start: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,12 @@ def _fewer_leads(bundle: Bundle, leads: Sequence[str]) -> str:
     return text
 
 
+def band_warnings(settings: Preprocessing, fs: float) -> list[str]:
+    if settings.holds_band(fs):
+        return []
+    return [f"At {fs:g} Hz the record lacks frequencies that the model was trained on."]
+
+
 def analyse(predictor: "Predictor", record: Record, frank: str | None = None) -> Analysis:
     """`frank` overrides the model's choice between measured and estimated Frank leads."""
     bundle = predictor._bundle_for(record)
@@ -100,18 +111,18 @@ def analyse(predictor: "Predictor", record: Record, frank: str | None = None) ->
             f"{beats - len(inputs)} of {beats} beats gave no features and were not used."
         )
         beats = len(inputs)
-    if not settings.holds_band(record.fs):
-        warnings.append(
-            f"At {record.fs:g} Hz the record lacks frequencies that the model was trained on."
-        )
+    warnings += band_warnings(settings, record.fs)
     if leads != settings.leads:
         warnings.append(_fewer_leads(bundle, leads))
+    inspection = prepared.inspection
+    if not inspection.rebuilt:
+        warnings += check_beat_changes(inspection.sound, inspection.peaks)
     probability = float(row_mi.mean())
     threshold = bundle.thresholds(leads)[predictor._operating_point]
     sites = dict(zip(description.sites, row_sites.mean(axis=0).tolist(), strict=True))
     mi = probability >= threshold
     site = max(sites, key=sites.__getitem__) if mi and sites else None
-    levels = j_levels(prepared.inspection.sound, prepared.inspection.peaks)
+    levels = j_levels(inspection.sound, inspection.peaks)
     if levels is None and not set(record.leads).isdisjoint(STANDARD_LEADS):
         warnings.append("No J point: the QRS has no clear end, so ST elevation was not looked for.")
     findings = dict(zip(description.findings, row_findings.mean(axis=0).tolist(), strict=True))
@@ -180,3 +191,31 @@ class Predictor:
     def predict(self, record: Record) -> Prediction:
         """Raises RecordError when the record lacks leads or its signal is unfit."""
         return analyse(self, record).prediction
+
+    def predict_many(
+        self,
+        recordings: Iterable[str | os.PathLike[str] | Record],
+        *,
+        csv: str | os.PathLike[str] | None = None,
+        window: float | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> list[Prediction | RecordError]:
+        """As `mi-dl predict`: an outcome for each recording or window, in order.
+
+        A refusal is returned, not raised, and has the `record` and `start` that it is about.
+
+        Args:
+            recordings: files, folders and Records.
+            csv: where to write the table. With it, an interrupted call goes on where it stopped.
+            window: give a verdict for every so many seconds.
+            progress: show a bar on standard error, if that is a terminal.
+            options: those of `read_record`, and an `age` and `sex` in place of the file's.
+        """
+        from mi_dl.inference.batch import Batch
+        from mi_dl.inference.outcomes import Reading
+
+        batch = Batch(
+            self, recordings, Reading(options, window), None if csv is None else Path(csv)
+        )
+        return list(batch.outcomes(progress))

@@ -14,7 +14,7 @@ from mi_dl.records.record import Record
 _MAX_MILLIVOLTS = 1e8
 
 
-def validated(record: Record) -> Record:
+def validated(record: Record, any_length: bool = False) -> Record:
     try:
         signal = np.asanyarray(record.signal)
         names = [record.leads] if isinstance(record.leads, str) else list(map(str, record.leads))
@@ -37,7 +37,8 @@ def validated(record: Record) -> Record:
         if not (record.age is None or isinstance(record.age, Real)):
             raise RecordError(f"age must be a number of years or None, not {record.age!r}.")
         limits.check_rate(fs := float(record.fs))
-        limits.check_size(*signal.shape, fs)
+        if not any_length:
+            limits.check_size(*signal.shape, fs)
     except RecordError as error:
         raise RecordError(f"{record.name}: {error}") from None
     except (TypeError, ValueError) as error:

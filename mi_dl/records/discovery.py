@@ -32,21 +32,29 @@ class Listing:
         return f"Passed over {files}: {', '.join(shown)}{', ...' if len(kinds) > 5 else '.'}"
 
 
-def list_recordings(given: Iterable[str]) -> Listing:
+def list_recordings(given: Iterable[str], without: Path | None = None) -> Listing:
     """A folder gives its recordings and a stack its ECGs.
 
-    A folder that has none stands for itself, and is refused in turn.
+    A folder that has none stands for itself, and is refused in turn. The file `without` is taken
+    from no folder.
     """
     listing = Listing()
     for name in given:
         found: list[Path] = []
         with suppress(RecordError, OSError):
             if Path(name).is_dir():
-                found, others = _sort_out(name)
+                found, others = (
+                    [path for path in paths if not _is_same(path, without)]
+                    for paths in _sort_out(name)
+                )
                 listing.passed_over += others
         for file in list(map(str, found)) or [name]:
             listing.names += _each_ecg(file)
     return listing
+
+
+def _is_same(path: Path, other: Path | None) -> bool:
+    return other is not None and path.name == other.name and path.resolve() == other.resolve()
 
 
 def _each_ecg(name: str) -> list[str]:

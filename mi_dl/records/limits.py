@@ -7,6 +7,7 @@ from mi_dl.errors import RecordError
 MIN_FS = 50.0
 MAX_FS = 32_000.0
 MAX_SECONDS = 2 * 3600
+MAX_SECONDS_IN_PIECES = 62 * 24 * 3600
 MAX_SAMPLES = 120_000_000  # over all leads; an hour of 15 leads at 2 kHz has 108 million
 MAX_CHANNELS = 512
 MAX_HEADER_BYTES = 1 << 20
@@ -22,7 +23,9 @@ MAX_STACK = 1_000_000
 MAX_VARIABLES = 1_000_000
 MAX_NESTING = 8
 
-WINDOW_ADVICE = "Select a time window with --start and --duration (seconds)."
+WINDOW_ADVICE = (
+    "Select a time window with --start and --duration (seconds), or predict with --window."
+)
 
 
 def check_rate(fs: float) -> None:

@@ -13,6 +13,7 @@ from mi_dl.errors import RecordError, did_you_mean
 from mi_dl.records import limits
 from mi_dl.records.demographics import Person
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, canonical_lead
+from mi_dl.records.pieces import Cursor
 from mi_dl.records.record import Record
 from mi_dl.records.units import MILLIVOLTS_IN, canonical_unit, unit_from_amplitude
 
@@ -48,6 +49,9 @@ class ReadOptions:
     duration: float | None = None
     warnings: list[str] = field(default_factory=list)
     fs_stated: bool = False
+    cursor: Cursor | None = None
+    # Guessed once, so that all pieces of a recording have one scale.
+    guessed_unit: str | None = None
 
     def __post_init__(self) -> None:
         numbers = {"--fs": self.fs, "--start": self.start, "--duration": self.duration}
@@ -152,9 +156,12 @@ class ReadOptions:
             )
         if stop == first:
             raise RecordError(f"--duration {self.duration:g} selects no sample; it is in seconds.")
-        if stop is not None and stop > length:
-            self.warnings.append(f"The recording ends at {length / fs:g} s, before --duration.")
+        ends_early = stop is not None and stop > length
         stop = length if stop is None else min(stop, length)
+        if self.cursor:
+            first, stop = self.cursor.narrow(first, stop, leads, fs)
+        if ends_early and stop == length:
+            self.warnings.append(f"The recording ends at {length / fs:g} s, before --duration.")
         limits.check_size(leads, stop - first, fs)
         return first, stop
 
@@ -178,7 +185,8 @@ class ReadOptions:
                 "Leave out --units, or correct the file."
             )
         if silent := [row for row, unit in enumerate(units) if not (spelt[unit] or default)]:
-            default = unit_from_amplitude(signal[silent] if stated else signal, fs)
+            unnamed = signal[silent] if stated else signal
+            default = self.guessed_unit = self.guessed_unit or unit_from_amplitude(unnamed, fs)
             which = f" for {', '.join(leads[row] for row in silent)}" if stated else ""
             self.warnings.append(
                 f"No units are stated{which}; the amplitude fits {default}. Confirm with --units."
@@ -186,7 +194,14 @@ class ReadOptions:
         for row, unit in enumerate(units):
             if (scale := MILLIVOLTS_IN[spelt[unit] or default or "mV"]) != 1:
                 signal[row] *= scale
-        warnings = tuple(dict.fromkeys(self.warnings))
+        self.warnings = list(dict.fromkeys(self.warnings))
         return Record(
-            signal, tuple(leads), fs, self.name, warnings, person.age, person.sex, self.fs_stated
+            signal,
+            tuple(leads),
+            fs,
+            self.name,
+            tuple(self.warnings),
+            person.age,
+            person.sex,
+            self.fs_stated,
         )

@@ -8,8 +8,10 @@ from typing import Any
 
 from mi_dl.errors import RecordError
 from mi_dl.records.failures import explained
+from mi_dl.records.formats.wfdb_header import Header
 from mi_dl.records.formats.wfdb_record import read_wfdb
 from mi_dl.records.paper_layout import lay_out
+from mi_dl.records.pieces import Cursor
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
@@ -61,16 +63,46 @@ def read_source(source: Source, layout: str | None = None, **options: Any) -> Re
         return record if layout is None else lay_out(record, layout)
 
 
+def read_pieces(source: Source, seconds: float, **given: Any) -> Iterator[Record]:
+    """A recording of any length, in pieces of whole windows of that many `seconds`."""
+    with _naming(source.path):
+        cursor = Cursor(seconds)
+        options = ReadOptions(str(source.path), **given, cursor=cursor)
+        if header := _wfdb_header(source):
+            pieces = cursor.pieces(options.name, lambda: _read_wfdb(header, options))
+        else:
+            from mi_dl.records.formats.single_file import read_file_pieces
+
+            pieces = read_file_pieces(source.main, source.part, options, seconds)
+    while True:
+        with _naming(source.path):  # not around the yield, where the caller's own errors arise
+            piece = next(pieces, None)
+        if piece is None:
+            return
+        yield piece
+
+
+def _wfdb_header(source: Source) -> Header | None:
+    if source.part is not None:
+        return None
+    if source.main.suffix.lower() == ".info":
+        from mi_dl.records.formats.atm_info import read_info
+
+        return read_info(source.main)
+    return source.header
+
+
+def _read_wfdb(header: Header, options: ReadOptions) -> Record:
+    # A record in segments is put together without `options.record`.
+    return replace(read_wfdb(header, options), fs_stated=options.fs_stated)
+
+
 def _read(options: ReadOptions, source: Source) -> Record:
-    if source.part is None and source.header:
-        # A record in segments is put together without `options.record`.
-        return replace(read_wfdb(source.header, options), fs_stated=options.fs_stated)
+    if header := _wfdb_header(source):
+        return _read_wfdb(header, options)
     # A cold start on WFDB does without every other format's code.
-    from mi_dl.records.formats.atm_info import read_info
     from mi_dl.records.formats.single_file import read_file
 
-    if source.part is None and source.main.suffix.lower() == ".info":
-        return read_wfdb(read_info(source.main), options)
     return read_file(source.main, source.part, options)
 
 

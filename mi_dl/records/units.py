@@ -22,6 +22,10 @@ _SUFFIXED = re.compile(r"(.+?)(?:[ _]in)?[ _/,.-]+([^ _/,.-]+)")
 _LONGEST_LABEL = 80
 
 
+class NoSignal(RecordError):
+    """What was read is empty, which a later part of the recording need not be."""
+
+
 def canonical_unit(text: str) -> str | None:
     """Return mV, uV, V or nV for any spelling and letter case of them, else None."""
     word = unicodedata.normalize("NFKC", text).strip(" \t'\"()[]").lower()
@@ -53,7 +57,7 @@ def unit_from_amplitude(signal: np.ndarray, fs: float) -> str:
     """Name the one unit in which `signal` has the size of an ECG."""
     swing = typical_swing(signal, fs)
     if swing == 0:
-        raise RecordError("every lead is flat or empty. Check the electrodes and the export.")
+        raise NoSignal("every lead is flat or empty. Check the electrodes and the export.")
     # Whole numbers may be microvolts, but just as well the counts of a converter with any gain.
     head = signal[:, :5000]
     if np.array_equal(head, np.rint(head), equal_nan=True):

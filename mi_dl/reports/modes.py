@@ -6,6 +6,7 @@ import numpy as np
 from markupsafe import Markup
 
 from mi_dl.dsp.beats import BEAT_LENGTH
+from mi_dl.errors import full_install_advice
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.registry import representation_class
 from mi_dl.features.waveform import Waveform
@@ -21,6 +22,7 @@ _MOST_GAIN = 99
 class Modes:
     title: str
     images: dict[str, Markup]
+    absence: str = ""
 
 
 def _names(tensor: BeatTensor) -> tuple[str, list[str]]:
@@ -39,7 +41,12 @@ def draw_modes(bundle: Bundle, beat: np.ndarray) -> Modes | None:
     if not isinstance(tensor, BeatTensor) or isinstance(tensor, Waveform):
         return None
     title, names = _names(tensor)
-    rows = np.concatenate([beat[:, None], tensor.split(beat[None])[0]], axis=1)
+    try:
+        rows = np.concatenate([beat[:, None], tensor.split(beat[None])[0]], axis=1)
+    except ModuleNotFoundError as error:
+        if not (advice := full_install_advice("Drawing them", error)):
+            raise
+        return Modes(title, {}, advice)
     sizes = np.abs(rows).max(axis=(0, 2)).clip(min=1e-9)
     # Fast modes are tiny beside the beat, so each is enlarged, alike in all leads.
     gains = np.floor(sizes.max() / sizes).clip(1, _MOST_GAIN)

@@ -38,6 +38,11 @@ def _probability(value: float) -> str:
     return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else _number(value)
 
 
+def clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+
+
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -47,7 +52,9 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=_number, signed=_signed, probability=_probability)
+    environment.filters.update(
+        number=_number, signed=_signed, probability=_probability, clock=clock
+    )
     environment.globals.update(
         notice=NOTICE, version=__version__, site_names=SITE_NAMES, interval_plot=interval_plot
     )

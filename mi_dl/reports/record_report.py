@@ -1,8 +1,6 @@
-"""A page for each predicted record, and their index. Nothing here may import torch."""
+"""The page of a predicted record. Nothing here may import torch."""
 
-import re
-from dataclasses import dataclass
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ import numpy as np
 from mi_dl.dsp.amplitudes import ST_OFFSET_MS, measure_beat
 from mi_dl.dsp.beats import BEAT_FS
 from mi_dl.inference.explanation import PARTS, can_explain, explain
-from mi_dl.inference.predictor import Analysis, Prediction
+from mi_dl.inference.predictor import Analysis
 from mi_dl.inference.remarks import mimic_remark, st_remark
 from mi_dl.inference.st_rule import cut_off
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS
@@ -23,23 +21,6 @@ from mi_dl.reports.pages import write_page
 from mi_dl.reports.paper import draw_sheets
 
 INDEX = "index.html"
-_LONGEST_STEM = 60
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """A line of the index: a page with its prediction, or a refusal."""
-
-    name: str
-    page: str = ""
-    prediction: Prediction | None = None
-    refusal: str = ""
-
-
-def _page_name(position: int, name: str) -> str:
-    """The position makes it unique, also where the file system ignores case."""
-    stem = re.sub(r"[^A-Za-z0-9_]+", "-", PurePath(name).stem)[:_LONGEST_STEM].strip("-")
-    return f"{position:04}-{stem or 'record'}.html"
 
 
 def _ecg(excerpt: Excerpt, model_leads: tuple[str, ...]) -> dict[str, Any]:
@@ -91,44 +72,25 @@ def _model_view(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-class RecordReports:
-    """Writes each page as it is added, and keeps only its line of the index."""
-
-    def __init__(self, folder: str | Path) -> None:
-        self._folder = Path(folder)
-        self._entries: list[_Entry] = []
-
-    def add(self, name: str, record: Record, analysis: Analysis) -> None:
-        page = _page_name(len(self._entries) + 1, name)
-        preprocessing = analysis.bundle.description.preprocessing
-        excerpt = take_excerpt(record, analysis.prepared)
-        ecg = _ecg(excerpt, preprocessing.leads)
-        write_page(
-            self._folder / page,
-            "record.html",
-            name=name,
-            index=INDEX,
-            fs=record.fs,
-            band=(HIGHPASS_HZ, min(LOWPASS_HZ, record.fs / 2)),
-            prediction=analysis.prediction,
-            preprocessing=preprocessing,
-            j_levels=analysis.j_levels,
-            cut_offs={lead: cut_off(lead, record.age, record.sex) for lead in analysis.j_levels},
-            st_remark=st_remark(analysis.prediction),
-            mimic_remark=mimic_remark(analysis.prediction),
-            excerpt=excerpt,
-            **ecg,
-            **_median_beat(excerpt, ecg["shown_leads"]),
-            **_model_view(analysis),
-        )
-        self._entries.append(_Entry(name, page, analysis.prediction))
-
-    def add_refusal(self, name: str, message: str) -> None:
-        self._entries.append(_Entry(name, refusal=message))
-
-    def finish(self) -> Path:
-        """Write the index, and return it or the page of the only record."""
-        index = write_page(self._folder / INDEX, "index.html", entries=self._entries)
-        if len(self._entries) == 1 and self._entries[0].page:
-            return self._folder / self._entries[0].page
-        return index
+def write_record_page(path: Path, name: str, record: Record, analysis: Analysis) -> None:
+    preprocessing = analysis.bundle.description.preprocessing
+    excerpt = take_excerpt(record, analysis.prepared)
+    ecg = _ecg(excerpt, preprocessing.leads)
+    write_page(
+        path,
+        "record.html",
+        name=name,
+        index=INDEX,
+        fs=record.fs,
+        band=(HIGHPASS_HZ, min(LOWPASS_HZ, record.fs / 2)),
+        prediction=analysis.prediction,
+        preprocessing=preprocessing,
+        j_levels=analysis.j_levels,
+        cut_offs={lead: cut_off(lead, record.age, record.sex) for lead in analysis.j_levels},
+        st_remark=st_remark(analysis.prediction),
+        mimic_remark=mimic_remark(analysis.prediction),
+        excerpt=excerpt,
+        **ecg,
+        **_median_beat(excerpt, ecg["shown_leads"]),
+        **_model_view(analysis),
+    )

@@ -1,7 +1,6 @@
 """The pages as Chromium loads them, from a loopback server that notes every request."""
 
 import json
-import os
 import shutil
 import subprocess
 import threading
@@ -9,22 +8,18 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from chromium import BROWSER, FLAGS
 
 from mi_dl import Predictor
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.evaluation.comparison import compare_runs
 from mi_dl.evaluation.summary import STAGES
 from mi_dl.inference.predictor import analyse
-from mi_dl.reports.record_report import RecordReports
+from mi_dl.reports.prediction_reports import RecordReports
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
 from mi_dl.runs.results import read_metrics
 
-BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(not BROWSER, reason="no Chromium on PATH")
-FLAGS = [
-    *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-    *("--disable-background-networking", "--disable-component-update"),
-]
 NAME = "<script>"
 # Shows all pages in one start of the browser, and then notes what each turned out to hold.
 HOST = """<!DOCTYPE html><link rel="icon" href="data:,">{frames}<script>
@@ -51,8 +46,7 @@ def load(folder, pages, profile):
 
     frames = "".join(f'<iframe width="360" src="{page}"></iframe>' for page in pages)
     (folder / "host.html").write_text(HOST.format(frames=frames))
-    command = [BROWSER, *FLAGS, f"--user-data-dir={profile}", "--enable-logging=stderr"]
-    command += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    command = [BROWSER, *FLAGS, f"--user-data-dir={profile}"]
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         command += ["--dump-dom", f"http://127.0.0.1:{server.server_port}/host.html"]

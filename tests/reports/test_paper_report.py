@@ -10,7 +10,7 @@ from mi_dl.inference.predictor import analyse
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
 from mi_dl.records.paper_layout import lay_out
 from mi_dl.reports.excerpt import take_excerpt
-from mi_dl.reports.record_report import RecordReports
+from mi_dl.reports.prediction_reports import RecordReports
 
 WHOLE = select_leads(simulate_record(fs=250), STANDARD_LEADS)
 

@@ -14,7 +14,7 @@ from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.features.morphology import Morphology
 from mi_dl.inference.predictor import analyse
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, select_leads
-from mi_dl.reports.record_report import RecordReports
+from mi_dl.reports.prediction_reports import RecordReports
 
 INFERIOR = simulate_record("IMI", fs=500)
 

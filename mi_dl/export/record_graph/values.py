@@ -78,7 +78,8 @@ def _prune(graph: onnx.GraphProto) -> set[str]:
 
 def _kind(given: Any) -> np.dtype:
     dtype = given.dtype if isinstance(given, Value) else np.asarray(given).dtype
-    return {"f": FLOAT, "i": INT, "b": BOOL}[dtype.kind]
+    kinds: dict[str, np.dtype] = {"f": FLOAT, "i": INT, "b": BOOL}
+    return kinds[dtype.kind]
 
 
 def _alike(*given: Any, least: np.dtype = BOOL) -> list["Value"]:

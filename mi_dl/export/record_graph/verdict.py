@@ -78,11 +78,10 @@ def _add_model(recorder: Recorder, bundle: Bundle) -> None:
     recorder.constants.extend(graph.initializer)
 
 
-def build_record_graph(bundle: Bundle, rows: tuple[str, ...], fs: float) -> onnx.ModelProto:
-    """For a model of beats, and an input whose `rows` are those leads at `fs`."""
+def build_record_graph(bundle: Bundle, layout: Layout, warnings: list[str]) -> onnx.ModelProto:
+    """For a model of beats. The `warnings` go into the metadata."""
     description, recorder = bundle.description, Recorder("record")
-    layout = Layout(rows, fs, description.preprocessing)
-    given, least = Value(recorder, "signal", FLOAT), int(MIN_SECONDS * fs)
+    given, least = Value(recorder, "signal", FLOAT), int(MIN_SECONDS * layout.fs)
     # What is too short becomes a flat line, which every step can take and none passes.
     (signal,) = choose(given.size() < least, lambda: [given[:, :0].pad(0, least)], [given])
     inspection = inspect_signal(signal, layout)
@@ -109,7 +108,7 @@ def build_record_graph(bundle: Bundle, rows: tuple[str, ...], fs: float) -> onnx
         peaks.named("r_peaks").info(["beats"]),
     ]
     model = helper.make_model(
-        recorder.finish([given.info([len(rows), "time"])], outputs),
+        recorder.finish([given.info([len(layout.rows), "time"])], outputs),
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
         producer_name="mi_dl",
@@ -119,11 +118,11 @@ def build_record_graph(bundle: Bundle, rows: tuple[str, ...], fs: float) -> onnx
         "format_version": FORMAT_VERSION,
         "notice": NOTICE,
         "method": description.method,
-        "fs": fs,
-        "leads": rows,
+        "fs": layout.fs,
+        "leads": layout.rows,
         "sites": description.sites,
         "walls": walls,
-        "warnings": description.warnings,
+        "warnings": warnings,
     }
     helper.set_model_props(model, {"mi_dl": json.dumps(about)})
     onnx.checker.check_model(model)

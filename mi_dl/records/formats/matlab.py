@@ -32,7 +32,7 @@ _MAX_TEXT = 1 << 20
 
 def read_matlab(path: Path) -> Variables:
     """Real matrices and 1-D arrays of strings, also inside structs and cells. Nothing else."""
-    variables = Variables(from_matlab=True)
+    variables = Variables(from_matlab=True, is_mapped=True)
     try:
         content = np.memmap(path, np.uint8, "r").data
         if bytes(content[:10]) == b"MATLAB 7.3":  # only when a WFDB header names it
@@ -96,6 +96,7 @@ class _Level5:
                         f"it unpacks to more than {MAX_SAMPLES:,} samples. Save it with -v7.3, "
                         "then select a time window with --start and --duration."
                     )
+                self._variables.is_mapped = False
                 inflater = zlib.decompressobj()
                 element = memoryview(inflater.decompress(element, size + 16))[8:]
                 if not inflater.eof:

@@ -40,7 +40,7 @@ def _own_errors() -> Iterator[None]:
 def read_npy(path: Path) -> Variables:
     with _own_errors():
         # Mapping fails if the header claims more than the file holds.
-        return Variables({(): np.lib.format.open_memmap(path, mode="r")})
+        return Variables({(): np.lib.format.open_memmap(path, mode="r")}, is_mapped=True)
 
 
 class _MappedFile(mmap.mmap):
@@ -58,6 +58,7 @@ def read_npz(path: Path) -> Variables:
     with _own_errors():
         # It reads through a map, which leaves no open file behind and which processes can share.
         archive = zipfile.ZipFile(_MappedFile.of(path))
+        variables.is_mapped = not any(info.compress_type for info in archive.infolist())
         for info in archive.infolist():
             if info.filename.endswith(".npy"):
                 member = _Member(path, archive, info)

@@ -24,6 +24,7 @@ class Format(NamedTuple):
         reader: 'module.function' in this package. It takes a path and ReadOptions and gives a
             Record or, if `holds_arrays`, takes a path and gives Variables.
         suffixes: tell what a file was meant to be when its content is past recognising.
+        seeks: its reader takes a part of a recording without decoding the rest.
         isolated: its library can crash on a damaged file, and so runs in a second process.
         variant: the format to use instead, where only that library can tell.
         refusal: the remedy, for a format that is known but not read.
@@ -35,6 +36,7 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...] = ()
     reader: str = ""
     holds_arrays: bool = False
+    seeks: bool = False
     isolated: bool = False
     variant: Callable[[Path], "Format | None"] = lambda path: None
     refusal: str = ""
@@ -47,6 +49,10 @@ class Format(NamedTuple):
         from mi_dl.records.formats import isolation
 
         return isolation.call(function, path, *arguments)
+
+    @property
+    def is_table(self) -> bool:
+        return self.reader == _TABLE_READER
 
     def load(self) -> Callable[..., Any]:
         if self.refusal:
@@ -108,7 +114,7 @@ FORMATS = (
     Format("GE CardioSoft XML", xml_root("CardiologyXML"), reader="cardiosoft.read_cardiosoft"),
     Format("Philips XML", xml_root("restingecgdata"), reader="philips.read_philips"),
     Format("HL7 aECG", xml_root("AnnotatedECG"), reader="aecg.read_aecg"),
-    Format("EDF", signatures.is_edf, (".edf", ".rec"), "edf.read_edf"),
+    Format("EDF", signatures.is_edf, (".edf", ".rec"), "edf.read_edf", seeks=True),
     Format(
         "NumPy", starts_with(b"\x93NUMPY"), (".npy",), "numpy_files.read_npy", holds_arrays=True
     ),

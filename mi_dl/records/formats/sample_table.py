@@ -32,16 +32,26 @@ _SPACER_ROWS = 3
 _MAX_COLUMNS = 256
 _MAX_TRANSPOSED_CELLS = 10_000_000
 
+# Their positions in the recording, and their (leads, samples) values.
+_Samples = tuple[np.ndarray, np.ndarray]
+
 
 def read_sample_table(path: Path, options: ReadOptions) -> Record:
+    (record,) = read_table_pieces(path, options)
+    return record
+
+
+def read_table_pieces(path: Path, options: ReadOptions) -> Iterator[Record]:
+    """One piece, unless `options` has a cursor. A table cannot be entered, so it is parsed once."""
     with open_tables(path, canonical_lead) as tables:
         table = tables[0] if len(tables) == 1 else _sheet_with_samples(tables)
         blocks = _blocks(table.rows())
         head = next(blocks, [])
         if not _is_transposed(head):
-            return _read(table, head, blocks, options)
+            yield from _read(table, head, blocks, options)
+            return
         try:
-            return _read(table, _transpose(chain([head], blocks)), iter(()), options)
+            yield from _read(table, _transpose(chain([head], blocks)), iter(()), options)
         except RecordError as error:
             raise RecordError(
                 f"with one lead a row, and columns counted as lines: {error}"
@@ -128,43 +138,65 @@ def _transpose(blocks: Iterator[list[Row]]) -> list[Row]:
     return list(enumerate(map(list, zip(*rows, strict=True)), 1))
 
 
-def _read(table: Table, head: list[Row], rest: Iterator[list[Row]], options: ReadOptions) -> Record:
+def _read(
+    table: Table, head: list[Row], rest: Iterator[list[Row]], options: ReadOptions
+) -> Iterator[Record]:
     layout = find_layout(head, table.aligned, options)
-    leads, fs = len(layout.columns), layout.fs
+    leads, fs, cursor = len(layout.columns), layout.fs, options.cursor
     first, stop = options.bounds(fs)
     longest = limits.longest_record(leads, fs)
-    if (stop is None or stop - first > longest) and table.has_more_lines(
-        first + longest + TITLE_ROWS
-    ):
+    unbounded = not cursor and (stop is None or stop - first > longest)
+    if unbounded and table.has_more_lines(first + longest + TITLE_ROWS):
         limits.check_size(leads, longest + 1, fs)
 
-    kept: list[tuple[np.ndarray, np.ndarray]] = []
+    kept: list[_Samples] = []
+    length = 0
+
+    def assemble() -> Record:
+        begin, end = options.window(leads, length, fs)
+        signal = np.full((leads, end - begin), np.nan, np.float32)
+        for _ in range(len(kept)):
+            positions, values = kept.pop(0)
+            inside = positions < end
+            signal[:, positions[inside] - begin] = values[:, inside]
+            if not inside.all():
+                kept.append((positions[~inside], values[:, ~inside]))
+        _check_separators(signal, list(layout.columns))
+        return options.record(signal, list(layout.columns), layout.units, fs, layout.person)
+
+    for positions, values in _samples(table, head, rest, layout, options):
+        length = int(positions[-1]) + 1
+        asked = min(length, stop or length)
+        inside = (positions >= first) & (positions < asked)
+        kept.append((positions[inside], values[:, inside]))
+        if not cursor:
+            limits.check_size(leads, asked - first, fs)
+        if stop is not None and length > stop:
+            break
+        while cursor and asked - first - cursor.done > cursor.piece_length(leads, fs):
+            yield cursor.advance(options.name, assemble)
+    yield from cursor.pieces(options.name, assemble) if cursor else [assemble()]
+
+
+def _samples(
+    table: Table, head: list[Row], rest: Iterator[list[Row]], layout: Layout, options: ReadOptions
+) -> Iterator[_Samples]:
     position, last_line = -1, head[layout.first_row][0] - 1
     block: list[Row] | None = head[layout.first_row :]
-    while block and (stop is None or position < stop):
+    while block:
         following = next(rest, None)
         lines, times, values, notes = _parse(block, layout, table.aligned, not following, options)
-        if len(lines) and layout.time:
-            steps = layout.time.advance(times, lines)
-        else:
-            steps = np.diff(lines, prepend=last_line)
-            steps -= np.diff(np.searchsorted(notes, lines), prepend=0)
-            steps[steps <= _SPACER_ROWS + 1] = 1
-        positions = position + np.cumsum(steps)
         if len(lines):
+            if layout.time:
+                steps = layout.time.advance(times, lines)
+            else:
+                steps = np.diff(lines, prepend=last_line)
+                steps -= np.diff(np.searchsorted(notes, lines), prepend=0)
+                steps[steps <= _SPACER_ROWS + 1] = 1
+            positions = position + np.cumsum(steps)
             position = int(positions[-1])
-        limits.check_size(leads, min(position + 1, stop or position + 1) - first, fs)
-        inside = (positions >= first) & (positions < (stop or position + 1))
-        kept.append((positions[inside] - first, values[:, inside]))
+            yield positions, values
         last_line, block = block[-1][0], following
-
-    first, stop = options.window(leads, position + 1, fs)
-    signal = np.full((leads, stop - first), np.nan, np.float32)
-    while kept:
-        positions, values = kept.pop()
-        signal[:, positions] = values
-    _check_separators(signal, list(layout.columns))
-    return options.record(signal, list(layout.columns), layout.units, fs, layout.person)
 
 
 def _parse(

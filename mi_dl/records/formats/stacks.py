@@ -27,6 +27,7 @@ class Stack:
 
     def __init__(self, variables: Variables) -> None:
         self._variables = variables
+        self.is_mapped = variables.is_mapped
         self._notes = Notes(variables)
         self._below: dict[Key, list[Key]] = {}
         for key in variables.arrays:

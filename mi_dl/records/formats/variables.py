@@ -27,12 +27,13 @@ class Variables:
 
     An array's attributes lie below it. MATLAB's users stack along the last axis as often as the
     first, which `from_matlab` warns of. `lengths` counts the cells, elements or rows of whatever
-    has its members named by position.
+    has its members named by position. `is_mapped` says that nothing had to be unpacked.
     """
 
     arrays: dict[Key, Array] = field(default_factory=dict)
     from_matlab: bool = False
     lengths: dict[Key, int] = field(default_factory=dict)
+    is_mapped: bool = False
 
     def join_texts(self, key: Key, cells: list[Key]) -> None:
         """Turn a MATLAB cell array that holds only text into one array of strings."""

@@ -12,6 +12,7 @@ from mi_dl.records.formats.wfdb_signal import SignalFile, missing_value
 from mi_dl.records.leads import FRANK_LEADS, lead_list
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
+from mi_dl.records.units import NoSignal
 
 _BLOCK_VALUES = 1 << 22
 _NULL_NAME = "~"
@@ -172,7 +173,7 @@ def _read_segments(header: Header, options: ReadOptions) -> Record:
             parts.append((origin + begin - first, segment, begin, end))
         origin += length
     if not leads:
-        raise RecordError("no segment holds a signal here. Choose another --start.")
+        raise NoSignal("no segment holds a signal here. Choose another --start.")
     options.window(len(leads), origin, fs)
     signal = np.full((len(leads), stop - first), np.nan, np.float32)
     rows = dict(zip(leads, signal, strict=True))

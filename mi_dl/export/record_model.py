@@ -1,0 +1,123 @@
+"""Add record.onnx to a model folder, if it agrees with `predict`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+
+from mi_dl.datasets.synthetic import simulate_record
+from mi_dl.errors import RecordError, StorageError, UsageError
+from mi_dl.export.record_graph.leads import Layout
+from mi_dl.export.record_graph.verdict import build_record_graph
+from mi_dl.inference.bundle import (
+    RECORD_DESCRIPTION,
+    RECORD_GRAPH,
+    Bundle,
+    Description,
+    open_session,
+)
+from mi_dl.inference.predictor import Predictor, analyse, band_warnings
+from mi_dl.records import limits
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, select_leads
+from mi_dl.records.record import Record
+from mi_dl.storage import write_bytes, write_text
+
+TOLERANCE = 0.05
+_PEAK_SECONDS = 0.004
+
+
+@dataclass(frozen=True)
+class RecordInput:
+    """What record.onnx takes: the twelve leads or else the measured Frank leads, at `fs` Hz."""
+
+    fs: float
+    frank: bool = False
+
+    def __post_init__(self) -> None:
+        if not limits.MIN_FS <= self.fs <= limits.MAX_FS:
+            raise UsageError(
+                f"--fs must be {limits.MIN_FS:g} to {limits.MAX_FS:g} Hz, not {self.fs:g}."
+            )
+
+    @property
+    def rows(self) -> tuple[str, ...]:
+        return FRANK_LEADS if self.frank else STANDARD_LEADS
+
+    def check_fits(self, description: Description) -> None:
+        if description.input != "beats":
+            raise UsageError(
+                f"{description.method} computes its features in Python, so it has no "
+                f"{RECORD_GRAPH}. Leave out --fs, or export a model of beats, such as mmdcnn."
+            )
+        if self.frank and not set(leads := description.preprocessing.leads) <= set(FRANK_LEADS):
+            raise UsageError(
+                f"{description.method} reads {', '.join(leads)}, which X, Y and Z do not give. "
+                "Leave out --frank."
+            )
+
+    def warnings(self, description: Description) -> list[str]:
+        """Those that hold for every ECG."""
+        return [*description.warnings, *band_warnings(description.preprocessing, self.fs)]
+
+
+def _trials(given: RecordInput) -> Iterator[tuple[str, Record]]:
+    def simulated(site: str | None, seconds: float) -> Record:
+        return select_leads(simulate_record(site, seconds, given.fs, seed=2), given.rows)
+
+    yield "a healthy ECG", simulated(None, 10)
+    yield "five seconds of an infarct", simulated("AMI", 5)
+    yield "half a minute of an infarct", simulated("ILMI", 30)
+    record = simulated("IMI", 10)
+    if not given.frank:
+        for leads in (["I", "II", "V2"], ["II"], ["II", "III", *STANDARD_LEADS[6:]]):
+            yield f"an ECG of {', '.join(leads)}", select_leads(record, leads)
+    noise = np.random.default_rng(0).normal(0, 0.3, record.signal.shape)
+    for name, signal in {"noise": noise, "a flat line": 0 * noise}.items():
+        yield name, replace(record, signal=signal)
+    yield "an ECG in microvolts", replace(record, signal=1000 * record.signal)
+
+
+def _disagreement(
+    session: onnxruntime.InferenceSession, model: Bundle, record: Record, rows: tuple[str, ...]
+) -> str | None:
+    signal = np.zeros((len(rows), record.signal.shape[1]), np.float32)
+    signal[[rows.index(lead) for lead in record.leads]] = record.signal
+    try:
+        probability, sites, walls, mi, usable, peaks = session.run(None, {"signal": signal})
+    except Exception as error:  # onnxruntime's errors share no base class
+        return f"it fails ({error})"
+    try:
+        analysis = analyse(Predictor([model], "balanced"), record)
+    except RecordError:
+        return "it gives a verdict where predict refuses" if usable else None
+    if not usable:
+        return "it refuses where predict gives a verdict"
+    theirs, marks = analysis.prediction, analysis.prepared.inspection.source_peaks
+    if len(peaks) != len(marks) or np.abs(peaks - marks).max() > 1 + _PEAK_SECONDS * record.fs:
+        return "it finds other R peaks than predict"
+    expected = [theirs.mi_probability, *theirs.site_probabilities.values(), *theirs.walls.values()]
+    difference = np.abs(np.hstack([probability, sites, walls]) - expected).max()
+    if not difference <= TOLERANCE:
+        return f"it differs from predict by {difference:.2g}"
+    if mi != theirs.mi and abs(theirs.mi_probability - theirs.threshold) > difference + 1e-6:
+        return "it gives another verdict than predict"
+    return None
+
+
+def add_record_graph(model: Bundle, given: RecordInput, out: Path) -> None:
+    """`model` lies in the folder that becomes `out`, unless this raises."""
+    layout = Layout(given.rows, given.fs, model.description.preprocessing)
+    graph = build_record_graph(model, layout, given.warnings(model.description))
+    (about,), content = graph.metadata_props, graph.SerializeToString()
+    session = open_session(content, out / RECORD_GRAPH)
+    for name, record in _trials(given):
+        if fault := _disagreement(session, model, record, given.rows):
+            raise StorageError(
+                f"{out}: not written, because {RECORD_GRAPH} is wrong on a simulated trial, "
+                f"{name}: {fault}. Export without --fs, and please report this with the model."
+            )
+    write_bytes(model.folder / RECORD_GRAPH, content)
+    # For runtimes that do not show a graph's metadata, such as onnxruntime-web.
+    write_text(model.folder / RECORD_DESCRIPTION, about.value + "\n")

@@ -1,0 +1,180 @@
+"""Many recordings in one go: in order, into a table, and on from where an earlier start stopped."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol
+
+from mi_dl.about import __version__
+from mi_dl.errors import RecordError, UsageError
+from mi_dl.inference import many_files
+from mi_dl.inference.outcomes import (
+    FILE_OPTIONS,
+    PERSON_OPTIONS,
+    Item,
+    Outcome,
+    Reading,
+    Step,
+    name_of,
+    predict_item,
+)
+from mi_dl.inference.predictor import Predictor
+from mi_dl.records.discovery import Listing, list_recordings
+from mi_dl.records.record import Record
+
+# A cold start on one record does without tables, journals and progress bars.
+if TYPE_CHECKING:
+    from mi_dl.inference.journal import Journal
+
+
+class Reports(Protocol):
+    def has_next_page(self, name: str) -> bool:
+        """Whether an earlier start wrote the page of the recording that comes next."""
+
+    def follow(self, name: str, steps: Iterator[Step], written: bool) -> Iterator[Step]:
+        """Pass one recording's steps on. If its page is `written`, they have only their outcome."""
+
+    @property
+    def folder(self) -> Path: ...
+
+
+def _lasts(outcome: Outcome) -> bool:
+    """A file that was refused is tried again: its disk may be back, or its reader installed."""
+    return not isinstance(outcome, RecordError) or outcome.start is not None
+
+
+class Batch:
+    """`listing` has the files that were passed over; `resumed` counts outcomes not made again."""
+
+    def __init__(
+        self,
+        predictor: Predictor,
+        recordings: Iterable[str | os.PathLike[str] | Record],
+        reading: Reading,
+        table: Path | None = None,
+        reports: Reports | None = None,
+    ) -> None:
+        self._predictor = predictor
+        self._reading = reading
+        self._table = table
+        self._reports = reports
+        self.listing = Listing()
+        self.resumed = 0
+        if table:
+            from mi_dl.inference.table import check_replaceable
+
+            check_replaceable(table)
+        given = [recordings] if isinstance(recordings, str | os.PathLike | Record) else recordings
+        self.items = [item for one in given for item in self._expand(one)]
+
+    def _expand(self, given: object) -> list[Item]:
+        if isinstance(given, Record):
+            if options := self._reading.given(FILE_OPTIONS):
+                raise UsageError(
+                    f"{', '.join(options)}: for files, not for a Record. Leave it out."
+                )
+            return [given]
+        if not isinstance(given, str | os.PathLike):
+            raise UsageError(f"Pass files, folders and Records, not a {type(given).__name__}.")
+        listing = list_recordings([os.fspath(given)], without=self._table)
+        self.listing.passed_over += listing.passed_over
+        return list(listing.names)
+
+    def _settings(self) -> dict[str, object]:
+        """All that the outcomes depend on, beside the recordings."""
+        return {
+            "version of mi_dl": __version__,
+            "--model": [bundle.fingerprint for bundle in self._predictor._bundles],
+            "--operating-point": self._predictor._operating_point,
+            "--window": self._reading.window,
+            "--report": self._reports and self._reports.folder.resolve(),
+            **{f"--{key}": self._reading.options.get(key) for key in FILE_OPTIONS + PERSON_OPTIONS},
+        }
+
+    def outcomes(self, progress: bool) -> Generator[Outcome, None, None]:
+        with ExitStack() as stack:
+            journal: Journal | None = None
+            write: Callable[[Outcome], None] | None = None
+            update: Callable[..., None] | None = None
+            if self._table:
+                from mi_dl.inference.journal import open_journal
+                from mi_dl.inference.table import open_table
+
+                journal = stack.enter_context(open_journal(self._table, self._settings()))
+                write = stack.enter_context(open_table(self._table, self._predictor._bundles))
+            several = len(self.items) > 1
+            if progress and (several or self._reading.window):
+                from mi_dl.progress import progress_bar
+
+                bar = progress_bar("Predicting", len(self.items) if several else None, wanted=True)
+                update = stack.enter_context(bar)
+            for steps in stack.enter_context(closing(self._each_item(journal))):
+                for outcome, _, _ in steps:
+                    if write:
+                        write(outcome)
+                    if update and not several:
+                        update(advance=1)
+                    yield outcome
+                if update and several:
+                    update(advance=1)
+
+    def _each_item(self, journal: "Journal | None") -> Generator[Iterator[Step], None, None]:
+        keys, finished = [""] * len(self.items), [False] * len(self.items)
+        if journal:
+            from mi_dl.inference.journal import item_key
+
+            times_given: Counter[str] = Counter()
+            for position, item in enumerate(self.items):
+                times_given[name_of(item)] += 1
+                # A page's name holds the position of its recording.
+                place = position if self._reports else times_given[name_of(item)]
+                keys[position] = item_key(item, place)
+            finished = list(map(journal.is_finished, keys))
+        alone = self._reports or self._reading.window or len(self.items) < many_files.MIN_FILES
+        left = [item for item, done in zip(self.items, finished, strict=True) if not done]
+        spread = many_files.predict_in_processes(self._predictor, left, self._reading)
+        with closing(spread):
+            for item, key, done in zip(self.items, keys, finished, strict=True):
+                name = name_of(item)
+                reports = self._reports
+                done = done and (not reports or reports.has_next_page(name))
+                if journal and done:
+                    steps = self._recalled(journal, key)
+                else:
+                    steps = self._steps(item, key, journal, None if alone else spread)
+                if reports:
+                    steps = reports.follow(name, steps, written=done)
+                yield self._finishing(steps, journal, key) if journal else steps
+
+    @staticmethod
+    def _finishing(steps: Iterator[Step], journal: "Journal", key: str) -> Iterator[Step]:
+        """After the report, so that a finished recording has its page."""
+        whole = True
+        for step in steps:
+            whole = _lasts(step.outcome)
+            yield step
+        if whole:
+            journal.finish(key)
+
+    def _recalled(self, journal: "Journal", key: str) -> Iterator[Step]:
+        for outcome in journal.outcomes(key):
+            self.resumed += 1
+            yield Step(outcome)
+
+    def _steps(
+        self, item: Item, key: str, journal: "Journal | None", spread: Iterator[Step] | None
+    ) -> Iterator[Step]:
+        before = self.resumed
+        # A report draws on more than the outcomes, so it starts its recording anew.
+        if journal and self._reading.window and not self._reports:
+            yield from self._recalled(journal, key)
+        skip = self.resumed - before
+        fresh = (
+            [next(spread)] if spread else predict_item(self._predictor, item, self._reading, skip)
+        )
+        for number, step in enumerate(fresh, skip):
+            if journal and _lasts(step.outcome):
+                journal.add(key, number, step.outcome)
+            yield step

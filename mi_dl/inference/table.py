@@ -1,0 +1,61 @@
+"""Outcomes as a CSV table, one row each."""
+
+import glob
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from mi_dl.errors import RecordError, UsageError
+from mi_dl.inference.bundle import Bundle
+from mi_dl.inference.outcomes import Outcome
+from mi_dl.records.lead_sets import WALL_LEADS
+from mi_dl.storage import atomic_file, csv_rows, remove_partials, writing
+
+_FIRST = ("record", "start", "mi", "mi_probability", "threshold", "site")
+_LAST = ("st_elevation", "mimics", "leads", "beats", "model", "warnings", "error")
+_DIGITS = 6
+
+
+def check_replaceable(path: Path) -> None:
+    """`--csv a.csv b.csv` is an easy slip, and must not cost the recording a.csv."""
+    if not path.exists():
+        return
+    with writing(path), path.open("rb") as stream:
+        head = stream.read(200)
+    if head and not head.startswith(",".join(_FIRST).encode()):
+        raise UsageError(f"{path}: exists, and is no table of predictions. Choose another --csv.")
+
+
+def _cells(outcome: Outcome) -> dict[str, object]:
+    own = {"record": outcome.record, "start": outcome.start}
+    if isinstance(outcome, RecordError):
+        return {**own, "error": str(outcome)}
+    numbers = {"mi_probability": outcome.mi_probability, "threshold": outcome.threshold}
+    numbers |= {f"p_{name}": p for name, p in (outcome.site_probabilities | outcome.walls).items()}
+    return {
+        **own,
+        **{name: round(value, _DIGITS) for name, value in numbers.items()},
+        "mi": outcome.mi,
+        "site": outcome.site,
+        "st_elevation": " ".join(outcome.st_elevation),
+        "mimics": ", ".join(outcome.mimics),
+        "leads": " ".join(outcome.leads),
+        "beats": outcome.beats,
+        "model": outcome.model,
+        "warnings": " | ".join(outcome.warnings),
+    }
+
+
+@contextmanager
+def open_table(path: Path, bundles: Sequence[Bundle]) -> Iterator[Callable[[Outcome], None]]:
+    """The table appears, whole, once the block has succeeded. The caller is its only writer."""
+    sites = dict.fromkeys(site for bundle in bundles for site in bundle.description.sites)
+    header = [*_FIRST, *(f"p_{name}" for name in (*sites, *WALL_LEADS)), *_LAST]
+    remove_partials(path.parent, glob.escape(path.name[:100]))
+    with atomic_file(path) as stream:
+
+        def write(row: Sequence[object]) -> None:
+            stream.write(csv_rows([row]).encode("utf-8", "backslashreplace"))
+
+        write(header)
+        yield lambda outcome: write(list(map(_cells(outcome).get, header)))

@@ -1,0 +1,86 @@
+import json
+from pathlib import Path
+
+import onnx
+import pytest
+from record_graphs import RecordGraph
+
+from mi_dl.cli.main import main
+from mi_dl.export.record_graph import verdict
+from mi_dl.inference.bundle import PRETRAINED
+
+STORED = Path(__file__).parent.parent / "released"
+TINY = STORED / "format-2-resnet-robust" / "model"
+
+
+def export(capsys, *words, status=0):
+    assert main(["export", *map(str, words)]) == status
+    return capsys.readouterr()
+
+
+def operators(graph):
+    for node in graph.node:
+        yield node
+        for attribute in node.attribute:
+            yield from operators(attribute.g)
+
+
+def test_a_shipped_model_is_copied_and_gains_one_standard_graph(tmp_path, capsys):
+    out = tmp_path / "model"
+    assert "Add --fs" in export(capsys, "resnet-vcg", "--out", out).out
+    assert "--overwrite" in export(capsys, out, "--out", out, "--fs", 100, status=2).err
+    graph = RecordGraph.export(out, out, 100, "--overwrite")
+
+    shipped = {path.name: path.read_bytes() for path in (PRETRAINED / "resnet-vcg").iterdir()}
+    assert {path.name for path in out.iterdir()} == {*shipped, "record.onnx", "record.json"}
+    assert all((out / name).read_bytes() == content for name, content in shipped.items())
+    assert json.loads((out / "record.json").read_text()) == graph.about
+    model = onnx.load(out / "record.onnx")
+    onnx.checker.check_model(model, full_check=True)
+    assert {node.domain for node in operators(model.graph)} == {""}
+    assert "DFT" not in {node.op_type for node in operators(model.graph)}
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([TINY, "--fs", 20], "50 to 32000 Hz"),
+        ([TINY, "--frank", "measured"], "Add --fs"),
+        ([TINY, "--fs", 500, "--frank", "measured"], "X, Y and Z do not give"),
+        ([TINY, "--fold", 2], "no folds"),
+        ([STORED / "format-1-obwfb-paper", "--fs", 500], "features in Python"),
+        ([STORED / "format-1-obwfb-paper" / "model", "--fs", 500], "features in Python"),
+    ],
+)
+def test_what_cannot_be_exported_is_explained(words, message, tmp_path, capsys):
+    assert message in export(capsys, *words, "--out", tmp_path / "model", status=2).err
+    assert not any(tmp_path.iterdir())
+
+
+def always_usable(signal, layout, inspect=verdict.inspect_signal):
+    inspection = inspect(signal, layout)
+    return verdict.Inspection(**vars(inspection) | {"usable": inspection.usable | True})
+
+
+def late_peaks(signal, layout, inspect=verdict.inspect_signal):
+    inspection = inspect(signal, layout)
+    return verdict.Inspection(**vars(inspection) | {"peaks": inspection.peaks + 3})
+
+
+@pytest.mark.parametrize(
+    ("name", "fault", "message"),
+    [
+        ("_filtered", lambda *given, own=verdict._filtered: -own(*given), "differs from predict"),
+        ("_threshold", lambda *given: 2.0, "another verdict"),
+        ("inspect_signal", always_usable, "where predict refuses"),
+        ("inspect_signal", late_peaks, "other R peaks"),
+    ],
+)
+def test_a_wrong_graph_is_not_written(name, fault, message, tmp_path, capsys, monkeypatch):
+    out = tmp_path / "model"
+    export(capsys, TINY, "--out", out)
+    before = {path: path.read_bytes() for path in out.iterdir()}
+    monkeypatch.setattr(verdict, name, fault)
+    words = ["resnet-robust", "--out", out, "--fs", 100, "--overwrite"]
+    assert message in export(capsys, *words, status=1).err
+    assert {path: path.read_bytes() for path in tmp_path.glob("*/*")} == before
