@@ -88,7 +88,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path, help="the folder that holds ptb-xl/")
     parser.add_argument("--fold", type=int, default=9)
-    parser.add_argument("--model", default="resnet", help="a 12-lead model or run")
+    parser.add_argument("--model", default="resnet-robust", help="a 12-lead model or run")
     arguments = parser.parse_args()
     model = find_model(arguments.model)
     trained = Bundle(model)

@@ -10,9 +10,10 @@ from mi_dl.cli.main import main
 
 
 class RecordGraph:
-    def __init__(self, folder):
+    def __init__(self, folder, threads=1):
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = 1
+        options.intra_op_num_threads = threads
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         self.session = onnxruntime.InferenceSession(folder / "record.onnx", options)
         self.about = json.loads(self.session.get_modelmeta().custom_metadata_map["mi_dl"])
 

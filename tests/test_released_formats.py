@@ -1,17 +1,22 @@
-"""What an earlier release stored still opens, whole. Each folder is a tiny run on `cohort`."""
+"""What an earlier release stored still opens, whole. Each run is a tiny one on `cohort`."""
 
 import csv
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
+from record_graphs import RecordGraph, compare
 from small_runs import metrics
 
 import mi_dl
 from mi_dl.cli.main import main
+from mi_dl.inference.batch import Batch
+from mi_dl.inference.outcomes import Reading
 
-RUNS = sorted((Path(__file__).parent / "released").glob("*/"))
+STORED = Path(__file__).parent / "released"
+RUNS = sorted(STORED.glob("format-*"))
 
 
 def test_there_is_a_run_of_each_kind():
@@ -40,10 +45,35 @@ def test_a_stored_run_predicts_exports_compares_and_resumes(stored, cohort, tmp_
 
 def test_a_format_1_run_that_fine_tunes_from_a_shipped_model_reruns(cohort, tmp_path):
     """Its config is that of format 1, with the shipped model's layers."""
-    text = (RUNS[0].parent / "format-1-resnet-vcg" / "config.yaml").read_text()
+    text = (STORED / "format-1-resnet-vcg" / "config.yaml").read_text()
     document = yaml.safe_load(text)
     document["model"] |= {"widths": [64, 64, 96], "members": 3, "extra_leads": 9}
     document["trainer"] |= {"init_from": "resnet-vcg", "max_epochs": 1}
     (tmp_path / "old.yaml").write_text(yaml.safe_dump(document))
     result = mi_dl.train(tmp_path / "old.yaml", tmp_path / "run", {"data.root": cohort})
     assert result["detection"]["record"]["auroc"] > 0.9
+
+
+def stored_record():
+    """18 s of the model's own reference beat, which is the same on every machine."""
+    beat = np.load(STORED / "record-format-1" / "reference_beat.npy")[:, :600:4]
+    return mi_dl.Record(np.tile(beat, 30), ("X", "Y", "Z"), 250.0)
+
+
+def test_a_stored_record_graph_is_copied_whole_and_still_agrees_with_predict(tmp_path):
+    stored = STORED / "record-format-1"
+    assert main(["export", str(stored), "--out", str(tmp_path)]) == 0
+    assert all((tmp_path / p.name).read_bytes() == p.read_bytes() for p in stored.iterdir())
+    graph = RecordGraph(tmp_path)
+    assert graph(stored_record())["usable"]
+    assert compare(graph, mi_dl.Predictor.load(tmp_path), stored_record())[0] < 0.01
+
+
+def test_a_stored_batch_goes_on(tmp_path, monkeypatch):
+    """It was stopped after two of its three windows."""
+    monkeypatch.setattr("mi_dl.inference.batch.__version__", "0.1.0")
+    shutil.copy(STORED / "batch-format-1.progress", tmp_path / ".table.csv.progress")
+    predictor, reading = mi_dl.Predictor.load(STORED / "record-format-1"), Reading({}, 6)
+    batch = Batch(predictor, [stored_record()], reading, tmp_path / "table.csv")
+    assert [outcome.start for outcome in batch.outcomes(progress=False)] == [0, 6, 12]
+    assert batch.resumed == 2

@@ -34,7 +34,7 @@ def export(arguments: Namespace) -> None:
             f"{out / RECORD_GRAPH}: takes {', '.join(record.rows)} in mV at {record.fs:g} Hz, and "
             "agrees with predict on simulated ECGs."
         )
-    elif description.input == "beats":
+    elif description.input == "beats" and not (out / RECORD_GRAPH).exists():
         print(f"Add --fs HZ for {RECORD_GRAPH}, which takes a raw ECG.")
     for warning in record.warnings(description) if record else description.warnings:
         print(f"Warning: {warning}")

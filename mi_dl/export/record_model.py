@@ -25,7 +25,7 @@ from mi_dl.records.record import Record
 from mi_dl.storage import write_bytes, write_text
 
 TOLERANCE = 0.05
-_PEAK_SECONDS = 0.004
+_PEAK_SECONDS, _EDGE_SECONDS = 0.004, 0.15
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,9 @@ def _disagreement(
     if not usable:
         return "it refuses where predict gives a verdict"
     theirs, marks = analysis.prediction, analysis.prepared.inspection.source_peaks
+    # A complex that the recording's end cuts off has no certain mark, and is not used.
+    edge = _EDGE_SECONDS * record.fs
+    peaks, marks = (p[(p > edge) & (p < signal.shape[1] - edge)] for p in (peaks, marks))
     if len(peaks) != len(marks) or np.abs(peaks - marks).max() > 1 + _PEAK_SECONDS * record.fs:
         return "it finds other R peaks than predict"
     expected = [theirs.mi_probability, *theirs.site_probabilities.values(), *theirs.walls.values()]

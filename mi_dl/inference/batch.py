@@ -88,7 +88,7 @@ class Batch:
             "version of mi_dl": __version__,
             "--model": [bundle.fingerprint for bundle in self._predictor._bundles],
             "--operating-point": self._predictor._operating_point,
-            "--window": self._reading.window,
+            "--window": self._reading.window and float(self._reading.window),
             "--report": self._reports and self._reports.folder.resolve(),
             **{f"--{key}": self._reading.options.get(key) for key in FILE_OPTIONS + PERSON_OPTIONS},
         }

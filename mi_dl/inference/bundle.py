@@ -159,17 +159,14 @@ class Bundle:
         self.folder = folder
         path = self._file(DESCRIPTION)
         document = read_document(path, FORMAT_VERSION, _REMEDY)
+        # The document holds the other files' checksums, so this tells any two models apart.
+        self.fingerprint = hashlib.sha256(ascii(document).encode()).hexdigest()
         try:
             self.description = Description.from_json(document)
             self._digests = dict(document["sha256"])
             self.feature_set = self._feature_set()
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise StorageError(f"{path}: damaged ({error!r}). {_REMEDY}") from error
-
-    @property
-    def fingerprint(self) -> str:
-        """Differs between models that can give different predictions."""
-        return hashlib.sha256(repr((self.description, self._digests)).encode()).hexdigest()
 
     def _feature_set(self) -> FeatureSet | None:
         if self.description.input == "beats":

@@ -74,7 +74,10 @@ def test_past_the_limit_of_two_hours(variant, tmp_path):
     np.testing.assert_allclose(np.concatenate(pieces), values, atol=1e-6)
 
 
-def test_memory_does_not_grow_with_the_length(tmp_path, small_pieces):
+def test_memory_does_not_grow_with_the_length(tmp_path, small_pieces, monkeypatch):
+    monkeypatch.setattr(sample_table, "_BLOCK_CELLS", 1000)
+    monkeypatch.setattr("mi_dl.records.tables.delimited._HEAD_BYTES", 4096)
+
     def peak(lines):
         path = tmp_path / f"{lines}.csv"
         path.write_text("I,II\n" + "0.125,0.25\n" * lines)
@@ -87,7 +90,7 @@ def test_memory_does_not_grow_with_the_length(tmp_path, small_pieces):
             tracemalloc.stop()
 
     peak(100)
-    assert peak(80_000) < 1.2 * peak(8000)
+    assert peak(40_000) < 1.2 * peak(4000)
 
 
 def test_a_unit_is_guessed_once_and_an_empty_start_stops_nothing(calm, tmp_path, small_pieces):

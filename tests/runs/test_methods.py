@@ -9,13 +9,16 @@ import sys
 import numpy as np
 import onnx
 import pytest
+from record_graphs import RecordGraph, compare
 from small_runs import metrics, train
 
 import mi_dl
 from mi_dl.config.loading import preset_names
+from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import UsageError
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference.bundle import Bundle
+from mi_dl.records.leads import STANDARD_LEADS, select_leads
 from mi_dl.training.checkpoints import network_weights, read_checkpoint
 
 # Stands for a program in another language: it knows the ONNX file and nothing of mi_dl.
@@ -68,6 +71,10 @@ def test_preset(preset, cohort, tmp_path):
     assert_export_matches_training(run, cohort)
     graph = onnx.load(run / "model" / "model.onnx")
     assert [opset.domain for opset in graph.opset_import] == [""]
+    if Bundle(run / "model").description.input == "beats":
+        graph = RecordGraph.export(run / "model", tmp_path / "model", 500)
+        record = select_leads(simulate_record("ASMI", fs=500, seed=8), STANDARD_LEADS)
+        assert compare(graph, mi_dl.Predictor.load(run), record)[0] < 0.01
     if preset.endswith("-paper") and "obwfb" not in preset:
         assert metrics(run)["detection"]["record"]["auroc"] > 0.7
 
