@@ -22,7 +22,7 @@ test: setup
 # Between them these use every dependency. FLOOR_TESTS=tests runs the whole suite.
 FLOOR_TESTS ?= tests/config tests/batches/test_cache.py tests/datasets/test_download.py \
 	tests/datasets/test_copies.py tests/dsp/test_filters.py tests/dsp/test_wavelets.py \
-	tests/evaluation tests/inference/test_shipped_models.py tests/models/test_classical.py \
+	tests/export tests/evaluation tests/inference/test_shipped_models.py tests/models/test_classical.py \
 	tests/records/formats/test_formats.py tests/records/formats/test_machines.py \
 	tests/records/formats/test_stacks.py tests/reports/test_run_report.py \
 	tests/test_released_formats.py tests/runs/test_methods.py::test_mmdcnn \

@@ -60,9 +60,9 @@ def agreement(data, run):
         given = (select_leads(r, leads) for r in records(data, name) if set(leads) <= set(r.leads))
         differences, same = np.transpose([compare(graph, predictor, record) for record in given])
         label = f"`{graph.about['method']}`" + " on X, Y and Z" * bool(flags)
-        shares = [f"{share.mean():.1%}" for share in (differences <= 0.05, same)]
+        counts = [np.count_nonzero(agrees) for agrees in (differences <= 0.05, same)]
         rows.append(
-            [label, f"{name}, {fs} Hz", len(same), *shares, f"{np.median(differences):.5f}"]
+            [label, f"{name}, {fs} Hz", len(same), *counts, f"{np.median(differences):.5f}"]
         )
     header = ["Model", "Data", "Records", "Within 0.05", "Same verdict", "Median difference"]
     put_table("deployment.md", "agreement", header, rows)

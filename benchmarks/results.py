@@ -78,8 +78,8 @@ UNSEEN_HEADER = [
 def ptb_xl(data, runs):
     results, root = {}, data / "ptb-xl"
     shorter = dict.fromkeys(CLASSICAL, ("--preprocess.max_beats=4",))
-    for preset in ("wavelet-cnn", "mmdcnn"):
-        shorter[preset] = "--preprocess.max_beats=2", "--trainer.max_epochs=10"
+    for preset, beats in (("wavelet-cnn", 2), ("mmdcnn", 6)):
+        shorter[preset] = f"--preprocess.max_beats={beats}", "--trainer.max_epochs=10"
     for preset, options in (shorter | {"mmdcnn-robust": ()}).items():
         out = runs / f"ptb-xl-{preset}"
         results[preset] = train_once(out, preset, root, "--data.folds=1-9", *options)

@@ -1,10 +1,10 @@
-"""One setting of the C library's allocator."""
+"""Settings of the C library's allocator."""
 
 import ctypes
 import platform
 from functools import cache
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
 @cache
@@ -18,3 +18,5 @@ def reuse_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, 1 << 29)
+        # The arena of another thread hands its blocks back whatever the two settings above say.
+        libc.mallopt(_M_ARENA_MAX, 1)

@@ -26,7 +26,7 @@ def progress_bar(
         transient=True,
         disable=not (wanted and console.is_terminal),
         # rich prints what it redirects on standard error, which a pipe would then miss.
-        redirect_stdout=sys.stdout.isatty(),
+        redirect_stdout=bool(sys.stdout and sys.stdout.isatty()),
     ) as progress:
         task = progress.add_task(label, total=total)
         yield lambda **changes: progress.update(task, **changes)

@@ -42,7 +42,10 @@ def test_a_drop_gives_the_verdict_of_predict_or_says_why_not(tmp_path):
         write_csv(site / "holed.csv", holed),
     ]
     noise = replace(healthy, signal=np.random.default_rng(0).normal(0, 0.3, (12, 2500)))
+    counts = np.rint(1.5 * microvolts.signal)
+    separated = replace(few, signal=np.where(np.abs(counts) > 999, counts / 1000, counts))
     bad = {
+        write_csv(site / "separated.csv", separated): "thousands",
         write_csv(site / "noise.csv", noise): "It is noise",
         write_csv(site / "counts.csv", microvolts): "another unit",
         write_csv(site / "fast.csv", twelve(None, 500), timed=True): "gives 500 Hz",

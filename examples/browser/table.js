@@ -21,6 +21,12 @@ function checkRate(times, unit, fs) {
   }
 }
 
+// As in 998, 999, 1.002: whole numbers whose thousands separator was taken for a decimal mark.
+function hasThousandsSeparator(values) {
+  const sizes = values.map(Math.abs), fractions = sizes.filter(size => size % 1 > 0);
+  return fractions.length > 0 && fractions.every(size => size >= 1 && size < 66) && sizes.some(size => size > 200);
+}
+
 // The rows of `signal` are `leads`, in mV. A lead that the file lacks stays zero, and an empty cell is NaN.
 export function readTable(text, leads, fs, defaultUnit) {
   const lines = text.trimEnd().split(/\r\n|\r|\n/);
@@ -47,7 +53,9 @@ export function readTable(text, leads, fs, defaultUnit) {
     if (places.length === 0) return false;
     const unit = labels[places[0]].unit ?? defaultUnit;
     if (!Object.hasOwn(MILLIVOLTS_IN, unit)) throw new Error(`Lead ${lead} is in "${unit}". Export it in mV or µV.`);
-    signal.set(column(places[0]).map(value => value * MILLIVOLTS_IN[unit]), row * rows.length);
+    const values = column(places[0]);
+    if (hasThousandsSeparator(values)) throw new Error(`Lead ${lead} has thousands separators. Save the numbers without.`);
+    signal.set(values.map(value => value * MILLIVOLTS_IN[unit]), row * rows.length);
     return true;
   });
   if (present.length === 0) throw new Error(`The first line names no lead. Name the columns there, as ${leads.join(", ")}.`);

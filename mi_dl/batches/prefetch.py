@@ -1,8 +1,11 @@
 """Have the next batches ready before the training loop asks for them."""
 
+import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
@@ -21,9 +24,16 @@ _SHARE_FOR_ROWS = 0.4
 _ROWS_AT_ONCE = 1024
 
 
+def _give_way() -> None:
+    """On Linux, a thread that is woken would otherwise take the core from the one that woke it."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def ahead(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """As `map`, in threads that run a few items ahead. NumPy copies without Python's lock."""
-    pool = ThreadPoolExecutor(_THREADS, "mi_dl-batches")
+    pool = ThreadPoolExecutor(_THREADS, "mi_dl-batches", _give_way)
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:

@@ -1,6 +1,5 @@
 """Add record.onnx to a model folder, if it agrees with `predict`."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -25,6 +24,7 @@ from mi_dl.records.record import Record
 from mi_dl.storage import write_bytes, write_text
 
 TOLERANCE = 0.05
+_SEED, _FURTHER_SEEDS = 2, (3, 4)
 _PEAK_SECONDS, _EDGE_SECONDS = 0.004, 0.15
 
 
@@ -62,21 +62,22 @@ class RecordInput:
         return [*description.warnings, *band_warnings(description.preprocessing, self.fs)]
 
 
-def _trials(given: RecordInput) -> Iterator[tuple[str, Record]]:
+def _trials(given: RecordInput, seed: int) -> dict[str, Record]:
     def simulated(site: str | None, seconds: float) -> Record:
-        return select_leads(simulate_record(site, seconds, given.fs, seed=2), given.rows)
+        return select_leads(simulate_record(site, seconds, given.fs, seed), given.rows)
 
-    yield "a healthy ECG", simulated(None, 10)
-    yield "five seconds of an infarct", simulated("AMI", 5)
-    yield "half a minute of an infarct", simulated("ILMI", 30)
     record = simulated("IMI", 10)
-    if not given.frank:
-        for leads in (["I", "II", "V2"], ["II"], ["II", "III", *STANDARD_LEADS[6:]]):
-            yield f"an ECG of {', '.join(leads)}", select_leads(record, leads)
-    noise = np.random.default_rng(0).normal(0, 0.3, record.signal.shape)
-    for name, signal in {"noise": noise, "a flat line": 0 * noise}.items():
-        yield name, replace(record, signal=signal)
-    yield "an ECG in microvolts", replace(record, signal=1000 * record.signal)
+    noise = np.random.default_rng(seed).normal(0, 0.3, record.signal.shape)
+    few = [] if given.frank else [["I", "II", "V2"], ["II"], ["II", "III", *STANDARD_LEADS[6:]]]
+    return {
+        "a healthy ECG": simulated(None, 10),
+        "five seconds of an infarct": simulated("AMI", 5),
+        "half a minute of an infarct": simulated("ILMI", 30),
+        **{f"an ECG of {', '.join(leads)}": select_leads(record, leads) for leads in few},
+        "noise": replace(record, signal=noise),
+        "a flat line": replace(record, signal=0 * noise),
+        "an ECG in microvolts": replace(record, signal=1000 * record.signal),
+    }
 
 
 def _disagreement(
@@ -115,8 +116,12 @@ def add_record_graph(model: Bundle, given: RecordInput, out: Path) -> None:
     graph = build_record_graph(model, layout, given.warnings(model.description))
     (about,), content = graph.metadata_props, graph.SerializeToString()
     session = open_session(content, out / RECORD_GRAPH)
-    for name, record in _trials(given):
-        if fault := _disagreement(session, model, record, given.rows):
+    for name, record in _trials(given, _SEED).items():
+        if not (fault := _disagreement(session, model, record, given.rows)):
+            continue
+        # MVMD can blow a rounding error in one beat up. A fault of the graph shows again.
+        others = (_trials(given, seed)[name] for seed in _FURTHER_SEEDS)
+        if any(_disagreement(session, model, other, given.rows) for other in others):
             raise StorageError(
                 f"{out}: not written, because {RECORD_GRAPH} is wrong on a simulated trial, "
                 f"{name}: {fault}. Export without --fs, and please report this with the model."

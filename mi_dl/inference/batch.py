@@ -66,6 +66,7 @@ class Batch:
             from mi_dl.inference.table import check_replaceable
 
             check_replaceable(table)
+            self._table = table.resolve()  # or a link would be replaced instead of its target
         given = [recordings] if isinstance(recordings, str | os.PathLike | Record) else recordings
         self.items = [item for one in given for item in self._expand(one)]
 

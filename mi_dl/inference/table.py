@@ -20,6 +20,8 @@ def check_replaceable(path: Path) -> None:
     """`--csv a.csv b.csv` is an easy slip, and must not cost the recording a.csv."""
     if not path.exists():
         return
+    if not path.is_file():
+        raise UsageError(f"{path}: not a regular file. Name one after --csv, or print with --json.")
     with writing(path), path.open("rb") as stream:
         head = stream.read(200)
     if head and not head.startswith(",".join(_FIRST).encode()):

@@ -35,8 +35,8 @@ class Listing:
 def list_recordings(given: Iterable[str], without: Path | None = None) -> Listing:
     """A folder gives its recordings and a stack its ECGs.
 
-    A folder that has none stands for itself, and is refused in turn. The file `without` is taken
-    from no folder.
+    A folder that has none stands for itself, and is refused in turn.
+    The resolved path `without` is taken from no folder.
     """
     listing = Listing()
     for name in given:
@@ -54,7 +54,7 @@ def list_recordings(given: Iterable[str], without: Path | None = None) -> Listin
 
 
 def _is_same(path: Path, other: Path | None) -> bool:
-    return other is not None and path.name == other.name and path.resolve() == other.resolve()
+    return other is not None and path.name == other.name and path.resolve() == other
 
 
 def _each_ecg(name: str) -> list[str]:

@@ -52,22 +52,23 @@ def canonical_lead(name: str) -> str | None:
     return _SPELLINGS.get(re.sub(r"[ _]|(?<=v)-(?=\d)", "", _DECORATION.sub("", word)))
 
 
-def _available(leads: Iterable[str]) -> set[str]:
+@lru_cache(maxsize=1024)
+def _available(leads: tuple[str, ...]) -> frozenset[str]:
     available = set(leads)
     if len(available & LIMB_WEIGHTS.keys()) >= 2:
         available.update(LIMB_WEIGHTS)
     if available.issuperset(KORS_LEADS):
         available.update(FRANK_LEADS)
-    return available
+    return frozenset(available)
 
 
 def can_provide(leads: Iterable[str], names: Iterable[str]) -> bool:
     """Whether a record with `leads` has or can derive all of `names`."""
-    return _available(leads).issuperset(names)
+    return _available(tuple(leads)).issuperset(names)
 
 
 def require_leads(record: "Record", names: Iterable[str]) -> None:
-    available = _available(record.leads)
+    available = _available(tuple(record.leads))
     if missing := [name for name in names if name not in available]:
         raise RecordError(
             f"{record.name}: {lead_list(missing)} missing and cannot be derived from "

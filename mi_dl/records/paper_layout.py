@@ -28,6 +28,13 @@ def check_layout(layout: object) -> None:
 def lead_spans(signal: np.ndarray, fs: float) -> np.ndarray:
     """(leads, 2): where each lead starts and stops, less blanks and filling; 0, 0 if empty."""
     spans = np.zeros((len(signal), 2), int)
+    # Nearly every recording moves near both ends, which spares a search through all of it.
+    edge = int(_FILLING_SECONDS * fs) - 1
+    if signal.shape[1] > 2 * edge:
+        ends = np.stack([signal[:, :edge], signal[:, -edge:]])
+        if np.isfinite(ends).all() and ((ends[..., 1:] != ends[..., :-1]).sum(axis=2) > 1).all():
+            spans[:, 1] = signal.shape[1]
+            return spans
     for span, row in zip(spans, signal, strict=True):
         known = np.flatnonzero(np.isfinite(row))
         values = row[known]

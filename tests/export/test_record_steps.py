@@ -26,15 +26,22 @@ def compiled(work):
 
 @pytest.mark.parametrize(
     ("fs", "highpass_hz", "lowpass_hz"),
-    [(100, 0.5, 40), (360, None, None), (500, 0.05, 150), (1000, 0.5, None), (2000, 8, 20)],
+    [
+        (100, 0.5, 40),
+        (257, 0.5, None),
+        (360, None, None),
+        (499.907, 1, 40),
+        (500, 0.05, 150),
+        (1000, 0.5, None),
+        (2000, 8, 20),
+    ],
 )
 def test_filters_equal_those_of_predict(fs, highpass_hz, lowpass_hz, make_ecg):
     def work(signal):
         loop = filters.close_the_loop(signal, fs, 1000, [(highpass_hz, lowpass_hz)])
         if highpass_hz:
             loop = filters.remove_baseline(loop, fs, highpass_hz)
-        ratio = filters.simple_ratio(fs, 1000)
-        return filters.filter_loop(loop, signal.size(), fs, ratio, (None, lowpass_hz))
+        return filters.filter_loop(loop, signal.size(), fs, 1000, (None, lowpass_hz))
 
     signal = make_ecg(7.31, fs, noise=0.001).signal
     signal = signal + np.linspace(-1, 2, signal.shape[1])

@@ -92,6 +92,7 @@ def test_a_recording_is_never_overwritten(archive, capsys):
     (archive / "a.csv").write_text("I,II\n1,2\n")
     assert main(["predict", "--csv", "ecgs/a.csv", "ecgs/01"]) == 2
     assert "no table of predictions" in capsys.readouterr().err
+    assert main(["predict", "--csv", "ecgs", "ecgs/01"]) == 2
     assert (archive / "a.csv").read_text() == "I,II\n1,2\n"
 
 

@@ -9,20 +9,24 @@ import numpy as np
 from mi_dl.dsp.filters import Band, band_gain, rate_ratio, settling_seconds, smooth_number
 from mi_dl.export.record_graph.values import Value, arange, concatenate, minimum, where
 
-# An odd rate is resampled by a simple ratio that is this close, which keeps the matrices small.
+# An odd rate is resampled by a simple ratio that is this close, which keeps the matrices small,
+# and then interpolated between these neighbours.
 _RATE_TOLERANCE = 1e-3
 _SIMPLE_NUMERATOR = 125
+_NEIGHBOURS = np.arange(-3, 5)
 _LEAST_BLOCK = 32
-# A response is cut off after this many cycles of a low-pass or a high-pass corner, or this many
-# samples where half the sampling rate is what limits the band.
-_LOWPASS_CYCLES, _HIGHPASS_CYCLES, _SINC_SAMPLES = 6.0, 1.6, 64
+# A response is cut off after this many cycles of a low-pass or a high-pass corner.
+_LOWPASS_CYCLES, _HIGHPASS_CYCLES = 6.0, 1.6
+# Where half the sampling rate limits the band, it rings for long: this many samples, by how much
+# passes there. At 500 Hz a harmonic of the mains lies on that edge, and MVMD gives it a mode.
+_EDGE_SAMPLES = {0.1: 768, 1e-3: 64}
+_LONGEST_EDGE_SECONDS = 2.5
 # The baseline is slow, so a few polynomials describe it over a tenth of a cycle.
 _BASELINE_CYCLES, _BASELINE_TERMS = 0.1, 5
 _FREQUENCIES = 2048
 
 
-def simple_ratio(fs: float, fs_out: float) -> Fraction:
-    exact = rate_ratio(fs, fs_out)
+def _simple_ratio(exact: Fraction) -> Fraction:
     if exact.numerator <= _SIMPLE_NUMERATOR:
         return exact
     nearby = (1 / (1 / exact).limit_denominator(most) for most in count(20, 5))
@@ -69,8 +73,31 @@ def _response(seconds: np.ndarray, fs: float, top_hz: float, band: Band) -> np.n
     return values[places].reshape(seconds.shape)
 
 
-def filter_loop(loop: Value, time: Value, fs: float, ratio: Fraction, band: Band) -> Value:
-    """The first `time` samples of a closed loop, filtered, at `ratio` times the rate."""
+def _scaled(time: Value, ratio: Fraction) -> Value:
+    return (time * ratio.numerator + ratio.denominator - 1) // ratio.denominator
+
+
+def _interpolate(rows: Value, length: Value, step: Fraction) -> Value:
+    """At every `step` samples, by Lagrange's polynomial."""
+    places = arange(length) * step.numerator
+    fractions = (places % step.denominator / step.denominator)[:, None]
+    powers = fractions.op("Pow", np.arange(len(_NEIGHBOURS), dtype=float))
+    weights = powers @ np.linalg.inv(np.vander(_NEIGHBOURS, increasing=True))
+    near = rows.transpose().take_clipped((places // step.denominator)[:, None] + _NEIGHBOURS)
+    return (weights[:, None] @ near).reshape(0, -1).transpose()
+
+
+def filter_loop(loop: Value, time: Value, fs: float, fs_out: float, band: Band) -> Value:
+    """The first `time` samples of a closed loop, as `filter_and_resample` gives them."""
+    exact = rate_ratio(fs, fs_out)
+    if (simple := _simple_ratio(exact)) == exact:
+        return _filter_blocks(loop, time, fs, exact, band)
+    beyond = time + math.ceil(len(_NEIGHBOURS) / simple)
+    nearly = _filter_blocks(loop, beyond, fs, simple, band)
+    return _interpolate(nearly, _scaled(time, exact), simple / exact)
+
+
+def _filter_blocks(loop: Value, time: Value, fs: float, ratio: Fraction, band: Band) -> Value:
     highpass_hz, lowpass_hz = band
     if ratio == 1 and not any(band):
         return loop[:, :time]
@@ -78,8 +105,9 @@ def filter_loop(loop: Value, time: Value, fs: float, ratio: Fraction, band: Band
     reach = max(
         _HIGHPASS_CYCLES / (highpass_hz or np.inf), _LOWPASS_CYCLES / (lowpass_hz or np.inf)
     )
-    if ratio != 1 and band_gain(np.array([top_hz]), *band)[0] > 1e-3:
-        reach = max(reach, _SINC_SAMPLES / (2 * top_hz))
+    edge = band_gain(np.array([top_hz]), *band)[0] if ratio != 1 else 0
+    ringing = next((samples for gain, samples in _EDGE_SAMPLES.items() if edge > gain), 0)
+    reach = max(reach, min(ringing / (2 * top_hz), _LONGEST_EDGE_SECONDS))
     periods = math.ceil(_LEAST_BLOCK / min(ratio.numerator, ratio.denominator))
     width, outputs = periods * ratio.denominator, periods * ratio.numerator
     side = math.ceil(reach * fs / width)
@@ -93,8 +121,7 @@ def filter_loop(loop: Value, time: Value, fs: float, ratio: Fraction, band: Band
 
     blocks = (time + width - 1) // width
     filtered = _frames(_blocks_of_loop(loop, blocks, width, side), blocks, side) @ matrix
-    length = (time * ratio.numerator + ratio.denominator - 1) // ratio.denominator
-    return filtered.reshape(0, -1)[:, :length]
+    return filtered.reshape(0, -1)[:, : _scaled(time, ratio)]
 
 
 def remove_baseline(loop: Value, fs: float, highpass_hz: float) -> Value:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mi_dl.dsp import r_peaks as rules
-from mi_dl.dsp.filters import Band
-from mi_dl.export.record_graph.filters import close_the_loop, filter_loop, moving_sum, simple_ratio
+from mi_dl.dsp.filters import Band, rate_ratio
+from mi_dl.export.record_graph.filters import close_the_loop, filter_loop, moving_sum
 from mi_dl.export.record_graph.statistics import around, at_least, blocks, median, ranked
 from mi_dl.export.record_graph.values import Value, arange, concatenate, maximum, minimum, where
 
@@ -118,8 +118,8 @@ def _align(shape: Value, complexes: Value) -> Value:
 def locate_r_peaks(signal: Value, fs: float) -> Value:
     """In fractional samples of (leads, time), which lasts two seconds or more."""
     bands: list[Band] = [rules.QRS_BAND_HZ, rules.SHAPE_BAND_HZ]
-    ratio, time = simple_ratio(fs, rules.FS), signal.size()
+    time = signal.size()
     loop = close_the_loop(signal - signal[:, :1], fs, rules.FS, bands)
-    band, shape = (filter_loop(loop, time, fs, ratio, one) for one in bands)
-    marks = _align(shape, _select_complexes(_qrs_envelope(band))) / float(ratio)
+    band, shape = (filter_loop(loop, time, fs, rules.FS, one) for one in bands)
+    marks = _align(shape, _select_complexes(_qrs_envelope(band))) / float(rate_ratio(fs, rules.FS))
     return marks.compress((marks >= 0) & (marks <= time - 1))

@@ -8,11 +8,11 @@ from onnx import helper
 
 from mi_dl.about import NOTICE, __version__
 from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
+from mi_dl.dsp.filters import rate_ratio
 from mi_dl.export.record_graph.filters import (
     close_the_loop,
     filter_loop,
     remove_baseline,
-    simple_ratio,
 )
 from mi_dl.export.record_graph.inspection import Inspection, inspect_signal
 from mi_dl.export.record_graph.leads import Layout
@@ -29,14 +29,13 @@ _ROW_OUTPUTS = ("mi_probability", "site_probabilities")
 
 
 def _filtered(inspection: Inspection, layout: Layout) -> Value:
-    """The model's leads at about 1000 Hz."""
+    """The model's leads at 1000 Hz."""
     fs, settings = layout.fs, layout.settings
     signal = layout.mixing(inspection.leads, settings.leads) @ inspection.signal
     loop = close_the_loop(signal, fs, BEAT_FS, [(settings.highpass_hz, settings.lowpass_hz)])
     if settings.highpass_hz:
         loop = remove_baseline(loop - loop[:, :1], fs, settings.highpass_hz)
-    ratio = simple_ratio(fs, BEAT_FS)
-    signal = filter_loop(loop, signal.size(), fs, ratio, (None, settings.lowpass_hz))
+    signal = filter_loop(loop, signal.size(), fs, BEAT_FS, (None, settings.lowpass_hz))
     if settings.normalize == "peak":
         signal /= maximum(abs(signal).max(1), 1e-6)[:, None]
     return signal
@@ -45,7 +44,7 @@ def _filtered(inspection: Inspection, layout: Layout) -> Value:
 def _rows(inspection: Inspection, layout: Layout, description: Description) -> Value:
     """What `Bundle.inputs` gives, or one beat of zeros if the signal is not usable."""
     signal = _filtered(inspection, layout)
-    peaks = (inspection.peaks * float(simple_ratio(layout.fs, BEAT_FS))).rint()
+    peaks = (inspection.peaks * float(rate_ratio(layout.fs, BEAT_FS))).rint()
     whole = (peaks >= SAMPLES_BEFORE) & (peaks + SAMPLES_AFTER < signal.size())
     peaks = at_least(peaks.compress(whole & inspection.usable), 1, SAMPLES_BEFORE)
 
