@@ -1,3 +1,5 @@
+import copy
+import gc
 import os
 from pathlib import Path
 
@@ -27,6 +29,41 @@ def _private_places(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MI_DL_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("MI_DL_DOWNLOAD_URL", "http://127.0.0.1:9")
+        yield
+
+
+def pytest_collection_finish():
+    """Or every search for garbage would go through all that torch's import made."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _trace_each_architecture_once():
+    """Tracing takes most of a tiny run. Every export still checks its graph against torch."""
+    from onnx import numpy_helper
+
+    from mi_dl.export import model_graph
+
+    trace, traced = model_graph.trace_network, {}
+
+    def with_these_weights(network, shape):
+        inner = getattr(network, "network", network)
+        if not type(inner).__module__.startswith("mi_dl."):
+            return trace(network, shape)
+        weights = {k.removeprefix("network."): v for k, v in network.state_dict().items()}
+        plain = [v for v in vars(inner).values() if isinstance(v, int | float | tuple)]
+        key = repr((network, shape, plain, [(k, v.shape) for k, v in weights.items()]))
+        if key not in traced:
+            traced[key] = trace(network, shape)
+        model = copy.deepcopy(traced[key])
+        for tensor in model.graph.initializer:
+            if tensor.name in weights:
+                tensor.CopyFrom(numpy_helper.from_array(weights[tensor.name].numpy(), tensor.name))
+        return model
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(model_graph, "trace_network", with_these_weights)
         yield
 
 

@@ -83,7 +83,8 @@ def run_line(line):
         arguments = parse_arguments(words[words.index("train") :])
         load_config(arguments.config, arguments.settings)
     elif words[1] == "train" and "--config" in words:
-        narrow = NARROW["mmdcnn"] if "mmdcnn" in words and "--model.name" not in words else {}
+        as_given = "--model.name" in words or "--trainer.init_from" in words
+        narrow = {} if as_given else NARROW.get(words[words.index("--config") + 1], {})
         quick = [f"--{key}={value}" for key, value in (narrow | {"trainer.max_epochs": 1}).items()]
         assert main([*words[1:], *quick]) == 0, line
     else:

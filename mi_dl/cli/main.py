@@ -12,12 +12,18 @@ from mi_dl.errors import MiDlError, UsageError, full_install_advice
 
 
 def _import_quickly(name: str) -> ModuleType:
-    """Imports make many objects and no garbage, so looking for it only slows a cold start."""
+    """Imports make many objects and no garbage, so looking for it only slows a cold start.
+
+    Those objects stay for good, so later searches leave them out too.
+    """
+    if name in sys.modules:
+        return sys.modules[name]
     was_on = gc.isenabled()
     gc.disable()
     try:
         return import_module(name)
     finally:
+        gc.freeze()
         if was_on:
             gc.enable()
 

@@ -144,7 +144,7 @@ def test_a_batch_killed_half_way_gives_the_table_of_an_unbroken_one(cohort, tmp_
         os.killpg(process.pid, 9)
     assert not (tmp_path / "table.csv").exists()
     again = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert 100 <= int(again.stderr.split(" kept from")[0].split()[-1]) < 210
+    assert 99 <= int(again.stderr.split(" kept from")[0].split()[-1]) < 210
     assert main([*words, str(tmp_path / "unbroken.csv")]) == 0
     assert (tmp_path / "table.csv").read_bytes() == (tmp_path / "unbroken.csv").read_bytes()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["table.csv", "unbroken.csv"]

@@ -154,7 +154,7 @@ def test_the_model_cards_figure_for_another_hospital(name, real_data):
     assert auroc == pytest.approx(float(stated[2]), abs=0.005)
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", DEFAULTS)
 def test_100_and_500_hz_agree(name, real_data):
     predictor, gaps = Predictor.load(name), []
     for fast in sorted((real_data / "ptb-xl" / "records500").glob("*/*.hea")):

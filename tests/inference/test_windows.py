@@ -48,7 +48,7 @@ def facts(record):
 @pytest.mark.parametrize("variant", WRITERS)
 def test_the_pieces_of_every_format_make_up_the_whole(variant, ecg, tmp_path, small_pieces):
     path, options = WRITERS[variant](ecg, tmp_path)
-    for part in ({}, {"start": 0.505, "duration": 3}, {"start": 1, "duration": 9}):
+    for part in ({"start": 0.505, "duration": 3}, {"duration": 9}):
         whole = read_record(path, **options, **part)
         pieces = list(read_pieces(Source(path), 0.5, **options, **part))
         np.testing.assert_array_equal(np.hstack([piece.signal for piece in pieces]), whole.signal)

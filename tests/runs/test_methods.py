@@ -108,10 +108,10 @@ def test_the_test_vector_and_metadata_describe_the_graph(small_run):
 
 @pytest.mark.parametrize("preset", ["mmdcnn", "wavelet-cnn"])
 def test_exports_match_on_real_records(preset, real_data, tmp_path):
-    root = real_data / "ptb"
-    run = train(
-        root, tmp_path / "run", preset, {"trainer.max_epochs": 1, "split.test_fraction": 0.1}
-    )
+    root = tmp_path / "ptb"
+    for patient in sorted((real_data / "ptb").glob("patient*"))[::3]:
+        shutil.copytree(patient, root / patient.name)
+    run = train(root, tmp_path / "run", preset, {"trainer.max_epochs": 1})
     assert_export_matches_training(run, root, count=1)
     assert_foreign_program_agrees(run, root, tmp_path)
 

@@ -134,7 +134,7 @@ def test_predict_gives_each_ecg_its_own_verdict(ecg, tmp_path, capsys):
     lines = [json.loads(line) for line in output.out.splitlines()]
     assert [Path(line["record"]).name for line in lines] == ["a.npz#0", "a.npz#1", "a.npz#2"]
     assert ["error" in line for line in lines] == [False, True, False]
-    assert output.err == "Passed over 1 file that is no recording: 1 .md.\n"
+    assert output.err.startswith("Passed over 1 file that is no recording: 1 .md.\n3 recordings")
 
 
 def test_arrays_by_name(stack, tmp_path):
