@@ -52,7 +52,6 @@ def predict_in_processes(
             yield from steps
     finally:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # that tasks were cancelled, when the caller stops early
+            # joblib warns of the tasks that it cancels when the caller stops early.
+            warnings.simplefilter("ignore")
             results.close()
