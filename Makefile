@@ -15,8 +15,10 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/mi-dl demo
 
+# Compiled first, for the many processes that tests start where Python keeps no bytecode itself.
 # One thread each, as the test processes already fill the cores.
 test: setup
+	$(BIN)/python -m compileall -q mi_dl
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # Between them these use every dependency. FLOOR_TESTS=tests runs the whole suite.

@@ -1,4 +1,3 @@
-import copy
 import gc
 import os
 from pathlib import Path
@@ -32,6 +31,11 @@ def _private_places(tmp_path_factory):
         yield
 
 
+def pytest_collection_modifyitems(items):
+    """These two are long and would come last, with the other test processes idle."""
+    items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_packaging.py"))
+
+
 def pytest_collection_finish():
     """Or every search for garbage would go through all that torch's import made."""
     gc.freeze()
@@ -39,32 +43,14 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _trace_each_architecture_once():
-    """Tracing takes most of a tiny run. Every export still checks its graph against torch."""
-    from onnx import numpy_helper
+def _trace_quickly(tmp_path_factory):
+    import quick_tracing
 
-    from mi_dl.export import model_graph
-
-    trace, traced = model_graph.trace_network, {}
-
-    def with_these_weights(network, shape):
-        inner = getattr(network, "network", network)
-        if not type(inner).__module__.startswith("mi_dl."):
-            return trace(network, shape)
-        weights = {k.removeprefix("network."): v for k, v in network.state_dict().items()}
-        plain = [v for v in vars(inner).values() if isinstance(v, int | float | tuple)]
-        key = repr((network, shape, plain, [(k, v.shape) for k, v in weights.items()]))
-        if key not in traced:
-            traced[key] = trace(network, shape)
-        model = copy.deepcopy(traced[key])
-        for tensor in model.graph.initializer:
-            if tensor.name in weights:
-                tensor.CopyFrom(numpy_helper.from_array(weights[tensor.name].numpy(), tensor.name))
-        return model
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(model_graph, "trace_network", with_these_weights)
-        yield
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "traces"
+    folder.mkdir(exist_ok=True)
+    os.environ[quick_tracing.FOLDER_VARIABLE] = str(folder)
+    quick_tracing.install(folder)
 
 
 @pytest.fixture(scope="session")

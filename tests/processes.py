@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import pytest
 import torch
+from forked import Forked
 
 from mi_dl.training.checkpoints import read_checkpoint
 
@@ -19,6 +20,11 @@ def start(command, **options):
     environment = os.environ | ENVIRONMENT | options.pop("env", {})
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     return subprocess.Popen(command, env=environment, start_new_session=True, **output, **options)
+
+
+def fork(arguments, env=None, prepare=None):
+    """`mi-dl` without the wait for its imports, where what they see of the launch is no matter."""
+    return Forked(arguments, os.environ | ENVIRONMENT | (env or {}), prepare)
 
 
 def kill(process):

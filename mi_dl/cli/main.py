@@ -1,31 +1,12 @@
 """The `mi-dl` command. A subcommand's module is imported only when it runs."""
 
-import gc
 import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from types import ModuleType
 
 from mi_dl.cli.arguments import parse_arguments
 from mi_dl.errors import MiDlError, UsageError, full_install_advice
-
-
-def _import_quickly(name: str) -> ModuleType:
-    """Imports make many objects and no garbage, so looking for it only slows a cold start.
-
-    Those objects stay for good, so later searches leave them out too.
-    """
-    if name in sys.modules:
-        return sys.modules[name]
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        return import_module(name)
-    finally:
-        gc.freeze()
-        if was_on:
-            gc.enable()
+from mi_dl.quick_import import import_quickly
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # file names need not be valid text
     try:
-        command = getattr(_import_quickly(f"mi_dl.cli.{arguments.module}"), arguments.command)
+        command = getattr(import_quickly(f"mi_dl.cli.{arguments.module}"), arguments.command)
         status = command(arguments) or 0
         sys.stdout.flush()
     except MiDlError as error:

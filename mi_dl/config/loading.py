@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
@@ -136,6 +137,13 @@ def as_list(text: str) -> list[str]:
     return items
 
 
+@cache
+def _parser_of(hint: Any) -> jsonargparse.ArgumentParser:
+    parser = jsonargparse.ArgumentParser(exit_on_error=False)
+    parser.add_argument("--value", type=hint)
+    return parser
+
+
 def _typed(key: str, hint: Any, value: Any) -> Any:
     if key in _CLASS_ARGUMENTS:
         return _CLASS_ARGUMENTS[key](key, value)
@@ -151,10 +159,8 @@ def _typed(key: str, hint: Any, value: Any) -> Any:
             value = as_list(str(value))
         elif isinstance(value, list) and len(value) == 1 and isinstance(value[0], str):
             value = as_list(value[0])
-    parser = jsonargparse.ArgumentParser(exit_on_error=False)
-    parser.add_argument("--value", type=hint)
     try:
-        parsed = parser.parse_object({"value": value}).value
+        parsed = _parser_of(hint).parse_object({"value": value}).value
     except (jsonargparse.ArgumentError, TypeError, ValueError):
         parsed = ...
     if parsed is ... or (parsed is None and type(None) not in get_args(hint)):

@@ -6,13 +6,16 @@ import sys
 import time
 from pathlib import Path
 
-from mi_dl.config.loading import config_from_dict
 from mi_dl.errors import MiDlError
-from mi_dl.runs.pipeline import train_run
-from mi_dl.runs.reevaluation import evaluate_target
+from mi_dl.quick_import import import_quickly
 
 
 def main() -> None:
+    import_quickly("mi_dl.runs.pipeline")  # every other process waits for this
+    from mi_dl.config.loading import config_from_dict
+    from mi_dl.runs.pipeline import train_run
+    from mi_dl.runs.reevaluation import evaluate_target
+
     job = json.load(sys.stdin)
     command, out = job.pop("command"), Path(job.pop("out"))
     try:

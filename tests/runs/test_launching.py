@@ -7,7 +7,7 @@ import sys
 import time
 
 import pytest
-from processes import assert_same_weights, finish, free_port, start
+from processes import assert_same_weights, finish, fork, free_port, start
 from small_runs import MI_DL, metrics, settings, train, train_arguments
 
 from mi_dl.cli.main import main
@@ -18,6 +18,7 @@ BY_BEAT = {"split.scheme": "kfold", "split.k": 2, "split.by": "beat"}
 
 # No guard against being run again, as none should be needed.
 SCRIPT = """
+import gc; gc.disable()  # which shortens the imports
 import json, sys, time, datetime, mi_dl
 from mi_dl.runs import pipeline
 from mi_dl.training import process_group
@@ -124,7 +125,7 @@ def test_a_signal_keeps_the_step_and_says_how_to_go_on(
 
 def test_sigterm_while_preparing(long_cohort, tmp_path):
     options = {"data.cache": tmp_path / "cache"}
-    process = start([*MI_DL, *train_arguments(long_cohort, tmp_path / "run", "mmdcnn", options)])
+    process = fork(train_arguments(long_cohort, tmp_path / "run", "mmdcnn", options))
     while process.poll() is None and not any(tmp_path.glob("cache/.*.partial")):
         time.sleep(0.01)
     process.terminate()

@@ -3,18 +3,16 @@
 import json
 import shutil
 import signal
-from pathlib import Path
 
 import pytest
 import torch
-from processes import assert_same_weights, finish, start
-from small_runs import MI_DL, metrics, settings, train, train_arguments
+from processes import assert_same_weights, finish, fork
+from small_runs import metrics, settings, train, train_arguments
 
 import mi_dl
 from mi_dl.cli.main import main
 from mi_dl.training.checkpoints import network_weights, read_checkpoint
 
-TESTS = str(Path(__file__).parent.parent)
 # Augmentation and dropout draw random numbers at every step.
 RANDOM = {"trainer.batch_size": 2, "trainer.accelerator": "cpu"}
 
@@ -47,12 +45,9 @@ def test_kills_within_epochs_change_nothing(cohort, tmp_path, capsys, one_thread
         }
         return [*train_arguments(cohort, tmp_path / name, "resnet-vcg", options), "--resume"]
 
-    command, environment = (
-        [*MI_DL, *arguments("broken")],
-        {"PYTHONPATH": TESTS, "KILL_NOTES": str(tmp_path)},
-    )
-    finish(start(command, env=environment), -signal.SIGKILL)
-    output = finish(start(command, env=environment), -signal.SIGKILL)
+    command, environment = arguments("broken"), {"KILL_NOTES": str(tmp_path)}
+    finish(fork(command, env=environment), -signal.SIGKILL)
+    output = finish(fork(command, env=environment), -signal.SIGKILL)
     assert main(arguments("broken")) == 0
     output += capsys.readouterr().out
     assert "Resuming fold 1 detection in epoch 2, after step 8" in output
@@ -93,8 +88,7 @@ def test_two_devices_stop_within_an_epoch_and_resume_on_two_or_one(
             "--resume",
         ]
 
-    environment = {"PYTHONPATH": TESTS, "SIGNAL": "SIGTERM"}
-    output = finish(start([*MI_DL, *on_two(broken)], env=environment), 143)
+    output = finish(fork(on_two(broken), env={"SIGNAL": "SIGTERM"}), 143)
     assert output.count("--resume --trust-code") == 1
 
     train(cohort, shutil.copytree(broken, fewer), "morphology", options, resume=True)

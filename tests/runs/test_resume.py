@@ -5,10 +5,11 @@ import os
 import resource
 import shutil
 import sys
+from functools import partial
 
 import pytest
 import torch
-from processes import assert_same_weights, finish, free_port, kill_when, start
+from processes import assert_same_weights, finish, fork, free_port, kill_when, start
 from small_runs import MI_DL, metrics, train, train_arguments
 
 from mi_dl.cli.main import main
@@ -28,15 +29,15 @@ def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing
 ):
     whole, broken, cache = tmp_path / "whole", tmp_path / "broken", tmp_path / "cache"
     options = LONG | {"data.cache": cache}
-    command = [*MI_DL, *train_arguments(cohort, broken, "resnet-vcg", options), "--resume"]
-    kill_when(start(command), cache, ".*.partial/rows.f32")
+    command = [*train_arguments(cohort, broken, "resnet-vcg", options), "--resume"]
+    kill_when(fork(command), cache, ".*.partial/rows.f32")
     # Two runs now meet at one unfinished cache.
-    other = start([*MI_DL, *train_arguments(cohort, whole, "resnet-vcg", options)])
-    kill_when(start(command), broken, "fold-1/detection/last.ckpt")
+    other = fork(train_arguments(cohort, whole, "resnet-vcg", options))
+    kill_when(fork(command), broken, "fold-1/detection/last.ckpt")
     finish(other)
-    output = kill_when(start(command), broken, "fold-1/localization/last.ckpt")
+    output = kill_when(fork(command), broken, "fold-1/localization/last.ckpt")
     assert "Resuming fold 1 detection after epoch" in output
-    output = kill_when(start(command), broken, ".model.*.partial")
+    output = kill_when(fork(command), broken, ".model.*.partial")
     assert "Resuming fold 1 localization after epoch" in output
     assert "detection epoch" not in output
     assert main(["train", "--out", str(broken), "--resume"]) == 0
@@ -59,12 +60,12 @@ def test_two_processes_train_all_folds_resume_and_count_each_beat_once(
     }
     options |= {"trainer.accelerator": "cpu", "preprocess.beats": "single"}
     direct = options | {"trainer.devices": 2}
-    output = finish(start([*MI_DL, *train_arguments(cohort, whole, "resnet-vcg", direct)]))
+    output = finish(fork(train_arguments(cohort, whole, "resnet-vcg", direct)))
     assert output.count("fold 2 localization epoch 3/3") == 1
     assert len(list(whole.glob("tensorboard/*/*/events*"))) == 4
 
-    command = [*MI_DL, *train_arguments(cohort, broken, "resnet-vcg", direct)]
-    kill_when(start(command), broken, "fold-1/localization/last.ckpt")
+    command = train_arguments(cohort, broken, "resnet-vcg", direct)
+    kill_when(fork(command), broken, "fold-1/localization/last.ckpt")
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={free_port()}", "-m", "mi_dl"]
     output = finish(
@@ -170,13 +171,11 @@ def test_deleting_a_checkpoint_trains_that_stage_again(run, small_run, cohort):
 
 
 def test_a_full_disk_is_one_message_and_earlier_results_stay(run, cohort):
-    def fill_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))
-
+    fill_disk = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (300_000, 300_000))
     (run / "fold-1" / "localization" / "last.ckpt").unlink()
     before = contents(run / "fold-1") | contents(run / "model")
-    command = [*MI_DL, *train_arguments(cohort, run), "--resume"]
-    output = finish(start(command, preexec_fn=fill_disk), status=1)
+    command = [*train_arguments(cohort, run), "--resume"]
+    output = finish(fork(command, prepare=fill_disk), status=1)
     assert "last.ckpt: cannot write" in output
     assert "Free some space" in output
     assert contents(run / "fold-1") | contents(run / "model") == before

@@ -18,6 +18,8 @@ from mi_dl.batches.loaders import TrainingLoader
 from mi_dl.config.loading import load_config, preset_names
 from mi_dl.config.settings import TrainerSettings
 from mi_dl.errors import MiDlError, UsageError
+from mi_dl.export import model_graph
+from mi_dl.export.tracing import trace_network
 from mi_dl.features.base import BeatTensor
 from mi_dl.models import resnet
 from mi_dl.models.network import NetworkSettings
@@ -98,8 +100,9 @@ def test_no_batch_norm_gets_channels_last_where_its_gradient_is_wrong(monkeypatc
 
 
 def test_the_callers_precision_settings_neither_crash_nor_change_the_scores(
-    cohort, small_run, tmp_path
+    cohort, small_run, tmp_path, monkeypatch
 ):
+    monkeypatch.setattr(model_graph, "trace_network", trace_network)  # not a stored trace
     cudnn = torch.backends.cudnn
     cudnn.conv.fp32_precision = "ieee"
     try:

@@ -18,6 +18,7 @@ from mi_dl.errors import StorageError, UsageError
 from mi_dl.training.library_warnings import quiet_libraries
 
 TWO_DEVICES = """
+import gc; gc.disable()  # which shortens the imports
 import json, sys, mi_dl, pytorch_lightning as pl, torch
 data = mi_dl.BeatDataModule.from_config("mmdcnn", json.loads(sys.argv[1]))
 module = mi_dl.StageModule(mi_dl.models.MMDCNN(data.input_shape, 2, dense=[8]), 1e-4)

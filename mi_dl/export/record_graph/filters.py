@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from functools import cache
 from itertools import count
 
 import numpy as np
@@ -33,13 +34,19 @@ def _simple_ratio(exact: Fraction) -> Fraction:
     return next(ratio for ratio in nearby if abs(ratio / exact - 1) < _RATE_TOLERANCE)
 
 
+@cache
+def _smooth_numbers() -> list[int]:
+    numbers = [1]
+    while numbers[-1] < 2**30:
+        numbers.append(smooth_number(numbers[-1] + 1))
+    return numbers
+
+
 def close_the_loop(signal: Value, fs: float, fs_out: float, bands: list[Band]) -> Value:
     """`signal` and the bridge from its end to its start, as long as Python's transform has it."""
     period, time = rate_ratio(fs, fs_out).denominator, signal.size()
     periods = (time + math.ceil(settling_seconds(bands) * fs) + period - 1) // period
-    lengths = [1]
-    while lengths[-1] < 2**30:
-        lengths.append(smooth_number(lengths[-1] + 1))
+    lengths = _smooth_numbers()
     length = where(periods <= lengths, lengths, lengths[-1]).min() * period
     steps = arange(length - time)
     folded = steps % (2 * time)
