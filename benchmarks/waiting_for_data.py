@@ -15,7 +15,7 @@ import numpy as np
 import mi_dl
 from mi_dl.allocator import reuse_freed_memory
 
-STEP_SECONDS, BATCH, EPOCHS = 0.005, 256, 3
+STEP_SECONDS, BATCH, EPOCHS = 0.005, 256, 20
 
 
 def waiting_share(epoch):

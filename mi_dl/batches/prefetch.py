@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 import torch
+from joblib import cpu_count
 from torch import Tensor
 
 from mi_dl.batches.batch import to_device
@@ -33,7 +34,9 @@ def _give_way() -> None:
 
 def ahead(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """As `map`, in threads that run a few items ahead. NumPy copies without Python's lock."""
-    pool = ThreadPoolExecutor(_THREADS, "mi_dl-batches", _give_way)
+    # One core stays free, or the loop itself waits for its turn.
+    threads = max(1, min(_THREADS, cpu_count() - 1))
+    pool = ThreadPoolExecutor(threads, "mi_dl-batches", _give_way)
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
