@@ -11,7 +11,7 @@ _HOMES = {
     "RecordError": "errors",
     "Record": "records.record",
     "read_record": "records.reader",
-    "Prediction": "inference.predictor",
+    "Prediction": "inference.prediction",
     "Predictor": "inference.predictor",
     "train": "runs.pipeline",
     "BeatDataModule": "batches.datamodule",
@@ -41,7 +41,8 @@ if TYPE_CHECKING:
     from mi_dl.batches.datamodule import BeatDataModule
     from mi_dl.errors import MiDlError, RecordError
     from mi_dl.evaluation.given_scores import evaluate_scores
-    from mi_dl.inference.predictor import Prediction, Predictor
+    from mi_dl.inference.prediction import Prediction
+    from mi_dl.inference.predictor import Predictor
     from mi_dl.records.reader import read_record
     from mi_dl.records.record import Record
     from mi_dl.runs.pipeline import train

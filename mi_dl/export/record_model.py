@@ -10,6 +10,7 @@ from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import RecordError, StorageError, UsageError
 from mi_dl.export.record_graph.leads import Layout
 from mi_dl.export.record_graph.verdict import build_record_graph
+from mi_dl.inference.analysis import analyse_with, band_warnings
 from mi_dl.inference.bundle import (
     RECORD_DESCRIPTION,
     RECORD_GRAPH,
@@ -17,7 +18,6 @@ from mi_dl.inference.bundle import (
     Description,
     open_session,
 )
-from mi_dl.inference.predictor import Predictor, analyse, band_warnings
 from mi_dl.records import limits
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, select_leads
 from mi_dl.records.record import Record
@@ -46,6 +46,11 @@ class RecordInput:
         return FRANK_LEADS if self.frank else STANDARD_LEADS
 
     def check_fits(self, description: Description) -> None:
+        if description.input == "strips":
+            raise UsageError(
+                f"{description.method} takes whole strips, and {RECORD_GRAPH} is built only for "
+                "models of beats. Leave out --fs: `predict` and model.onnx work without it."
+            )
         if description.input != "beats":
             raise UsageError(
                 f"{description.method} computes its features in Python, so it has no "
@@ -90,7 +95,7 @@ def _disagreement(
     except Exception as error:  # onnxruntime's errors share no base class
         return f"it fails ({error})"
     try:
-        analysis = analyse(Predictor([model], "balanced"), record)
+        analysis = analyse_with(model, "balanced", record)
     except RecordError:
         return "it gives a verdict where predict refuses" if usable else None
     if not usable:

@@ -5,11 +5,13 @@ from typing import Literal
 
 import numpy as np
 
+from mi_dl.argument_checks import check_range
 from mi_dl.dsp.beats import BEAT_FS, cut_beats, median_beat, whole_beats
 from mi_dl.dsp.filters import filter_and_resample, resampled_rate
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import SignalQualityError, UsageError, did_you_mean
 from mi_dl.features.base import FeatureRows, FeatureSet
+from mi_dl.features.strips import cut_strips, strip_starts
 from mi_dl.quality.inspection import Inspection, inspect_signal
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide, canonical_lead
 from mi_dl.records.record import Record
@@ -29,9 +31,10 @@ class Preprocessing:
         highpass_hz: Against baseline wander; null turns it off.
         lowpass_hz: Training lowers it to 0.4 fs when records are sampled below 250 Hz.
         normalize: peak divides each lead by its largest absolute value; none keeps mV.
-        beats: Score each beat and average, or score the record's median beat.
-        max_beats: Use only the first so many beats of a record.
+        beats: Score each beat and average, the record's median beat, or each whole strip.
+        max_beats: Use only the first so many beats, or strips, of a record.
         any_leads: Take whichever of the twelve leads are there and fit; the others are zero.
+        strip_seconds, strip_fs: The length and rate of a strip.
     """
 
     leads: tuple[str, ...] = STANDARD_LEADS
@@ -39,9 +42,11 @@ class Preprocessing:
     highpass_hz: float | None = 0.5
     lowpass_hz: float | None = None
     normalize: Literal["none", "peak"] = "none"
-    beats: Literal["single", "median"] = "single"
+    beats: Literal["single", "median", "strip"] = "single"
     max_beats: int | None = None
     any_leads: bool = False
+    strip_seconds: float = 10.0
+    strip_fs: float = 100.0
 
     def __post_init__(self) -> None:
         for lead in self.leads:
@@ -60,6 +65,12 @@ class Preprocessing:
             raise UsageError("preprocess.any_leads needs the twelve standard preprocess.leads.")
         if self.max_beats is not None and self.max_beats < 1:
             raise UsageError(f"preprocess.max_beats must be 1 or more, not {self.max_beats}.")
+        check_range("preprocess.strip_seconds", self.strip_seconds, 2, 600)
+        check_range("preprocess.strip_fs", self.strip_fs, 25, BEAT_FS)
+
+    @property
+    def strip_length(self) -> int:
+        return round(self.strip_seconds * self.strip_fs)
 
     def limited_to(self, fs: float) -> "Preprocessing":
         """The settings for a model that is trained on records sampled as slowly as `fs`."""
@@ -69,7 +80,8 @@ class Preprocessing:
 
     def holds_band(self, fs: float) -> bool:
         """Whether a record sampled at `fs` holds all that the model looks at."""
-        return fs >= FULL_BAND_FS or (self.lowpass_hz or fs) <= _BAND_SHARE_OF_FS * fs + 0.1
+        highest = min(self.lowpass_hz or fs, self.strip_fs / 2 if self.beats == "strip" else fs)
+        return fs >= FULL_BAND_FS or highest <= _BAND_SHARE_OF_FS * fs + 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +89,14 @@ class Prepared:
     """A filtered (leads, time) signal at 1000 Hz, and the R peaks of its whole, usable beats.
 
     Those of the model's `leads` that the `inspection` did not pass are rows of zeros.
+    For a model of strips, `strips` is (strips, leads, time), and `peaks` are the beats in them.
     """
 
     inspection: Inspection
     leads: tuple[str, ...]
     signal: np.ndarray
     peaks: np.ndarray
+    strips: np.ndarray | None = None
 
     @property
     def used_leads(self) -> tuple[str, ...]:
@@ -133,9 +147,25 @@ def prepare(record: Record, settings: Preprocessing) -> Prepared:
         signal[[settings.leads.index(lead) for lead in record.leads]] = used
 
     peaks = np.rint(inspection.peaks * (resampled_rate(record.fs, BEAT_FS) / record.fs))
-    peaks = whole_beats(peaks.astype(np.int64), signal.shape[1])[: settings.max_beats]
+    peaks = whole_beats(peaks.astype(np.int64), signal.shape[1])
     if len(peaks) == 0:
         raise SignalQualityError(
             f"{record.name}: no beat lies wholly inside the recording. Record at least ten seconds."
         )
-    return Prepared(inspection, settings.leads, signal, peaks)
+    if settings.beats == "strip":
+        return _with_strips(Prepared(inspection, settings.leads, signal, peaks), settings)
+    return Prepared(inspection, settings.leads, signal, peaks[: settings.max_beats])
+
+
+def _with_strips(prepared: Prepared, settings: Preprocessing) -> Prepared:
+    name, seconds = prepared.inspection.record.name, settings.strip_seconds
+    if prepared.inspection.rebuilt:
+        raise SignalQualityError(
+            f"{name}: its leads were recorded one after another, as on paper, but this model takes "
+            f"{seconds:g} s of all leads at once. Use a model of beats, such as the default one."
+        )
+    starts, peaks = strip_starts(
+        name, prepared.signal.shape[1], prepared.peaks, seconds, settings.max_beats
+    )
+    strips = cut_strips(prepared.signal, starts, settings.strip_length, settings.strip_fs)
+    return replace(prepared, peaks=peaks, strips=strips)

@@ -67,7 +67,7 @@ class Explanation:
 
 def can_explain(bundle: Bundle) -> bool:
     """Named features may rest on many beats or on fiducial points that a mixed beat lacks."""
-    return bundle.feature_set is None
+    return bundle.description.input == "beats"
 
 
 def _part_edges(beat: np.ndarray) -> tuple[tuple[int, ...], bool]:
@@ -103,7 +103,8 @@ def explain(bundle: Bundle, beat: np.ndarray) -> Explanation:
     description = bundle.description
     leads = description.preprocessing.leads
     if not can_explain(bundle):
-        raise UsageError(f"{description.method} takes named features, which cannot be explained.")
+        taken = "whole strips" if description.input == "strips" else "named features"
+        raise UsageError(f"{description.method} takes {taken}, which cannot be explained.")
     if beat.shape != (len(leads), BEAT_LENGTH):
         raise UsageError(f"The beat must be ({len(leads)}, {BEAT_LENGTH}), not {beat.shape}.")
     # A missing lead stays zero, in the controls' beat too, and has no share in the verdict.

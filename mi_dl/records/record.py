@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mi_dl.notebook import picture_of
 from mi_dl.records.leads import canonical_lead
 
 
@@ -39,3 +40,6 @@ class Record:
             with suppress(TypeError):
                 leads = tuple(canonical_lead(str(name)) or name for name in self.leads)
                 object.__setattr__(self, "leads", leads)
+
+    def _repr_html_(self) -> str | None:
+        return picture_of(self, "record")

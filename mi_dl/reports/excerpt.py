@@ -91,6 +91,11 @@ def take_excerpt(record: Record, prepared: Prepared) -> Excerpt:
     return replace(excerpt, medians=medians, columns=columns, record_seconds=seconds)
 
 
+def first_seconds(record: Record) -> Excerpt:
+    """The start of a record that no model has seen, so no beat is marked."""
+    return _filtered(record, np.empty(0, int), start=0)
+
+
 def _within_a_page(record: Record, peaks: np.ndarray, columns: int) -> tuple[Record, np.ndarray]:
     """The start of each column, if they are too long to be shown whole."""
     length = record.signal.shape[1]

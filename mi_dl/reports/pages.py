@@ -61,6 +61,10 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
+def render(template: str, **values: object) -> str:
+    return _environment().get_template(template).render(values)
+
+
 def write_page(path: Path, template: str, **values: object) -> Path:
-    write_text(path, _environment().get_template(template).render(values))
+    write_text(path, render(template, **values))
     return path

@@ -7,8 +7,8 @@ import numpy as np
 
 from mi_dl.dsp.amplitudes import ST_OFFSET_MS, measure_beat
 from mi_dl.dsp.beats import BEAT_FS
+from mi_dl.inference.analysis import Analysis
 from mi_dl.inference.explanation import PARTS, can_explain, explain
-from mi_dl.inference.predictor import Analysis
 from mi_dl.inference.remarks import mimic_remark, st_remark
 from mi_dl.inference.st_rule import cut_off
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS

@@ -23,8 +23,8 @@ from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
 from mi_dl.errors import DataError, RecordError, UsageError
 from mi_dl.evaluation.scores import Scores
+from mi_dl.inference.analysis import analyse_with
 from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
-from mi_dl.inference.predictor import Predictor, analyse
 from mi_dl.progress import progress_bar
 from mi_dl.runs.results import Outcome, write_account, write_results
 from mi_dl.runs.scoring import score_run
@@ -78,7 +78,6 @@ def _evaluate_model(
     if cohort.synthetic or SYNTHETIC_WARNING in description.warnings:
         warnings.append(SYNTHETIC_WARNING)
 
-    predictor = Predictor([bundle], OPERATING_POINTS[0])
     parts = []
     outcomes: list[Outcome] = []
     sketches = np.tile(empty_sketch(), (len(cohort.entries), 1, 1))
@@ -87,7 +86,7 @@ def _evaluate_model(
             update(advance=1)
             try:
                 record = entry.read()
-                analysis = analyse(predictor, record, frank)
+                analysis = analyse_with(bundle, OPERATING_POINTS[0], record, frank)
             except RecordError as error:
                 logger.warning("Skipped %s", error)
                 outcomes.append((0, str(error), ()))

@@ -1,0 +1,109 @@
+"""From a Record to one model's verdict, with all that led to it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mi_dl.features.preprocessing import Prepared, Preprocessing, prepare
+from mi_dl.inference.bundle import Bundle
+from mi_dl.inference.prediction import Prediction
+from mi_dl.inference.st_rule import elevated_leads, j_levels
+from mi_dl.quality.beat_changes import check_beat_changes
+from mi_dl.records.lead_sets import ALL_TWELVE, WALL_LEADS, set_number, unseen_walls
+from mi_dl.records.leads import STANDARD_LEADS
+from mi_dl.records.record import Record
+
+# A mimic is named when it is likelier than not.
+_LIKELY = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A prediction with what led to it, for reports and evaluation. Not a public interface."""
+
+    prediction: Prediction
+    bundle: Bundle
+    prepared: Prepared
+    row_mi_probability: np.ndarray
+    row_site_probabilities: np.ndarray
+    j_levels: dict[str, float]
+
+
+def _fewer_leads(bundle: Bundle, leads: Sequence[str]) -> str:
+    auroc = bundle.lead_sets.auroc
+    own, full = auroc[set_number(leads)], auroc[ALL_TWELVE]
+    missing = [lead for lead in STANDARD_LEADS if lead not in leads]
+    which = (
+        f"lacks {', '.join(missing)}"
+        if len(missing) < len(leads)
+        else f"rests on {', '.join(leads)}"
+    )
+    text = (
+        f"{'Single lead' if len(leads) == 1 else 'Fewer leads'}: the verdict {which}. On the "
+        f"model's validation records that gives an AUROC of {own:.3f}, against {full:.3f} with all "
+        "twelve."
+    )
+    if walls := unseen_walls(leads):
+        listed = " or ".join(filter(None, [", ".join(walls[:-1]), walls[-1]]))
+        text += f" No lead here sees the {listed} wall."
+    return text
+
+
+def band_warnings(settings: Preprocessing, fs: float) -> list[str]:
+    if settings.holds_band(fs):
+        return []
+    return [f"At {fs:g} Hz the record lacks frequencies that the model was trained on."]
+
+
+def analyse_with(
+    bundle: Bundle, operating_point: str, record: Record, frank: str | None = None
+) -> Analysis:
+    """`frank` overrides the model's choice between measured and estimated Frank leads."""
+    description = bundle.description
+    settings = description.preprocessing
+    if frank is not None:
+        settings = replace(settings, frank="kors" if frank == "kors" else "measured")
+    prepared = prepare(record, settings)
+    inputs = bundle.inputs(prepared)
+    row_mi, row_sites, row_findings = bundle.score(inputs)
+    leads = prepared.used_leads
+
+    warnings = [*prepared.warnings, *description.warnings]
+    beats = len(prepared.peaks)
+    if bundle.feature_set is not None and len(inputs) < beats:
+        warnings.append(
+            f"{beats - len(inputs)} of {beats} beats gave no features and were not used."
+        )
+        beats = len(inputs)
+    warnings += band_warnings(settings, record.fs)
+    if leads != settings.leads:
+        warnings.append(_fewer_leads(bundle, leads))
+    inspection = prepared.inspection
+    if not inspection.rebuilt:
+        warnings += check_beat_changes(inspection.sound, inspection.peaks)
+    probability = float(row_mi.mean())
+    threshold = bundle.thresholds(leads)[operating_point]
+    sites = dict(zip(description.sites, row_sites.mean(axis=0).tolist(), strict=True))
+    mi = probability >= threshold
+    site = max(sites, key=sites.__getitem__) if mi and sites else None
+    levels = j_levels(inspection.sound, inspection.peaks)
+    if levels is None and not set(record.leads).isdisjoint(STANDARD_LEADS):
+        warnings.append("No J point: the QRS has no clear end, so ST elevation was not looked for.")
+    findings = dict(zip(description.findings, row_findings.mean(axis=0).tolist(), strict=True))
+    prediction = Prediction(
+        record=record.name,
+        mi_probability=probability,
+        mi=mi,
+        site=site,
+        site_probabilities=sites,
+        beats=beats,
+        warnings=warnings,
+        threshold=threshold,
+        model=description.method,
+        leads=list(leads),
+        walls={wall: findings[wall] for wall in WALL_LEADS if wall in findings},
+        st_elevation=elevated_leads(levels or {}, record.age, record.sex),
+        mimics=[name for name, p in findings.items() if name not in WALL_LEADS and p >= _LIKELY],
+    )
+    return Analysis(prediction, bundle, prepared, row_mi, row_sites, levels or {})
