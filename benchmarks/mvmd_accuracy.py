@@ -12,16 +12,16 @@ from pathlib import Path
 
 import numpy as np
 import onnxruntime
-from onnx import helper
 from pages import put_table
 
 from mi_dl.cli.printing import markdown_table
 from mi_dl.config.loading import load_config
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import RecordError
-from mi_dl.features.graph import IR_VERSION, OPSET, GraphBuilder, tensor_info
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import prepare
+from mi_dl.graphs.files import make_model
+from mi_dl.graphs.values import Recorder
 
 FAST = MvmdModes(exact=False)
 LIMIT = 1e-3
@@ -59,13 +59,9 @@ def in_torch():
 
 
 def in_onnx():
-    graph = GraphBuilder("mvmd")
-    output = FAST.transform_in_graph(graph, "beats", 3)
-    model = helper.make_model(
-        graph.build([tensor_info("beats", ["n", 3, 651])], [tensor_info(output, None)]),
-        opset_imports=[helper.make_opsetid("", OPSET)],
-        ir_version=IR_VERSION,
-    )
+    given = Recorder("mvmd").input("beats")
+    output = FAST.transform_in_graph(given, 3)
+    model = make_model(given.recorder.finish([given.info(["n", 3, 651])], [output.info()]))
     session = onnxruntime.InferenceSession(model.SerializeToString())
     return lambda beats: session.run(None, {"beats": beats})[0]
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from exported_models import assert_copied
 from record_graphs import RecordGraph, compare
 from small_runs import metrics
 
@@ -63,7 +64,7 @@ def stored_record():
 def test_a_stored_record_graph_is_copied_whole_and_still_agrees_with_predict(tmp_path):
     stored = STORED / "record-format-1"
     assert main(["export", str(stored), "--out", str(tmp_path)]) == 0
-    assert all((tmp_path / p.name).read_bytes() == p.read_bytes() for p in stored.iterdir())
+    assert_copied(stored, tmp_path)
     graph = RecordGraph(tmp_path)
     assert graph(stored_record())["usable"]
     assert compare(graph, mi_dl.Predictor.load(tmp_path), stored_record())[0] < 0.01

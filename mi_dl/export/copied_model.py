@@ -1,10 +1,15 @@
 """Write a model that is already exported, or shipped, to another folder."""
 
+import hashlib
+import json
 from pathlib import Path
 
-from mi_dl.errors import UsageError
+from google.protobuf.message import DecodeError
+
+from mi_dl.errors import StorageError, UsageError
 from mi_dl.export.record_model import RecordInput, add_record_graph
-from mi_dl.inference.bundle import FILES, Bundle
+from mi_dl.graphs.files import with_our_ir_version
+from mi_dl.inference.bundle import DESCRIPTION, FILES, GRAPH, RECORD_GRAPH, Bundle
 from mi_dl.storage import atomic_folder, write_bytes
 
 
@@ -15,13 +20,32 @@ def check_destination(out: Path, overwrite: bool) -> None:
         raise UsageError(f"{out}: already holds a model. Add --overwrite, or choose another --out.")
 
 
+def _portable_files(model: Bundle, renewed: bool) -> dict[str, bytes]:
+    """The model's files, with graphs that older runtimes open too; record.onnx unless `renewed`."""
+    files = model.files()
+    if renewed:
+        files.pop(RECORD_GRAPH, None)
+    for name in files.keys() & {GRAPH, RECORD_GRAPH}:
+        try:
+            files[name] = with_our_ir_version(files[name])
+        except DecodeError as error:
+            raise StorageError(
+                f"{model.folder / name}: damaged. Delete it, and export with --fs to make it anew."
+            ) from error
+    document = json.loads(files[DESCRIPTION])
+    for name in files.keys() & document["sha256"].keys():
+        document["sha256"][name] = hashlib.sha256(files[name]).hexdigest()
+    return files | {DESCRIPTION: (json.dumps(document, indent=1) + "\n").encode()}
+
+
 def export_model(model: Bundle, out: Path, overwrite: bool, record: RecordInput | None) -> None:
     check_destination(out, overwrite)
     model.check()
     if record:
         record.check_fits(model.description)
+    files = _portable_files(model, renewed=bool(record))
     with atomic_folder(out) as folder:
-        for name, content in model.files().items():
+        for name, content in files.items():
             write_bytes(folder / name, content)
         if record:
             add_record_graph(Bundle(folder), record, out)

@@ -1,101 +1,79 @@
 """One ONNX graph for a whole fold: representation, stages and calibration."""
 
-import json
-
 import numpy as np
 import onnx
-from onnx import compose, helper
+from onnx import compose
 
-from mi_dl.about import __version__
 from mi_dl.batches.targets import class_names
 from mi_dl.dsp.beats import BEAT_LENGTH
 from mi_dl.export.tracing import trace_network
 from mi_dl.features.base import BeatTensor
-from mi_dl.features.graph import IR_VERSION, OPSET, GraphBuilder, tensor_info
+from mi_dl.graphs.files import make_model
+from mi_dl.graphs.values import INT, Recorder, Value, concatenate, where
 from mi_dl.inference.bundle import FINDINGS, FORMAT_VERSION, Description
 from mi_dl.records.lead_sets import ALL_LIMBS, CHEST_BITS, CHEST_SETS, LIMBS
 from mi_dl.training.fitted_stage import FittedClassifier, FittedNetwork
 from mi_dl.training.fold_model import FoldModel
 
 
-def _add_stage(
-    graph: GraphBuilder, name: str, stage: FittedNetwork | FittedClassifier, inputs: str
-) -> str:
+def _add_stage(name: str, stage: FittedNetwork | FittedClassifier, inputs: Value) -> Value:
     """The stage's weights are named "<stage>/<name in the state dict>"."""
     if isinstance(stage, FittedNetwork):
         own = trace_network(stage.network, stage.input_shape)
     else:
         own = onnx.load_from_string(stage.graph)
-    part = compose.add_prefix(own, f"{name}/").graph
-    if stage.columns is None:
-        graph.op("Identity", inputs, output=f"{name}/inputs")
-    else:
-        graph.op("Gather", inputs, stage.columns, axis=1, output=f"{name}/inputs")
-    graph.nodes.extend(part.node)
-    graph.constants.extend(part.initializer)
-    return f"{name}/logits"
+    (inputs if stage.columns is None else inputs.take(stage.columns, 1)).named(f"{name}/inputs")
+    inputs.recorder.include(compose.add_prefix(own, f"{name}/", inplace=True).graph)
+    return inputs.recorder.input(f"{name}/logits")
 
 
-def _lead_set_number(graph: GraphBuilder, beats: str) -> str:
+def _lead_set_number(beats: Value) -> Value:
     """As `records.lead_sets.set_numbers`, where a lead of zeros is missing."""
-    op = graph.op
-    present = op("Sign", op("ReduceMax", op("Abs", beats), [2], keepdims=0))
-    limbs = op("Slice", present, [0], [LIMBS], [1])
-    chest = op("Slice", present, [LIMBS], [LIMBS + len(CHEST_BITS)], [1])
-    several = op("Greater", op("ReduceSum", limbs, [1], keepdims=0), 1.0)
-    state = op("Where", several, float(ALL_LIMBS), op("MatMul", limbs, np.arange(1.0, LIMBS + 1)))
-    number = op("Add", op("Mul", state, float(CHEST_SETS)), op("MatMul", chest, 1.0 * CHEST_BITS))
-    return op("Cast", number, to=onnx.TensorProto.INT64)
+    present = abs(beats).max(2).op("Sign")
+    limbs, chest = present[:, :LIMBS], present[:, LIMBS : LIMBS + len(CHEST_BITS)]
+    state = where(limbs.sum(1) > 1, ALL_LIMBS, limbs @ np.arange(1, LIMBS + 1))
+    return (state * CHEST_SETS + chest @ CHEST_BITS).astype(INT)
 
 
-def _scale_and_bias(graph: GraphBuilder, model: FoldModel, beats: str) -> list[str]:
+def _scale_and_bias(model: FoldModel, beats: Value) -> list[Value]:
     """Of MI and each finding; for a model of any leads, those that suit each row's leads."""
+    constant = beats.recorder.value
     if table := model.run.lead_sets(model.fold):
-        number = _lead_set_number(graph, beats)
-        return [graph.op("Gather", part, number) for part in (table.scales, table.biases)]
+        number = _lead_set_number(beats)
+        return [constant(part).take(number) for part in (table.scales, table.biases)]
     calibration = model.run.calibration(model.fold)
     pairs = [(calibration.mi_scale, calibration.mi_bias), *calibration.findings.values()]
-    return [graph.constant(part) for part in np.transpose(pairs)]
+    return [constant(part) for part in np.transpose(pairs)]
 
 
 def build_graph(model: FoldModel, description: Description) -> onnx.ModelProto:
     features, leads = model.run.config.features, description.preprocessing.leads
-    graph = GraphBuilder("mi_dl")
-    op = graph.op
+    recorder = Recorder("mi_dl")
+    source = inputs = recorder.input(description.input)
     if isinstance(features, BeatTensor):
-        source = tensor_info(description.input, ["n", len(leads), BEAT_LENGTH])
-        inputs = features.transform_in_graph(graph, source.name, len(leads))
+        given = source.info(["n", len(leads), BEAT_LENGTH])
+        inputs = features.transform_in_graph(source, len(leads))
     else:
-        source = tensor_info(description.input, ["n", len(features.names(leads))])
-        inputs = source.name
+        given = source.info(["n", len(features.names(leads))])
 
-    first, *rest = (_add_stage(graph, name, stage, inputs) for name, stage in model.stages.items())
+    first, *rest = (_add_stage(name, stage, inputs) for name, stage in model.stages.items())
     classes = len(class_names(model.run.stages[0], description.sites))
-    infarcts = op("Slice", first, [1], [classes], [1])
-    log_odds = op("Sub", op("ReduceLogSumExp", infarcts, [1]), op("Slice", first, [0], [1], [1]))
+    infarcts = first[:, 1:classes]
+    log_odds = infarcts.reduce("LogSumExp", 1, keepdims=True) - first[:, :1]
     if model.findings:
-        findings = op("Slice", first, [classes], [classes + len(model.findings)], [1])
-        log_odds = op("Concat", log_odds, findings, axis=1)
-    calibration = model.run.calibration(model.fold)
-    scale, bias = _scale_and_bias(graph, model, source.name)
+        log_odds = concatenate([log_odds, first[:, classes : classes + len(model.findings)]], 1)
+    scale, bias = _scale_and_bias(model, source)
     # Some runtimes' Sigmoid is an approximation that can stray just outside 0-1.
-    probabilities = op("Clip", op("Sigmoid", op("Add", op("Mul", log_odds, scale), bias)), 0.0, 1.0)
-    outputs = [tensor_info(op("Gather", probabilities, 0, axis=1, output="mi_probability"), ["n"])]
-    if model.findings:
-        op("Slice", probabilities, [1], [1 + len(model.findings)], [1], output=FINDINGS)
+    probabilities = (log_odds * scale + bias).op("Sigmoid").op("Clip", 0.0, 1.0)
+    outputs = [probabilities[:, 0].named("mi_probability").info(["n"])]
+    unlisted = [probabilities[:, 1:].named(FINDINGS)] if model.findings else []
     if description.sites:
-        scaled = op("Mul", rest[0] if rest else infarcts, calibration.site_scale)
-        sites = op("Softmax", op("Add", scaled, calibration.site_bias), output="site_probabilities")
-        outputs.append(tensor_info(sites, ["n", len(description.sites)]))
+        calibration = model.run.calibration(model.fold)
+        logits = (rest[0] if rest else infarcts) * calibration.site_scale + calibration.site_bias
+        sites = logits.op("Softmax").named("site_probabilities")
+        outputs.append(sites.info(["n", len(description.sites)]))
 
-    result = helper.make_model(
-        graph.build([source], outputs),
-        opset_imports=[helper.make_opsetid("", OPSET)],
-        ir_version=IR_VERSION,
-        producer_name="mi_dl",
-        producer_version=__version__,
-    )
-    metadata = {"format_version": FORMAT_VERSION, **description.to_json()}
-    helper.set_model_props(result, {"mi_dl": json.dumps(metadata)})
+    about = {"format_version": FORMAT_VERSION, **description.to_json()}
+    result = make_model(recorder.finish([given], outputs, unlisted), about)
     onnx.checker.check_model(result)
     return result

@@ -8,7 +8,7 @@ import torch
 from onnx import GraphProto, ModelProto, inliner
 from torch import nn
 
-from mi_dl.features.graph import OPSET
+from mi_dl.graphs.files import OPSET
 from mi_dl.models.network import WithSideLogits
 from mi_dl.training.library_warnings import quiet_libraries
 

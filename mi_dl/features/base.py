@@ -13,7 +13,7 @@ from mi_dl.errors import UsageError
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from mi_dl.features.graph import GraphBuilder
+    from mi_dl.graphs.values import Value
 
 # "joint" is the single network that has the controls as one more class beside the sites.
 Stage = Literal["detection", "localization", "joint"]
@@ -92,7 +92,7 @@ class BeatTensor(ABC):
         """The same on the tensor's device."""
 
     @abstractmethod
-    def split_in_graph(self, graph: "GraphBuilder", beats: str) -> str:
+    def split_in_graph(self, beats: "Value") -> "Value":
         """The same in standard ONNX operators."""
 
     def shape(self, n_leads: int) -> tuple[int, int]:
@@ -109,11 +109,11 @@ class BeatTensor(ABC):
             bands = self.split_tensor(on_device)[..., self.samples].cpu().numpy()
         return bands.reshape(len(beats), *self.shape(beats.shape[1]))
 
-    def transform_in_graph(self, graph: "GraphBuilder", beats: str, n_leads: int) -> str:
-        bands = self.split_in_graph(graph, beats)
+    def transform_in_graph(self, beats: "Value", n_leads: int) -> "Value":
+        bands = self.split_in_graph(beats)
         if self.step > 1:
-            bands = graph.op("Slice", bands, [self.samples.start], [BEAT_LENGTH], [3], [self.step])
-        return graph.op("Reshape", bands, [0, *self.shape(n_leads)])
+            bands = bands[:, :, :, self.samples]
+        return bands.reshape(0, *self.shape(n_leads))
 
 
 Representation = BeatTensor | FeatureSet

@@ -13,7 +13,7 @@ from mi_dl.features.base import BeatTensor
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from mi_dl.features.graph import GraphBuilder
+    from mi_dl.graphs.values import Value
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class MvmdModes(BeatTensor):
     def split_tensor(self, beats: "Tensor") -> "Tensor":
         return mvmd(beats, **asdict(self._settings))[:, :, : self.bands]
 
-    def split_in_graph(self, graph: "GraphBuilder", beats: str) -> str:
-        from mi_dl.features.mvmd_graph import add_mvmd
+    def split_in_graph(self, beats: "Value") -> "Value":
+        from mi_dl.features.mvmd_graph import mvmd_in_graph
 
-        return add_mvmd(graph, beats, self._settings, self.bands)
+        return mvmd_in_graph(beats, self._settings, self.bands)

@@ -10,7 +10,7 @@ from mi_dl.features.base import BeatTensor
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from mi_dl.features.graph import GraphBuilder
+    from mi_dl.graphs.values import Value
 
 
 @dataclass(frozen=True)
@@ -27,5 +27,5 @@ class Waveform(BeatTensor):
     def split_tensor(self, beats: "Tensor") -> "Tensor":
         return beats[:, :, None]
 
-    def split_in_graph(self, graph: "GraphBuilder", beats: str) -> str:
-        return graph.op("Unsqueeze", beats, [2])
+    def split_in_graph(self, beats: "Value") -> "Value":
+        return beats[:, :, None]

@@ -17,7 +17,7 @@ from mi_dl.features.base import BeatTensor
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from mi_dl.features.graph import GraphBuilder
+    from mi_dl.graphs.values import Value
 
 
 @cache
@@ -81,9 +81,8 @@ class WaveletBands(BeatTensor):
         ]
         return torch.stack(bands, dim=2)
 
-    def split_in_graph(self, graph: "GraphBuilder", beats: str) -> str:
-        rows = graph.op("Unsqueeze", beats, [2])
-        bands = [
-            graph.op("MatMul", graph.op("MatMul", rows, down), up) for down, up in self._matrices
-        ]
-        return graph.op("Concat", *bands, axis=2)
+    def split_in_graph(self, beats: "Value") -> "Value":
+        from mi_dl.graphs.values import concatenate
+
+        rows = beats[:, :, None]
+        return concatenate([rows @ down @ up for down, up in self._matrices], axis=2)

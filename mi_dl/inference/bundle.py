@@ -59,8 +59,9 @@ _BATCH = 128
 
 # The graph computes this tensor but does not list it, since programs unpack its two outputs.
 FINDINGS = "findings"
-# Protocol buffers merge when joined, so these bytes list it: graph { output { name: "findings" } }.
-_LIST_FINDINGS = b"\x3a\x0c\x62\x0a\x0a\x08findings"
+# A graph of nothing but that output. ONNX files merge when joined, which lists it without `onnx`:
+# the light install has none, and importing it takes as long as a prediction.
+FINDINGS_OUTPUT = Path(__file__).with_name("findings_output.onnx")
 
 
 @dataclass(frozen=True)
@@ -247,7 +248,9 @@ class Bundle:
     def _session(self) -> onnxruntime.InferenceSession:
         # One beat a record is too little work to be worth waking a second thread for.
         threads = int(self.description.preprocessing.beats == "median")
-        graph = self.read(GRAPH) + (_LIST_FINDINGS if self.description.findings else b"")
+        graph = self.read(GRAPH)
+        if self.description.findings:
+            graph += FINDINGS_OUTPUT.read_bytes()
         return open_session(graph, self.folder / GRAPH, threads)
 
     def check(self) -> None:

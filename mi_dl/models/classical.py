@@ -62,7 +62,7 @@ class Knn:
         self, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
     ) -> onnx.ModelProto:
         """Fit to `values` (rows, features) and `labels` (rows,) from 0 to `n_classes` - 1."""
-        from mi_dl.models.classical_graphs import ClassifierGraph, knn_scores
+        from mi_dl.models import classical_graphs as graphs
 
         values, labels = _training_rows(self, values, labels, n_classes, seed)
         offset, scale = _fit_scaler(values, self.scaling)
@@ -75,8 +75,8 @@ class Knn:
             logger.info("Pruning kept %d of %d training rows.", len(kept), len(labels))
             scaled, labels = scaled[kept], labels[kept]
         classes, votes = np.unique(labels, return_inverse=True)
-        graph = ClassifierGraph(offset, scale)
-        return graph.finish(knn_scores(graph, scaled, votes, self.k), classes, n_classes)
+        scores = graphs.knn_scores(graphs.scaled_inputs(offset, scale), scaled, votes, self.k)
+        return graphs.classifier_model(scores, len(offset), classes, n_classes)
 
 
 @dataclass(frozen=True)
@@ -113,19 +113,18 @@ class Svm:
         """Fit to `values` (rows, features) and `labels` (rows,) from 0 to `n_classes` - 1."""
         from sklearn.svm import SVC
 
-        from mi_dl.models.classical_graphs import ClassifierGraph, svm_scores
+        from mi_dl.models import classical_graphs as graphs
 
         values, labels = _training_rows(self, values, labels, n_classes, seed)
         offset, scale = _fit_scaler(values, self.scaling)
-        graph = ClassifierGraph(offset, scale)
+        inputs = graphs.scaled_inputs(offset, scale)
         classes = np.unique(labels)
         if len(classes) == 1:
-            # There is no boundary to fit: the one class always wins.
-            scores = graph.op("MatMul", graph.double(graph.scaled), np.zeros((len(offset), 1)))
+            scores = graphs.equal_scores(inputs)
         else:
             svm = SVC(C=self.c, kernel=self.kernel, gamma=1 / (2 * self.sigma**2), cache_size=500)
-            scores = svm_scores(graph, svm.fit((values - offset) / scale, labels))
-        return graph.finish(scores, classes, n_classes)
+            scores = graphs.svm_scores(inputs, svm.fit((values - offset) / scale, labels))
+        return graphs.classifier_model(scores, len(offset), classes, n_classes)
 
 
 def _training_rows(

@@ -4,15 +4,14 @@ Each maps float32 "inputs" (batch, features) to finite float32 "logits" (batch, 
 """
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import onnx
-from onnx import TensorProto, helper, numpy_helper
 from sklearn.svm import SVC
 
-OPSET = 18
-IR_VERSION = 10
+from mi_dl.graphs.files import make_model
+from mi_dl.graphs.values import DOUBLE, FLOAT, Recorder, Value
+
 ABSENT_LOGIT = -1e4
 # Scaled inputs are held within this, so that no square overflows.
 _LARGEST_INPUT = 1e12
@@ -20,82 +19,50 @@ _LARGEST_INPUT = 1e12
 _SPARE_NEIGHBOURS = 16
 
 
-class ClassifierGraph:
-    """A graph under construction, whose tensor `scaled` is (inputs - offset) / scale."""
-
-    def __init__(self, offset: np.ndarray, scale: np.ndarray) -> None:
-        self._nodes: list[onnx.NodeProto] = []
-        self._constants: list[onnx.TensorProto] = []
-        self._n_features = len(offset)
-        scaled = self.op("Div", self.op("Sub", "inputs", offset), scale)
-        self.scaled = self.op(
-            "Clip", scaled, np.float32(-_LARGEST_INPUT), np.float32(_LARGEST_INPUT)
-        )
-
-    def op(self, kind: str, *inputs: str | np.ndarray | np.generic, **attributes: Any) -> str:
-        """Add a node and name its last output. Arrays among the inputs become constants."""
-        names = []
-        for item in inputs:
-            if isinstance(item, str):
-                names.append(item)
-            else:
-                names.append(f"constant{len(self._constants)}")
-                self._constants.append(numpy_helper.from_array(np.asarray(item), names[-1]))
-        output = f"{kind.lower()}{len(self._nodes)}"
-        outputs = [f"{output}_values", output] if kind == "TopK" else [output]
-        self._nodes.append(helper.make_node(kind, names, outputs, **attributes))
-        return output
-
-    def double(self, tensor: str | np.ndarray) -> str:
-        """Cast to float64."""
-        return self.op("Cast", tensor, to=TensorProto.DOUBLE)
-
-    def finish(self, scores: str, classes: np.ndarray, n_classes: int) -> onnx.ModelProto:
-        """Spread float64 `scores` (batch, classes seen in training) over all the classes."""
-        placement = np.eye(n_classes)[classes]
-        absent = ABSENT_LOGIT * (1 - placement.sum(axis=0))
-        logits = self.op("Add", self.op("MatMul", scores, placement), absent)
-        graph = helper.make_graph(
-            [*self._nodes, helper.make_node("Cast", [logits], ["logits"], to=TensorProto.FLOAT)],
-            "classifier",
-            [
-                helper.make_tensor_value_info(
-                    "inputs", TensorProto.FLOAT, ["batch", self._n_features]
-                )
-            ],
-            [helper.make_tensor_value_info("logits", TensorProto.FLOAT, ["batch", n_classes])],
-            self._constants,
-        )
-        opsets = [helper.make_opsetid("", OPSET)]
-        return helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
+def scaled_inputs(offset: np.ndarray, scale: np.ndarray) -> Value:
+    """Begin a graph."""
+    inputs = Recorder("classifier").input("inputs")
+    return ((inputs - offset) / scale).clip(-_LARGEST_INPUT, _LARGEST_INPUT)
 
 
-def knn_scores(graph: ClassifierGraph, stored: np.ndarray, votes: np.ndarray, k: int) -> str:
+def classifier_model(
+    scores: Value, n_features: int, classes: np.ndarray, n_classes: int
+) -> onnx.ModelProto:
+    """Spread float64 `scores` (batch, classes seen in training) over all the classes."""
+    placement = np.eye(n_classes)[classes]
+    absent = ABSENT_LOGIT * (1 - placement.sum(axis=0))
+    logits = (scores @ placement + absent).astype(FLOAT).named("logits")
+    inputs = scores.recorder.input("inputs").info(["batch", n_features])
+    return make_model(scores.recorder.finish([inputs], [logits.info(["batch", n_classes])]))
+
+
+def knn_scores(scaled: Value, stored: np.ndarray, votes: np.ndarray, k: int) -> Value:
     """The log of each class's votes among the `k` nearest of `stored` (rows, features).
 
     `votes` (rows,) counts classes from 0 without gaps. One more vote is shared among the classes,
     so that none has probability 0.
     """
     n_classes = int(votes.max()) + 1
-    rows = graph.op("Identity", stored)
-    half_norms = (stored.astype(np.float64) ** 2).sum(axis=1).astype(np.float32) / 2
-    closeness = graph.op("Gemm", graph.scaled, rows, -half_norms, transB=1)
-    shortlist = graph.op("TopK", closeness, np.array([min(k + _SPARE_NEIGHBOURS, len(stored))]))
+    constant = scaled.recorder.value
+    rows = constant(stored)
+    half_norms = (stored.astype(np.float64) ** 2).sum(axis=1) / 2
+    closeness = scaled.op("Gemm", rows, -half_norms, transB=1)
+    shortlist = closeness.top_places(min(k + _SPARE_NEIGHBOURS, len(stored)))
 
-    query = graph.op("Unsqueeze", graph.double(graph.scaled), np.array([1]))
-    gaps = graph.op("Sub", graph.double(graph.op("Gather", rows, shortlist)), query)
-    distances = graph.op("ReduceSumSquare", gaps, np.array([2]), keepdims=0)
-    places = graph.op("TopK", distances, np.array([min(k, len(stored))]), largest=0)
-    nearest = graph.op("GatherElements", shortlist, places, axis=1)
+    gaps = rows.take(shortlist).astype(DOUBLE) - scaled[:, None]
+    places = gaps.reduce("SumSquare", 2).top_places(min(k, len(stored)), largest=False)
+    nearest = shortlist.take_along(places, axis=1)
 
-    ballots = graph.op(
-        "Gather", np.eye(n_classes), graph.op("Gather", votes.astype(np.int32), nearest)
-    )
-    counts = graph.op("ReduceSum", ballots, np.array([1]), keepdims=0)
-    return graph.op("Log", graph.op("Add", counts, np.float64(1 / n_classes)))
+    ballots = constant(np.eye(n_classes), DOUBLE).take(constant(votes).take(nearest))
+    return (ballots.sum(1) + 1 / n_classes).op("Log")
 
 
-def svm_scores(graph: ClassifierGraph, svm: SVC) -> str:
+def equal_scores(scaled: Value) -> Value:
+    """For a single class, which always wins."""
+    return scaled[:, :1].astype(DOUBLE) * 0
+
+
+def svm_scores(scaled: Value, svm: SVC) -> Value:
     """Half the margin for and against, with two classes; with more, scikit-learn's one-against-
     the-rest decision function: one-against-one votes, with ties broken by the margins.
     """
@@ -110,23 +77,19 @@ def svm_scores(graph: ClassifierGraph, svm: SVC) -> str:
         sides[pair, [first, second]] = 1, -1
 
     # Large weights of both signs cancel in the margin, which float32 would not survive.
-    x, vectors = graph.double(graph.scaled), svm.support_vectors_
+    x, vectors = scaled.astype(DOUBLE), svm.support_vectors_
     if svm.kernel == "linear":
-        margins = graph.op("MatMul", x, vectors.T @ weights)
+        margins = x @ (vectors.T @ weights)
     else:
-        products = graph.op("MatMul", x, graph.double(vectors.T.astype(np.float32)))
-        norms = graph.op("Add", graph.op("ReduceSumSquare", x, np.array([1])), (vectors**2).sum(1))
-        distances = graph.op("Sub", norms, graph.op("Add", products, products))
-        kernel = graph.op("Exp", graph.op("Mul", distances, np.float64(-svm.gamma)))
-        margins = graph.op("MatMul", kernel, weights)
-    margins = graph.op("Add", margins, svm.intercept_)
+        # The vectors were float32 rows, and are stored as such.
+        products = x @ x.recorder.value(vectors.T)
+        norms = x.reduce("SumSquare", 1, keepdims=True) + (vectors**2).sum(1)
+        margins = ((norms - (products + products)) * -svm.gamma).op("Exp") @ weights
+    margins += svm.intercept_
     if n_classes == 2:
         # Only here does a positive margin mean the second class.
-        margins = graph.op("Clip", margins, np.float64(ABSENT_LOGIT), np.float64(-ABSENT_LOGIT))
-        return graph.op("MatMul", margins, -sides / 2)
+        return margins.clip(ABSENT_LOGIT, -ABSENT_LOGIT) @ (-sides / 2)
 
-    first_wins = graph.double(graph.op("GreaterOrEqual", margins, np.float64(0)))
-    votes = graph.op("Add", graph.op("MatMul", first_wins, sides), (sides < 0).sum(axis=0) * 1.0)
-    total = graph.op("MatMul", margins, sides)
-    squashed = graph.op("Div", total, graph.op("Add", graph.op("Abs", total), np.float64(1)))
-    return graph.op("Add", votes, graph.op("Div", squashed, np.float64(3)))
+    votes = (margins >= 0).astype(DOUBLE) @ sides + (sides < 0).sum(axis=0)
+    total = margins @ sides
+    return votes + total / (abs(total) + 1) / 3

@@ -1,8 +1,10 @@
 import json
+import shutil
 from pathlib import Path
 
 import onnx
 import pytest
+from exported_models import assert_copied
 from record_graphs import RecordGraph
 
 from mi_dl.cli.main import main
@@ -31,14 +33,28 @@ def test_a_shipped_model_is_copied_and_gains_one_standard_graph(tmp_path, capsys
     assert "--overwrite" in export(capsys, out, "--out", out, "--fs", 100, status=2).err
     graph = RecordGraph.export(out, out, 100, "--overwrite")
 
-    shipped = {path.name: path.read_bytes() for path in (PRETRAINED / "resnet-vcg").iterdir()}
+    shipped = {path.name for path in (PRETRAINED / "resnet-vcg").iterdir()}
     assert {path.name for path in out.iterdir()} == {*shipped, "record.onnx", "record.json"}
-    assert all((out / name).read_bytes() == content for name, content in shipped.items())
+    assert_copied(PRETRAINED / "resnet-vcg", out)
     assert json.loads((out / "record.json").read_text()) == graph.about
     model = onnx.load(out / "record.onnx")
     onnx.checker.check_model(model, full_check=True)
     assert {node.domain for node in operators(model.graph)} == {""}
     assert "DFT" not in {node.op_type for node in operators(model.graph)}
+
+
+@pytest.mark.parametrize("name", ["format-1-obwfb-paper", "format-2-resnet-robust"])
+def test_the_graphs_of_a_run_declare_ir_version_8(name, tmp_path, capsys):
+    export(capsys, STORED / name, "--out", tmp_path)
+    assert {onnx.load(path).ir_version for path in tmp_path.glob("*.onnx")} == {8}
+
+
+def test_a_damaged_record_graph_is_named_or_made_anew(tmp_path, capsys):
+    model = shutil.copytree(STORED / "record-format-1", tmp_path / "model")
+    (model / "record.onnx").write_bytes(b"damaged")
+    words = [model, "--out", tmp_path / "copy"]
+    assert "record.onnx: damaged" in export(capsys, *words, status=1).err
+    export(capsys, *words, "--fs", 100)
 
 
 @pytest.mark.parametrize(

@@ -3,24 +3,21 @@
 import numpy as np
 import onnxruntime
 import pytest
-from onnx import helper
 from scipy import signal as scipy_signal
 
 from mi_dl import read_record
 from mi_dl.dsp.filters import filter_and_resample
 from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.export.record_graph import filters, gaps, r_peaks, statistics
-from mi_dl.export.record_graph.values import FLOAT, Recorder, Value
-from mi_dl.features.graph import IR_VERSION, OPSET
+from mi_dl.graphs.files import make_model
+from mi_dl.graphs.values import Recorder
 
 
 def compiled(work):
     recorder = Recorder("test")
-    given = Value(recorder, "given", FLOAT)
+    given = recorder.input("given")
     graph = recorder.finish([given.info()], [work(given).named("result").info()])
-    opsets = [helper.make_opsetid("", OPSET)]
-    model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
-    session = onnxruntime.InferenceSession(model.SerializeToString())
+    session = onnxruntime.InferenceSession(make_model(graph).SerializeToString())
     return lambda array: session.run(None, {"given": np.asarray(array, np.float32)})[0]
 
 

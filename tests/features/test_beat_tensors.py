@@ -3,17 +3,17 @@ import onnxruntime
 import pytest
 import pywt
 from mvmd_signals import sharp_signals
-from onnx import helper
 
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.dsp import mvmd
 from mi_dl.features.base import BeatTensor
-from mi_dl.features.graph import IR_VERSION, OPSET, GraphBuilder, tensor_info
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.features.registry import REPRESENTATIONS, representation_class
 from mi_dl.features.waveform import Waveform
 from mi_dl.features.wavelet_bands import WaveletBands
+from mi_dl.graphs.files import make_model
+from mi_dl.graphs.values import Recorder
 
 TENSORS = [
     Waveform(),
@@ -42,13 +42,9 @@ def test_no_tensor_is_left_out():
 def test_numpy_torch_and_onnx_agree(tensor, beats):
     expected = tensor.transform(beats)
     assert expected.shape == (len(beats), *tensor.shape(3))
-    graph = GraphBuilder("test")
-    output = tensor.transform_in_graph(graph, "beats", 3)
-    model = helper.make_model(
-        graph.build([tensor_info("beats", ["n", 3, 651])], [tensor_info(output, None)]),
-        opset_imports=[helper.make_opsetid("", OPSET)],
-        ir_version=IR_VERSION,
-    )
+    given = Recorder("test").input("beats")
+    output = tensor.transform_in_graph(given, 3)
+    model = make_model(given.recorder.finish([given.info(["n", 3, 651])], [output.info()]))
     session = onnxruntime.InferenceSession(model.SerializeToString())
     # The first two alone are a batch in which no beat needs the exact form.
     in_graph = np.concatenate(

@@ -8,7 +8,8 @@ import pytest
 
 from mi_dl import Predictor
 from mi_dl.errors import StorageError
-from mi_dl.inference.bundle import PRETRAINED, Bundle
+from mi_dl.graphs.values import Recorder
+from mi_dl.inference.bundle import FINDINGS, FINDINGS_OUTPUT, PRETRAINED, Bundle
 
 
 @pytest.fixture
@@ -72,6 +73,11 @@ def test_a_graph_cannot_take_weights_from_other_files(model, tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     with pytest.raises(StorageError, match="not a usable ONNX"):
         Predictor.load(model)
+
+
+def test_the_file_that_lists_the_findings_holds_that_output_alone():
+    graph = onnx.GraphProto(output=[Recorder("").input(FINDINGS).info()])
+    assert FINDINGS_OUTPUT.read_bytes() == onnx.ModelProto(graph=graph).SerializeToString()
 
 
 def test_a_pickled_array_is_not_loaded(model):

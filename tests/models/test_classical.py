@@ -16,7 +16,7 @@ from sklearn.svm import SVC
 
 from mi_dl.errors import DataError, UsageError
 from mi_dl.models.classical import Knn, Svm
-from mi_dl.models.classical_graphs import ClassifierGraph, svm_scores
+from mi_dl.models.classical_graphs import classifier_model, scaled_inputs, svm_scores
 
 SCALERS = {"standard": StandardScaler(), "minmax": MinMaxScaler(), "none": None}
 every_model = pytest.mark.parametrize(
@@ -66,8 +66,8 @@ def test_svm_graph_is_the_decision_function(kernel, n_classes):
     values, labels = make_blobs(200, 4, centers=n_classes, cluster_std=5, random_state=0)
     values = (values / 10).astype(np.float32)
     svm = SVC(C=30, kernel=kernel, gamma=2).fit(values, labels)
-    graph = ClassifierGraph(np.zeros(4, np.float32), np.ones(4, np.float32))
-    result = logits(graph.finish(svm_scores(graph, svm), svm.classes_, n_classes), values)
+    margins = svm_scores(scaled_inputs(np.zeros(4), np.ones(4)), svm)
+    result = logits(classifier_model(margins, 4, svm.classes_, n_classes), values)
     scores = result[:, 1] - result[:, 0] if n_classes == 2 else result
     np.testing.assert_allclose(scores, svm.decision_function(values), atol=1e-5)
 

@@ -11,7 +11,8 @@ from mi_dl.export.record_graph.statistics import (
     ranked,
     upper_median,
 )
-from mi_dl.export.record_graph.values import FLOAT, Value, arange, choose, maximum, where
+from mi_dl.graphs.control_flow import choose
+from mi_dl.graphs.values import FLOAT, Value, arange, maximum, where
 from mi_dl.quality import artefacts as rules
 from mi_dl.quality.ecg_likeness import slow_factor
 

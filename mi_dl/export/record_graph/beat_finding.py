@@ -11,7 +11,8 @@ from mi_dl.export.record_graph.judgement import Judgement
 from mi_dl.export.record_graph.leads import Layout
 from mi_dl.export.record_graph.r_peaks import locate_r_peaks
 from mi_dl.export.record_graph.statistics import at_least, median_among, quartiles
-from mi_dl.export.record_graph.values import FLOAT, Value, maximum, repeat, where
+from mi_dl.graphs.control_flow import repeat
+from mi_dl.graphs.values import FLOAT, Value, maximum, where
 from mi_dl.quality import faults, heartbeat
 from mi_dl.quality.lead_choice import PREFERRED_LIMBS
 

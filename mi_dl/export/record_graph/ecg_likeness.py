@@ -13,7 +13,7 @@ from mi_dl.export.record_graph.statistics import (
     ranked,
     upper_median,
 )
-from mi_dl.export.record_graph.values import INT, Value, arange, maximum, minimum
+from mi_dl.graphs.values import INT, Value, arange, maximum, minimum
 from mi_dl.quality import faults
 from mi_dl.quality.ecg_likeness import HALF_QRS_SECONDS, HALF_WINDOW_SECONDS, slow_factor
 

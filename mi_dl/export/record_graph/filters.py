@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 
 from mi_dl.dsp.filters import Band, band_gain, rate_ratio, settling_seconds, smooth_number
-from mi_dl.export.record_graph.values import Value, arange, concatenate, minimum, where
+from mi_dl.graphs.values import Value, arange, concatenate, minimum, where
 
 # An odd rate is resampled by a simple ratio that is this close, which keeps the matrices small,
 # and then interpolated between these neighbours.

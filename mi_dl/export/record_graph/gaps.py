@@ -6,7 +6,8 @@ import numpy as np
 
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
 from mi_dl.export.record_graph.statistics import blocks
-from mi_dl.export.record_graph.values import INT, Value, arange, choose, maximum, where
+from mi_dl.graphs.control_flow import choose
+from mi_dl.graphs.values import INT, Value, arange, maximum, where
 from mi_dl.quality import gaps as rules
 
 # Beyond any amplifier. Larger values count as missing, so that no sum of squares overflows.

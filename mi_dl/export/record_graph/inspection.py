@@ -10,16 +10,8 @@ from mi_dl.export.record_graph.beat_finding import find_beats, has_room
 from mi_dl.export.record_graph.judgement import Judgement
 from mi_dl.export.record_graph.leads import Layout
 from mi_dl.export.record_graph.statistics import at_least, blocks, median_among
-from mi_dl.export.record_graph.values import (
-    FLOAT,
-    INT,
-    Value,
-    arange,
-    choose,
-    maximum,
-    minimum,
-    repeat,
-)
+from mi_dl.graphs.control_flow import choose, repeat
+from mi_dl.graphs.values import FLOAT, INT, Value, arange, maximum, minimum
 from mi_dl.quality import faults
 from mi_dl.quality.amplitude import POSSIBLE_SWING_MV
 from mi_dl.quality.heartbeat import FEW_BEATS, MIN_BEATS

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mi_dl.export.record_graph.values import Value
+from mi_dl.graphs.values import Value
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.export.record_graph.values import Value
 from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.graphs.values import Value
 from mi_dl.quality.needed_leads import source_leads
 from mi_dl.records.leads import LIMB_WEIGHTS, can_provide, select_leads
 from mi_dl.records.record import Record

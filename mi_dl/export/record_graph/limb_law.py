@@ -7,7 +7,8 @@ import numpy as np
 from mi_dl.export.record_graph.ecg_likeness import slow_copy, smooth_and_slope
 from mi_dl.export.record_graph.leads import Layout
 from mi_dl.export.record_graph.statistics import median_among
-from mi_dl.export.record_graph.values import Value, choose, maximum, minimum, where
+from mi_dl.graphs.control_flow import choose
+from mi_dl.graphs.values import Value, maximum, minimum, where
 from mi_dl.quality import limb_law as rules
 from mi_dl.records.lead_sets import LIMBS
 from mi_dl.records.leads import LIMB_WEIGHTS

@@ -6,7 +6,7 @@ from mi_dl.dsp import r_peaks as rules
 from mi_dl.dsp.filters import Band, rate_ratio
 from mi_dl.export.record_graph.filters import close_the_loop, filter_loop, moving_sum
 from mi_dl.export.record_graph.statistics import around, at_least, blocks, median, ranked
-from mi_dl.export.record_graph.values import Value, arange, concatenate, maximum, minimum, where
+from mi_dl.graphs.values import Value, arange, concatenate, maximum, minimum, where
 
 _TINY = 1e-20
 # Each settles one more of a row of ever weaker complexes; the lowest threshold ends such a row.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.export.record_graph.values import Value, arange, concatenate, maximum, minimum, where
+from mi_dl.graphs.values import Value, arange, concatenate, maximum, minimum, where
 
 # Sorts behind every measure.
 _LAST = 1e30

@@ -1,12 +1,9 @@
 """The whole graph: from the inspected signal to beats, through model.onnx, to a verdict."""
 
-import json
-
 import numpy as np
 import onnx
-from onnx import helper
 
-from mi_dl.about import NOTICE, __version__
+from mi_dl.about import NOTICE
 from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
 from mi_dl.dsp.filters import rate_ratio
 from mi_dl.export.record_graph.filters import (
@@ -17,9 +14,10 @@ from mi_dl.export.record_graph.filters import (
 from mi_dl.export.record_graph.inspection import Inspection, inspect_signal
 from mi_dl.export.record_graph.leads import Layout
 from mi_dl.export.record_graph.statistics import at_least, median
-from mi_dl.export.record_graph.values import FLOAT, INT, Recorder, Value, choose, maximum, where
-from mi_dl.features.graph import IR_VERSION, OPSET
 from mi_dl.features.waveform import Waveform
+from mi_dl.graphs.control_flow import choose
+from mi_dl.graphs.files import make_model
+from mi_dl.graphs.values import INT, Recorder, Value, maximum, where
 from mi_dl.inference.bundle import FINDINGS, GRAPH, Bundle, Description
 from mi_dl.records.lead_sets import CHEST_BITS, CHEST_SETS, LIMBS, WALL_LEADS, set_number
 
@@ -73,14 +71,13 @@ def _add_model(recorder: Recorder, bundle: Bundle) -> None:
     graph = onnx.load_from_string(bundle.read(GRAPH)).graph
     for node in graph.node:
         node.output[:] = [f"rows/{name}" if name in _ROW_OUTPUTS else name for name in node.output]
-    recorder.nodes.extend(graph.node)
-    recorder.constants.extend(graph.initializer)
+    recorder.include(graph)
 
 
 def build_record_graph(bundle: Bundle, layout: Layout, warnings: list[str]) -> onnx.ModelProto:
     """For a model of beats. The `warnings` go into the metadata."""
     description, recorder = bundle.description, Recorder("record")
-    given, least = Value(recorder, "signal", FLOAT), int(MIN_SECONDS * layout.fs)
+    given, least = recorder.input("signal"), int(MIN_SECONDS * layout.fs)
     # What is too short becomes a flat line, which every step can take and none passes.
     (signal,) = choose(given.size() < least, lambda: [given[:, :0].pad(0, least)], [given])
     inspection = inspect_signal(signal, layout)
@@ -88,13 +85,13 @@ def build_record_graph(bundle: Bundle, layout: Layout, warnings: list[str]) -> o
     _add_model(recorder, bundle)
 
     walls = [wall for wall in WALL_LEADS if wall in description.findings]
-    probability = Value(recorder, "rows/mi_probability", FLOAT).mean(0)
+    probability = recorder.input("rows/mi_probability").mean(0)
     sites = findings = recorder.value(np.zeros(0))
     if description.sites:
-        sites = Value(recorder, "rows/site_probabilities", FLOAT).mean(0)
+        sites = recorder.input("rows/site_probabilities").mean(0)
     if walls:
         columns = [description.findings.index(wall) for wall in walls]
-        findings = Value(recorder, FINDINGS, FLOAT).mean(0).take(columns)
+        findings = recorder.input(FINDINGS).mean(0).take(columns)
     usable = inspection.usable & (probability >= 0)  # which NaN is not
     mi = usable & (probability >= _threshold(bundle, inspection.leads, layout))
     peaks = inspection.peaks.rint()[: usable.astype(INT) * given.size()]
@@ -106,13 +103,6 @@ def build_record_graph(bundle: Bundle, layout: Layout, warnings: list[str]) -> o
         usable.named("usable").info([]),
         peaks.named("r_peaks").info(["beats"]),
     ]
-    model = helper.make_model(
-        recorder.finish([given.info([len(layout.rows), "time"])], outputs),
-        opset_imports=[helper.make_opsetid("", OPSET)],
-        ir_version=IR_VERSION,
-        producer_name="mi_dl",
-        producer_version=__version__,
-    )
     about = {
         "format_version": FORMAT_VERSION,
         "notice": NOTICE,
@@ -123,6 +113,6 @@ def build_record_graph(bundle: Bundle, layout: Layout, warnings: list[str]) -> o
         "walls": walls,
         "warnings": warnings,
     }
-    helper.set_model_props(model, {"mi_dl": json.dumps(about)})
+    model = make_model(recorder.finish([given.info([len(layout.rows), "time"])], outputs), about)
     onnx.checker.check_model(model)
     return model

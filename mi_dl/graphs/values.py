@@ -8,9 +8,8 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from mi_dl.features.graph import tensor_info
-
 FLOAT, INT, BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(bool)
+DOUBLE = np.dtype(np.float64)
 _END = np.iinfo(np.int64).max
 
 
@@ -25,6 +24,15 @@ class Recorder:
 
     def new(self, dtype: np.dtype) -> "Value":
         return Value(self, next(self._names), dtype)
+
+    def input(self, name: str) -> "Value":
+        """A float32 tensor that the graph is given, or that an included graph computes."""
+        return Value(self, name, FLOAT)
+
+    def include(self, graph: onnx.GraphProto) -> None:
+        """Take over a finished graph. Its tensors keep their names, by which they are joined."""
+        self.nodes.extend(graph.node)
+        self.constants.extend(graph.initializer)
 
     def value(self, given: Any, dtype: np.dtype | None = None) -> "Value":
         """A number or an array as a constant, or a Value, in `dtype` or else its own kind."""
@@ -56,17 +64,21 @@ class Recorder:
         return graph, [output.dtype for output in outputs]
 
     def finish(
-        self, inputs: Sequence[onnx.ValueInfoProto], outputs: Sequence[onnx.ValueInfoProto]
+        self,
+        inputs: Sequence[onnx.ValueInfoProto],
+        outputs: Sequence[onnx.ValueInfoProto],
+        unlisted: Sequence["Value"] = (),
     ) -> onnx.GraphProto:
+        """With only what the outputs need, and the `unlisted` values."""
         graph = helper.make_graph(self.nodes, next(self._names), inputs, outputs)
-        used = _prune(graph)
+        used = _prune(graph, [value.name for value in unlisted])
         graph.initializer.extend(tensor for tensor in self.constants if tensor.name in used)
         return graph
 
 
-def _prune(graph: onnx.GraphProto) -> set[str]:
+def _prune(graph: onnx.GraphProto, kept: Sequence[str] = ()) -> set[str]:
     """Remove the nodes that no output needs, and return the names that the others read."""
-    used = {output.name for output in graph.output}
+    used = {*kept, *(output.name for output in graph.output)}
     for place in reversed(range(len(graph.node))):
         node = graph.node[place]
         if used.isdisjoint(node.output):
@@ -77,6 +89,9 @@ def _prune(graph: onnx.GraphProto) -> set[str]:
 
 
 def _kind(given: Any) -> np.dtype:
+    """Only a Value can ask for float64: numbers and arrays follow what they are used with."""
+    if isinstance(given, Value) and given.dtype == DOUBLE:
+        return DOUBLE
     dtype = given.dtype if isinstance(given, Value) else np.asarray(given).dtype
     kinds: dict[str, np.dtype] = {"f": FLOAT, "i": INT, "b": BOOL}
     return kinds[dtype.kind]
@@ -84,7 +99,7 @@ def _kind(given: Any) -> np.dtype:
 
 def _alike(*given: Any, least: np.dtype = BOOL) -> list["Value"]:
     recorder = next(one.recorder for one in given if isinstance(one, Value))
-    dtype = max([least, *map(_kind, given)], key=[BOOL, INT, FLOAT].index)
+    dtype = max([least, *map(_kind, given)], key=[BOOL, INT, FLOAT, DOUBLE].index)
     return [recorder.value(one, dtype) for one in given]
 
 
@@ -159,7 +174,8 @@ class Value:
         return concatenate([size[None] if isinstance(size, Value) else [size] for size in sizes])
 
     def info(self, shape: Sequence[int | str] | None = None) -> onnx.ValueInfoProto:
-        return tensor_info(self.name, shape, helper.np_dtype_to_tensor_dtype(self.dtype))
+        dtype = helper.np_dtype_to_tensor_dtype(self.dtype)
+        return helper.make_tensor_value_info(self.name, dtype, shape)
 
     def named(self, name: str) -> "Value":
         self.recorder.nodes.append(helper.make_node("Identity", [self.name], [name]))
@@ -255,6 +271,11 @@ class Value:
         options = {"axis": axis, "largest": 0, "sorted": int(ordered)}
         return self.recorder.emit("TopK", inputs, [self.dtype, INT], **options)[0]
 
+    def top_places(self, how_many: int, largest: bool = True) -> "Value":
+        """Along the last axis. Of equal values, the first comes first."""
+        inputs = [self, [how_many]]
+        return self.recorder.emit("TopK", inputs, [self.dtype, INT], largest=int(largest))[1]
+
 
 minimum, maximum = _binary("Min"), _binary("Max")
 
@@ -273,32 +294,3 @@ def where(condition: Value, chosen: Any, other: Any) -> Value:
     if chosen.dtype == BOOL:  # onnxruntime's Where does not take these
         return (condition & chosen) | (~condition & other)
     return condition.op("Where", chosen, other, dtype=chosen.dtype)
-
-
-def choose(
-    condition: Value, work: Callable[[], Sequence[Any]], otherwise: Sequence[Any]
-) -> list[Value]:
-    """The results of `work`, which runs only if `condition` holds."""
-    recorder = condition.recorder
-    then, dtypes = recorder.subgraph([], work)
-    skipped, _ = recorder.subgraph([], lambda: otherwise)
-    return recorder.emit("If", [condition], dtypes, then_branch=then, else_branch=skipped)
-
-
-def repeat(
-    most: int, state: Value, work: Callable[[Value], tuple[Value, Value, Sequence[Value]]]
-) -> list[Value]:
-    """The last results of `work(state)`, which gives: whether to go on, the next state, results."""
-    recorder = state.recorder
-    current = recorder.new(state.dtype)
-    inputs = [recorder.new(INT).info([]), recorder.new(BOOL).info([]), current.info()]
-
-    def turn() -> list[Value]:
-        again, following, results = work(current)
-        return [again, following, *results]
-
-    body, dtypes = recorder.subgraph(inputs, turn)
-    # Results may change their shape, so they are carried like state that is never read.
-    body.input.extend(recorder.new(dtype).info() for dtype in dtypes[2:])
-    unset = [np.zeros(1, dtype) for dtype in dtypes[2:]]
-    return recorder.emit("Loop", [most, True, state, *unset], dtypes[1:], body=body)[1:]
