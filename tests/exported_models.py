@@ -3,7 +3,9 @@
 import hashlib
 import json
 
+import numpy as np
 import onnx
+import onnxruntime
 
 
 def assert_copied(source, copy):
@@ -21,3 +23,20 @@ def assert_copied(source, copy):
             assert json.loads(copied.read_text()) == expected
         else:
             assert copied.read_bytes() == path.read_bytes()
+
+
+def run_network(folder, inputs):
+    session = onnxruntime.InferenceSession(folder / "network.onnx")
+    results = session.run(None, {"inputs": np.asarray(inputs, np.float32)})
+    return {o.name: result for o, result in zip(session.get_outputs(), results, strict=True)}
+
+
+def assert_network_meets_its_vector(folder):
+    model = onnx.load(folder / "network.onnx")
+    onnx.checker.check_model(model, full_check=True)
+    assert model.ir_version == 8
+    assert [(opset.domain, opset.version) for opset in model.opset_import] == [("", 18)]
+    assert not {"If", "Loop", "Scan"} & {node.op_type for node in model.graph.node}
+    vector = json.loads((folder / "network_test_vector.json").read_text())
+    for name, result in run_network(folder, vector["inputs"]).items():
+        np.testing.assert_allclose(result, vector[name], atol=1e-5)

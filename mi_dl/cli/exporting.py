@@ -3,13 +3,15 @@
 from argparse import Namespace
 from pathlib import Path
 
+from mi_dl.cli.printing import show_log
 from mi_dl.errors import UsageError
 from mi_dl.export.copied_model import export_model
 from mi_dl.export.record_model import RecordInput
-from mi_dl.inference.bundle import RECORD_GRAPH, Bundle, find_model
+from mi_dl.inference.bundle import NETWORK_GRAPH, RECORD_GRAPH, Bundle, find_model
 
 
 def export(arguments: Namespace) -> None:
+    show_log()
     if arguments.frank and not arguments.fs:
         raise UsageError(f"--frank is about the input of {RECORD_GRAPH}. Add --fs.")
     record = arguments.fs and RecordInput(arguments.fs, arguments.frank == "measured")
@@ -29,6 +31,8 @@ def export(arguments: Namespace) -> None:
         export_model(model, out, arguments.overwrite, record)
         print(f"{out}: {model.description.method}.")
     description = Bundle(out).description
+    if (out / NETWORK_GRAPH).exists():
+        print(f"{out / NETWORK_GRAPH}: the networks and calibration alone, for accelerators.")
     if record:
         print(
             f"{out / RECORD_GRAPH}: takes {', '.join(record.rows)} in mV at {record.fs:g} Hz, and "

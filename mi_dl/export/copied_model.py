@@ -7,9 +7,19 @@ from pathlib import Path
 from google.protobuf.message import DecodeError
 
 from mi_dl.errors import StorageError, UsageError
+from mi_dl.export.network_graph import add_network_graph
 from mi_dl.export.record_model import RecordInput, add_record_graph
+from mi_dl.export.trial_rows import trial_rows
 from mi_dl.graphs.files import with_our_ir_version
-from mi_dl.inference.bundle import DESCRIPTION, FILES, GRAPH, RECORD_GRAPH, Bundle
+from mi_dl.inference.bundle import (
+    DESCRIPTION,
+    FILES,
+    GRAPH,
+    NETWORK_GRAPH,
+    NETWORK_VECTOR,
+    RECORD_GRAPH,
+    Bundle,
+)
 from mi_dl.storage import atomic_folder, write_bytes
 
 
@@ -20,11 +30,10 @@ def check_destination(out: Path, overwrite: bool) -> None:
         raise UsageError(f"{out}: already holds a model. Add --overwrite, or choose another --out.")
 
 
-def _portable_files(model: Bundle, renewed: bool) -> dict[str, bytes]:
-    """The model's files, with graphs that older runtimes open too; record.onnx unless `renewed`."""
-    files = model.files()
-    if renewed:
-        files.pop(RECORD_GRAPH, None)
+def _portable_files(model: Bundle, record: RecordInput | None) -> dict[str, bytes]:
+    """The files that are not made anew, with graphs that older runtimes open too."""
+    renewed = {NETWORK_GRAPH, NETWORK_VECTOR} | ({RECORD_GRAPH} if record else set())
+    files = {name: content for name, content in model.files().items() if name not in renewed}
     for name in files.keys() & {GRAPH, RECORD_GRAPH}:
         try:
             files[name] = with_our_ir_version(files[name])
@@ -43,9 +52,11 @@ def export_model(model: Bundle, out: Path, overwrite: bool, record: RecordInput 
     model.check()
     if record:
         record.check_fits(model.description)
-    files = _portable_files(model, renewed=bool(record))
+    files = _portable_files(model, record)
     with atomic_folder(out) as folder:
         for name, content in files.items():
             write_bytes(folder / name, content)
+        copy = Bundle(folder)
+        add_network_graph(copy, trial_rows(copy), out)
         if record:
-            add_record_graph(Bundle(folder), record, out)
+            add_record_graph(copy, record, out)

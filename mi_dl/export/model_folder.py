@@ -2,10 +2,8 @@
 
 import hashlib
 import io
-import json
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,21 +13,20 @@ from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import StorageError
 from mi_dl.export.copied_model import check_destination
 from mi_dl.export.model_graph import build_graph
+from mi_dl.export.network_graph import add_network_graph
 from mi_dl.export.record_model import RecordInput, add_record_graph
+from mi_dl.export.trial_rows import TOLERANCE, rounded, trial_rows, vector_json
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle, Description
 from mi_dl.records.lead_sets import ALL_TWELVE
-from mi_dl.records.leads import select_leads
 from mi_dl.storage import atomic_folder, write_bytes, write_document
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.run_folder import Run
 
-TOLERANCE = 1e-4
 _REFERENCE_RECORDS = 64
 _TEST_VECTOR_ROWS = 2
-_CHECKED_LEAD_SETS = (["II"], ["I", "II", "V2"], ["V1", "V6"])
 
 
 def _array_bytes(array: np.ndarray) -> bytes:
@@ -72,38 +69,29 @@ def _describe(run: Run, fold: int) -> Description:
     )
 
 
-def _rounded(values: np.ndarray) -> list[Any]:
-    return np.round(values.astype(np.float64), 5).tolist()
-
-
-def _test_vector(exported: Bundle) -> dict[str, Any]:
+def _test_vector(exported: Bundle) -> bytes:
     """Each step from a simulated record to its probabilities, for checking a port."""
     record = simulate_record("IMI", seconds=6, fs=250)
     prepared = prepare(record, exported.description.preprocessing)
     inputs = exported.inputs(prepared)[:_TEST_VECTOR_ROWS]
     if exported.feature_set is None:
-        inputs = np.array(_rounded(inputs))
+        inputs = rounded(inputs)
     mi, sites, _ = exported.score(inputs)
     rows = [record.leads.index(lead) for lead in prepared.leads]
-    return {
-        "format_version": bundle.FORMAT_VERSION,
-        "synthetic": True,
-        "fs": record.fs,
-        "signal": _rounded(record.signal[rows]),
-        "r_peaks": prepared.peaks.tolist(),
-        exported.description.input: inputs.tolist(),
-        "mi_probability": mi.tolist(),
-        "site_probabilities": sites.tolist(),
-    }
+    return vector_json(
+        {
+            "fs": record.fs,
+            "signal": rounded(record.signal[rows]),
+            "r_peaks": prepared.peaks,
+            exported.description.input: inputs,
+            "mi_probability": mi,
+            "site_probabilities": sites,
+        }
+    )
 
 
-def _largest_difference(model: FoldModel, exported: Bundle) -> float:
+def _largest_difference(model: FoldModel, exported: Bundle, inputs: np.ndarray) -> float:
     features = model.run.config.features
-    records = [simulate_record(site, seconds=6, seed=1) for site in (None, "AMI", "ILMI")]
-    settings = exported.description.preprocessing
-    if settings.any_leads:
-        records += [select_leads(records[1], leads) for leads in _CHECKED_LEAD_SETS]
-    inputs = np.concatenate([exported.inputs(prepare(record, settings)) for record in records])
     values = features.transform(inputs) if isinstance(features, BeatTensor) else inputs
     trained = model.calibrated(model.logits(values), values, np.arange(len(values)))
     expected = trained.mi, trained.sites, trained.findings
@@ -135,14 +123,15 @@ def export_run(
         document = description.to_json() | {"sha256": digests}
         write_document(folder / bundle.DESCRIPTION, bundle.FORMAT_VERSION, document)
         exported = Bundle(folder)
-        difference = _largest_difference(model, exported)
+        trials = trial_rows(exported)
+        difference = _largest_difference(model, exported, np.concatenate(trials))
         if not difference <= TOLERANCE:
             raise StorageError(
                 f"{out}: not written, because the exported model differs from the trained one by "
                 f"{difference:.2g}. The run is intact; please report this with its config.yaml."
             )
-        vector = json.dumps(_test_vector(exported), separators=(",", ":"))
-        write_bytes(folder / bundle.TEST_VECTOR, vector.encode())
+        write_bytes(folder / bundle.TEST_VECTOR, _test_vector(exported))
+        add_network_graph(exported, trials, out)
         if record:
             add_record_graph(exported, record, out)
     return difference

@@ -59,7 +59,8 @@ def build_graph(model: FoldModel, description: Description) -> onnx.ModelProto:
     first, *rest = (_add_stage(name, stage, inputs) for name, stage in model.stages.items())
     classes = len(class_names(model.run.stages[0], description.sites))
     infarcts = first[:, 1:classes]
-    log_odds = infarcts.reduce("LogSumExp", 1, keepdims=True) - first[:, :1]
+    any_infarct = infarcts.reduce("LogSumExp", 1, keepdims=True) if classes > 2 else infarcts
+    log_odds = any_infarct - first[:, :1]
     if model.findings:
         log_odds = concatenate([log_odds, first[:, classes : classes + len(model.findings)]], 1)
     scale, bias = _scale_and_bias(model, source)

@@ -29,9 +29,12 @@ class Recorder:
         """A float32 tensor that the graph is given, or that an included graph computes."""
         return Value(self, name, FLOAT)
 
-    def include(self, graph: onnx.GraphProto) -> None:
-        """Take over a finished graph. Its tensors keep their names, by which they are joined."""
-        self.nodes.extend(graph.node)
+    def include(self, graph: onnx.GraphProto, given: str | None = None) -> None:
+        """Take over a finished graph. Its tensors keep their names, by which they are joined.
+
+        `given` names one that it is handed from now on, instead of computing it.
+        """
+        self.nodes.extend(node for node in graph.node if given not in node.output)
         self.constants.extend(graph.initializer)
 
     def value(self, given: Any, dtype: np.dtype | None = None) -> "Value":

@@ -29,6 +29,8 @@ from mi_dl.storage import read_document
 FORMAT_VERSION = 2
 DESCRIPTION = "model.json"
 GRAPH = "model.onnx"
+NETWORK_GRAPH = "network.onnx"
+NETWORK_VECTOR = "network_test_vector.json"
 RECORD_GRAPH = "record.onnx"
 RECORD_DESCRIPTION = "record.json"
 REFERENCE_BEAT = "reference_beat.npy"
@@ -38,6 +40,8 @@ TEST_VECTOR = "test_vector.json"
 FILES = (
     DESCRIPTION,
     GRAPH,
+    NETWORK_GRAPH,
+    NETWORK_VECTOR,
     RECORD_GRAPH,
     RECORD_DESCRIPTION,
     REFERENCE_BEAT,

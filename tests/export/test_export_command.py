@@ -12,6 +12,7 @@ from mi_dl.export.record_graph import verdict
 from mi_dl.inference.bundle import PRETRAINED
 
 STORED = Path(__file__).parent.parent / "released"
+ADDED = ("network.onnx", "network_test_vector.json", "record.onnx", "record.json")
 TINY = STORED / "format-2-resnet-robust" / "model"
 
 
@@ -34,7 +35,7 @@ def test_a_shipped_model_is_copied_and_gains_one_standard_graph(tmp_path, capsys
     graph = RecordGraph.export(out, out, 100, "--overwrite")
 
     shipped = {path.name for path in (PRETRAINED / "resnet-vcg").iterdir()}
-    assert {path.name for path in out.iterdir()} == {*shipped, "record.onnx", "record.json"}
+    assert {path.name for path in out.iterdir()} == {*shipped, *ADDED}
     assert_copied(PRETRAINED / "resnet-vcg", out)
     assert json.loads((out / "record.json").read_text()) == graph.about
     model = onnx.load(out / "record.onnx")

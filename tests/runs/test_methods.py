@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import onnx
 import pytest
+from exported_models import assert_network_meets_its_vector
 from record_graphs import RecordGraph, compare
 from small_runs import metrics, train
 
@@ -71,6 +72,7 @@ def test_preset(preset, cohort, tmp_path):
     assert_export_matches_training(run, cohort)
     graph = onnx.load(run / "model" / "model.onnx")
     assert [opset.domain for opset in graph.opset_import] == [""]
+    assert_network_meets_its_vector(run / "model")
     if Bundle(run / "model").description.input == "beats":
         graph = RecordGraph.export(run / "model", tmp_path / "model", 500)
         record = select_leads(simulate_record("ASMI", fs=500, seed=8), STANDARD_LEADS)
@@ -82,6 +84,7 @@ def test_preset(preset, cohort, tmp_path):
 def test_mmdcnn(small_run, cohort, tmp_path):
     assert_export_matches_training(small_run, cohort)
     assert_foreign_program_agrees(small_run, cohort, tmp_path)
+    assert_network_meets_its_vector(small_run / "model")
     result = metrics(small_run)
     assert result["split"] == "patient"
     assert result["detection"]["record"]["auroc"] > 0.9
