@@ -1,7 +1,7 @@
 """Writers of what ECG machines export, as in record_formats.py.
 
 The patient is a woman of 49 called NAME. NaN at the ends of a lead is written as a later start or
-an earlier end, where the format can say so.
+an earlier end, where the format can say so. `beats` is a record of the median beats.
 """
 
 import base64
@@ -15,7 +15,7 @@ import numpy as np
 NAME = "Zzyzx"
 MICROVOLTS = 0.5
 CODES = {"I": 1, "II": 2, "III": 61, "aVR": 62, "aVL": 63, "aVF": 64, "X": 16, "Y": 17, "Z": 18}
-CODES |= {f"V{n}": 2 + n for n in range(1, 7)}
+CODES |= {f"V{n}": 2 + n for n in range(1, 7)} | {"V4R": 12, "CM5": 20, "Nehb A": 71}
 
 
 def stretches(record):
@@ -24,6 +24,10 @@ def stretches(record):
         present = np.flatnonzero(~np.isnan(row))
         counts = np.rint(row[present[0] : present[-1] + 1].astype(float) * 1000 / MICROVOLTS)
         yield lead, int(present[0]), counts.astype(int)
+
+
+def medians(beats):
+    return [("I", 0, np.arange(9))] if beats is None else list(stretches(beats))
 
 
 def tags(**fields):
@@ -35,7 +39,7 @@ def saved(folder, text, encoding="utf-8"):
     return folder / "ecg.xml", {}
 
 
-def write_muse(record, folder, offset="LeadTimeOffset", baseline=0):
+def write_muse(record, folder, offset="LeadTimeOffset", baseline=0, beats=None):
     def lead_data(lead, first, counts):
         content = (counts + baseline).astype("<i2").tobytes()
         return tags(
@@ -59,12 +63,12 @@ def write_muse(record, folder, offset="LeadTimeOffset", baseline=0):
         PatientDemographics=tags(PatientLastName=NAME, DateofBirth="05-08-1953", Gender="FEMALE"),
         TestDemographics=tags(SiteName="H\xf4pital", AcquisitionDate="11-22-2002"),
     )
-    body += waveform("Median", [("I", 0, np.arange(9))]) + waveform("Rhythm", stretches(record))
+    body += waveform("Median", medians(beats)) + waveform("Rhythm", stretches(record))
     prolog = '<?xml version="1.0" encoding="ISO-8859-1"?><!DOCTYPE RestingECG SYSTEM "restecg.dtd">'
     return saved(folder, prolog + tags(RestingECG=body), "latin-1")
 
 
-def write_cardiosoft(record, folder):
+def write_cardiosoft(record, folder, beats=None):
     def block(leads):
         return (
             f'<SampleRate units="Hz">{record.fs:g}</SampleRate>'
@@ -78,7 +82,7 @@ def write_cardiosoft(record, folder):
 
     body = tags(
         PatientInfo=tags(Name=NAME, Gender="FEMALE") + '<Age units="YEARS">49</Age>',
-        RestingECGMeasurements=tags(MedianSamples=block([("I", 0, np.arange(9))])),
+        RestingECGMeasurements=tags(MedianSamples=block(medians(beats))),
         StripData=block(list(stretches(record))),
     )
     return saved(folder, '<?xml version="1.0" encoding="ISO8859-1" ?>' + tags(CardiologyXML=body))
@@ -149,7 +153,7 @@ def by_start(record):
     return [(first, leads) for (first, _), leads in groups.items()]
 
 
-def write_aecg(record, folder, relative=False):
+def write_aecg(record, folder, relative=False, beats=None):
     def sequence(code, value):
         return tags(component=tags(sequence=f'<code code="{code}"/>{tags(value=value)}'))
 
@@ -167,7 +171,8 @@ def write_aecg(record, folder, relative=False):
             text += sequence(f"MDC_ECG_LEAD_{lead.upper()}", scale + digits)
         return tags(component=tags(sequenceSet=text))
 
-    beat = '<code code="REPRESENTATIVE_BEAT"/>' + sequence_set(0, [("I", np.arange(9))])
+    beat = '<code code="REPRESENTATIVE_BEAT"/>'
+    beat += sequence_set(0, [(lead, counts) for lead, _, counts in medians(beats)])
     series = '<code code="RHYTHM"/>' + "".join(sequence_set(*group) for group in by_start(record))
     person = f'{tags(name=NAME)}<administrativeGenderCode code="F"/><birthTime value="19530508"/>'
     body = tags(
@@ -179,7 +184,13 @@ def write_aecg(record, folder, relative=False):
 
 
 def write_dicom(
-    record, folder, syntax="1.2.840.10008.1.2.1", unsigned=False, preamble=True, edit=None
+    record,
+    folder,
+    syntax="1.2.840.10008.1.2.1",
+    unsigned=False,
+    preamble=True,
+    edit=None,
+    beats=None,
 ):
     import pydicom
 
@@ -218,7 +229,9 @@ def write_dicom(
         waveform.add_new("WaveformData", "OW", samples.tobytes())
         return waveform
 
-    beat = group(0, [("I", np.arange(9))], "MEDIAN BEAT", "DERIVED")
+    beat = group(
+        0, [(lead, counts) for lead, _, counts in medians(beats)], "MEDIAN BEAT", "DERIVED"
+    )
     dataset = item(
         SOPClassUID="1.2.840.10008.5.1.4.1.1.9.1.1",
         SOPInstanceUID="1.2.3",
@@ -267,7 +280,20 @@ def own_code(value):
     return f"1101{value % 65536:016b}0"
 
 
-def write_scp(record, folder, code=None, order=0, flags=0, bimodal=0, version=20):
+def write_scp(
+    record,
+    folder,
+    code=None,
+    order=0,
+    flags=0,
+    bimodal=0,
+    version=20,
+    beats=None,
+    stated=None,
+    size=lambda size: size % 65536,
+):
+    """`stated` is a length to announce, and `size` makes the field for a lead's bytes."""
+
     def section(number, body):
         body += bytes(len(body) % 2)
         mark = b"" if number else b"SCPECG"
@@ -283,15 +309,31 @@ def write_scp(record, folder, code=None, order=0, flags=0, bimodal=0, version=20
     fields = {0: NAME.encode() + b"\0", 5: struct.pack("<HBB", 1953, 5, 8), 8: b"\2"}
     fields |= {25: struct.pack("<HBB", 2002, 11, 22), 255: b""}
     leads = list(stretches(record))
-    streams = [encoded(counts) for _, _, counts in leads]
-    rhythm = struct.pack("<HHBB", round(1000 * MICROVOLTS), round(1e6 / record.fs), order, bimodal)
+    if beats is not None:  # both sections have the same leads
+        in_strip = {lead[0]: lead for lead in leads}
+        leads = [in_strip.get(lead, (lead, 0, np.arange(0))) for lead in beats.leads]
+
+    def waveforms(leads):
+        streams = [encoded(counts) if len(counts) else b"" for _, _, counts in leads]
+        scales = round(1000 * MICROVOLTS), round(1e6 / record.fs)
+        sizes = (size(len(stream)) for stream in streams)
+        return struct.pack(f"<HHBB{len(leads)}H", *scales, order, bimodal, *sizes) + b"".join(
+            streams
+        )
+
     bodies = {
         1: b"".join(struct.pack("<BH", tag, len(value)) + value for tag, value in fields.items()),
         2: {default_code: struct.pack("<H", 19_999), own_code: OWN_TABLES}.get(code),
         3: bytes([len(leads), flags])
-        + b"".join(struct.pack("<IIB", at + 1, at + len(x), CODES[lead]) for lead, at, x in leads),
-        6: rhythm + struct.pack(f"<{len(leads)}H", *map(len, streams)) + b"".join(streams),
+        + b"".join(
+            struct.pack("<IIB", at + 1, at + (stated or len(x)), CODES[lead])
+            for lead, at, x in leads
+        ),
+        6: waveforms(leads),
     }
+    if beats is not None:
+        bodies[4] = struct.pack("<HHH", round(1000 * beats.signal.shape[1] / beats.fs), 0, 0)
+        bodies[5] = waveforms(medians(beats))
     pointers, content = struct.pack("<HII", 0, 136, 7), b""
     for number in range(1, 12):
         part = section(number, bodies[number]) if bodies.get(number) else b""

@@ -1,7 +1,9 @@
 """Ordinary mistakes, from a file through `mi-dl predict`: on real ECGs, and on simulated ones."""
 
+import csv
 import json
 import re
+import shutil
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,6 +48,11 @@ REAL_CASES = CASES | {
     "watch-decimal-comma.csv": Result(False, "Single lead: the verdict rests on I\\.", ""),
     "nul-padded-labels.edf": Result(True, options=""),
     "00001_medians.hea": Result(True, "^Median beat[^:]*:[^:]*$", ""),
+    "watch-japanese.csv": Result(False, "^Single lead: the verdict rests on I\\.", ""),
+    "cut-last-record.edf": Result(False, "^Not the stated length.* 10 s, but holds 9 s[^:]*$", ""),
+    "zero-record-count.edf": Result(False, "^Not the stated length.* holds 10 s[^:]*$", ""),
+    "many-title-rows.csv": Result(False, "^Few beats[^:]*:[^:]*$", "--fs 500 --units mV"),
+    "empty-last-column.csv": Result(False, "Left out: lead V6", f"--fs 500 --units mV {NAMES}"),
 }
 
 
@@ -87,6 +94,21 @@ def test_st_elevation_on_a_real_ecg(wall, predict, real_data):
 def test_a_verdict_from_all_leads(name, options, predict, real_data):
     (line,) = predict(real_data / "cases" / name, f"{options} {NAMES}")
     assert line["leads"] == list(STANDARD_LEADS)
+
+
+def test_twelve_median_beats_come_before_one_rhythm_lead(predict, real_data):
+    (line,) = predict(real_data / "cases/medians-and-one-strip.dcm")
+    assert_result(line, Result(True, "^Rhythm strip left out.*Median beat"))
+    assert (line["leads"], line["st_elevation"]) == (list(STANDARD_LEADS), ["V2", "V3", "V4"])
+
+
+def test_a_format_that_is_not_read_is_refused_in_the_table(real_data, tmp_path):
+    for name in ("nul-padded-labels.edf", "schiller.xml"):
+        shutil.copy(real_data / "cases" / name, tmp_path)
+    assert main(["predict", str(tmp_path), f"--csv={tmp_path / 'table.csv'}"]) == 1
+    good, schiller = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())
+    assert (good["mi"], good["error"]) == ("True", "")
+    assert "Schiller XML cannot be read" in schiller["error"]
 
 
 def test_no_machine_export_gets_a_false_warning(predict, real_data):

@@ -52,9 +52,10 @@ def age_on(day: Day | None, birth: Day | None) -> float | None:
 
 
 def parse_day(text: str) -> Day | None:
-    """Read a date whose order is plain: 19530508, 1953-05-08, 08.05.1953 or 'May 8, 1953'."""
+    """Read a date whose order is plain: 19530508, 1953/5/8, 08.05.1953 or 'May 8, 1953'."""
     text = text.strip().lower()
-    if match := re.match(r"(\d{4})[-./]?(\d\d)[-./]?(\d\d)", text):
+    match = re.match(r"(\d{4})[-./]?(\d\d)[-./]?(\d\d)", text)
+    if match := match or re.match(r"(\d{4})[-./年](\d\d?)[-./月](\d\d?)", text):
         return int(match[1]), int(match[2]), int(match[3])
     if match := re.match(r"(\d\d?)\.(\d\d?)\.(\d{4})", text):
         return int(match[3]), int(match[2]), int(match[1])

@@ -13,12 +13,18 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 LEGACY_ENCODING = "cp1252"
+# Words of a watch's titles, by which the code pages of Japanese and Chinese Windows are known.
+_TELLING_WORDS = {
+    "cp932": ("リード", "単位", "誘導"),
+    "gbk": ("导联", "单位"),
+    "cp950": ("導程", "單位"),
+}
 
 
 def detect_encoding(head: bytes) -> str:
     """Name the encoding of a file that starts with `head`.
 
-    Legacy code pages cannot be told apart, but they agree on digits and lead names.
+    Western code pages cannot be told apart, but they agree on digits and lead names.
     """
     for mark, encoding in _MARKS:
         if head.startswith(mark):
@@ -31,8 +37,15 @@ def detect_encoding(head: bytes) -> str:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
         if not head.startswith(codecs.BOM_UTF8):
-            return LEGACY_ENCODING
+            return _legacy_encoding(head[:4096])
     return "utf-8-sig"
+
+
+def _legacy_encoding(head: bytes) -> str:
+    for encoding, words in _TELLING_WORDS.items():
+        if any(word.encode(encoding) in head for word in words):
+            return encoding
+    return LEGACY_ENCODING
 
 
 def read_small_text(path: Path) -> str:

@@ -1,7 +1,5 @@
 """Lead names, and the leads that follow from others."""
 
-import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -11,7 +9,7 @@ import numpy as np
 
 from mi_dl.dsp.vcg import KORS_LEADS, kors_transform
 from mi_dl.errors import RecordError
-from mi_dl.records.units import canonical_unit, split_unit
+from mi_dl.records.lead_spelling import canonical_lead as canonical_lead
 
 if TYPE_CHECKING:
     from mi_dl.records.record import Record
@@ -28,28 +26,6 @@ LIMB_WEIGHTS = {
     "aVL": (1.0, -0.5),
     "aVF": (-0.5, 1.0),
 }
-
-_SPELLINGS = {lead.lower(): lead for lead in STANDARD_LEADS + FRANK_LEADS}
-_SPELLINGS |= {"di": "I", "dii": "II", "diii": "III", "d1": "I", "d2": "II", "d3": "III"}
-_SPELLINGS |= {"vx": "X", "vy": "Y", "vz": "Z"}
-# A minus sign is no separator at the start of a name: -aVR is not aVR.
-_DECORATION = re.compile(
-    r"^(?:(?:mdc|ecg|ekg|vcg|lead|frank|ableitung|derivation|derivacion)(?:[ _.:]+|-)?)+"
-    r"|(?:[ _.-]+(?:ecg|ekg|lead|ref|wct))+$"
-)
-
-
-@lru_cache(maxsize=1024)
-def canonical_lead(name: str) -> str | None:
-    """Return the standard spelling of a lead name such as 'avr' or 'ECG V1', else None."""
-    bare, unit = split_unit(name)
-    if unit and not canonical_unit(unit):
-        if bare.lower() not in ("ecg", "ekg", "lead"):
-            return None
-        bare = unit  # as in 'ECG (II)'
-    letters = unicodedata.normalize("NFKD", bare).lower()
-    word = "".join(letter for letter in letters if not unicodedata.combining(letter))
-    return _SPELLINGS.get(re.sub(r"[ _]|(?<=v)-(?=\d)", "", _DECORATION.sub("", word)))
 
 
 @lru_cache(maxsize=1024)

@@ -10,6 +10,7 @@ MAX_SECONDS = 2 * 3600
 MAX_SECONDS_IN_PIECES = 62 * 24 * 3600
 MAX_SAMPLES = 120_000_000  # over all leads; an hour of 15 leads at 2 kHz has 108 million
 MAX_CHANNELS = 512
+MAX_TITLE_ROWS = 200
 MAX_HEADER_BYTES = 1 << 20
 # The exports of machines are loaded whole.
 MAX_XML_BYTES = 1 << 27

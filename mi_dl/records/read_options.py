@@ -12,7 +12,8 @@ import numpy as np
 from mi_dl.errors import RecordError, did_you_mean
 from mi_dl.records import limits
 from mi_dl.records.demographics import Person
-from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead, is_other_ecg, nearest_lead
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS
 from mi_dl.records.pieces import Cursor
 from mi_dl.records.record import Record
 from mi_dl.records.units import MILLIVOLTS_IN, canonical_unit, unit_from_amplitude
@@ -35,6 +36,28 @@ def lead_names(leads: str | Sequence[str]) -> list[str | None]:
             advice = did_you_mean(word.strip(), (*STANDARD_LEADS, *FRANK_LEADS, "skip"))
             raise RecordError(f"--leads has the unknown lead {word.strip()!r}. {advice}")
     return [canonical_lead(word) for word in words]
+
+
+def _shown(label: str) -> str:
+    return " ".join(label.split())[:20]
+
+
+def _left_out_warning(
+    labels: Sequence[str], names: Sequence[str | None], left_out: Sequence[int]
+) -> str:
+    """`left_out` are the positions of the ECG channels that have no standard name."""
+    flag = [name or "skip" for name in names]
+    for index in left_out:
+        if (nearest := nearest_lead(labels[index])) and nearest not in flag:
+            flag[index] = nearest
+    shown = {i: _shown(labels[i]) if is_other_ecg(labels[i]) else f"no. {i + 1}" for i in left_out}
+    if stand_ins := [f"{shown[i]} as {flag[i]}" for i in left_out if flag[i] != "skip"]:
+        advice = f"To use {' and '.join(stand_ins)}, which is only similar, pass"
+    else:
+        advice = "To use a channel as a standard lead, put that lead in place of its 'skip' in"
+    subject = "is no standard lead" if len(left_out) == 1 else "are no standard leads"
+    channels = ", ".join(shown.values())
+    return f"Channel left out: {channels} {subject}. {advice} --leads {','.join(flag)}."
 
 
 @dataclass
@@ -86,8 +109,13 @@ class ReadOptions:
         limits.check_rate(stated)
         return float(stated)
 
-    def columns(self, labels: Sequence[str], units: Sequence[str]) -> dict[str, int]:
-        """Settle which channel holds which lead. Labels and units are '' where none is stated."""
+    def columns(
+        self, labels: Sequence[str], units: Sequence[str], all_ecg: bool = False
+    ) -> dict[str, int]:
+        """Settle which channel holds which lead. Labels and units are '' where none is stated.
+
+        With `all_ecg`, every channel is known to be an ECG, whatever its label.
+        """
         names = [canonical_lead(label) for label in labels]
         for index, unit in enumerate(units):
             if not names[index] or canonical_unit(unit) or unit.strip().lower() in _NO_UNIT:
@@ -109,16 +137,25 @@ class ReadOptions:
                     f"two channels are named as lead {name}. Remove or rename one of them."
                 )
         if not columns:
-            quotable = (label for label in labels[:20] if re.fullmatch(_CHANNEL_LIKE, label[:21]))
+            quotable = (
+                label
+                for label in labels[:20]
+                if is_other_ecg(label) or re.fullmatch(_CHANNEL_LIKE, label[:21])
+            )
             cause = (
                 "no channel is named as an ECG lead" if any(labels) else "the leads have no names"
             )
             if shown := ", ".join(repr(label[:20]) for label in quotable):
-                cause = f"no ECG lead is among {shown}"
+                cause = f"no standard lead is among {shown}"
             raise RecordError(
                 f"{cause}. Name the {len(labels)} columns in order with --leads, such as "
                 "--leads I,II,V1, and write 'skip' for one that is no lead."
             )
+        # Whoever has named each channel has chosen what to leave out.
+        if self.leads is None or len(lead_names(self.leads)) < len(labels):
+            unnamed = (index for index, name in enumerate(names) if not name)
+            if left_out := [i for i in unnamed if all_ecg or is_other_ecg(labels[i])]:
+                self.warnings.append(_left_out_warning(labels, names, left_out))
         return columns
 
     def _named_by_flag(self, stated: list[str | None]) -> list[str | None]:
@@ -139,6 +176,16 @@ class ReadOptions:
             f"--leads gives {len(given)} names for {len(stated)} columns. Name each column, and "
             "write 'skip' for one that is no lead."
         )
+
+    def compare_length(self, stated: int, held: int, fs: float) -> None:
+        """Warn if the whole samples of a lead that a file holds are not as many as it states."""
+        if held != stated:
+            advice = "If the copy was cut short, copy it again."
+            self.warnings.append(
+                f"Not the stated length: the file states {stated / fs:.9g} s, but holds "
+                f"{held / fs:.9g} s, which are used. "
+                + (advice if held < stated else "Check that they are all one recording.")
+            )
 
     def bounds(self, fs: float) -> tuple[int, int | None]:
         """The first sample asked for, and the one after the last if a duration is given."""

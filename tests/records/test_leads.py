@@ -5,18 +5,25 @@ import numpy as np
 import pytest
 
 from mi_dl.errors import RecordError
-from mi_dl.records.leads import (
-    FRANK_LEADS,
-    STANDARD_LEADS,
-    can_provide,
-    canonical_lead,
-    select_leads,
-)
+from mi_dl.records.lead_spelling import canonical_lead
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide, select_leads
 from mi_dl.records.reader import read_record
 from mi_dl.records.record import Record
 
 SPELLINGS = {
-    "I": ["i", "DI", "D1", "Lead I", "lead_I", "MDC_ECG_LEAD_I", "'i'", "I (mV)", "\u2160"],
+    "I": [
+        "i",
+        "DI",
+        "D1",
+        "Lead I",
+        "lead_I",
+        "MDC_ECG_LEAD_I",
+        "'i'",
+        "I (mV)",
+        "\u2160",
+        "リードI",
+        "I导联",
+    ],
     "II": ["Lead II", "ECG II", "ECG-II", "EKG II", "ECG (II)", "II_uV", "dII", "LeadII"],
     "aVR": ["avr", "AVR", " aVR ", "ECG aVR", "aVR/mV"],
     "V1": ["v1", "ECG V1", "V 1", "ECG V1-Ref", "V1 [µV]", "V1 in mV"],

@@ -91,11 +91,11 @@ def test_an_ambiguous_amplitude_needs_units(arrange, ecg, tmp_path):
 @pytest.mark.parametrize(
     "variant",
     [
-        *("edf: plus", "npy: volts", "xlsx: plain"),
+        *("npy: volts", "xlsx: plain"),
         *(
             name
             for name in WRITERS
-            if name.startswith(("mat", "npz", "hdf5", "parquet", "machine"))
+            if name.startswith(("mat", "npz", "hdf5", "parquet", "machine")) and "dicom" not in name
         ),
     ],
 )

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 from mi_dl.errors import RecordError
 from mi_dl.records.demographics import Person, age_on, parse_age, parse_day, parse_sex
-from mi_dl.records.formats.traces import Trace, assemble, damaged, unsupported
+from mi_dl.records.formats.traces import Trace, Waveforms, assemble_fuller, damaged, unsupported
 from mi_dl.records.formats.xml_document import attribute_of, listed_counts, number, read_xml
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
@@ -22,9 +22,19 @@ _TIMESTAMP = re.compile(r"(\d{8}(?:\d\d){0,3})(\.\d+)?(?:([-+])(\d\d)(\d\d))?")
 def read_aecg(path: Path, options: ReadOptions) -> Record:
     root = read_xml(path)
     every = root.findall("component/series")
-    strips = [s for s in every if attribute_of(s, "code", "code") != "REPRESENTATIVE_BEAT"]
+    strips = [series for series in every if not _is_beat(series)]
+    # Of several median beats, such as one for each reader, the first counts.
+    beats = list(filter(_is_beat, every)) or list(filter(_is_beat, root.iter("derivedSeries")))[:1]
+    return assemble_fuller(_joined(strips), lambda: _joined(beats), options, _person(root))
+
+
+def _is_beat(series: Element) -> bool:
+    return attribute_of(series, "code", "code") == "REPRESENTATIVE_BEAT"
+
+
+def _joined(every: list[Element]) -> Waveforms | None:
     traces, intervals = [], []
-    for series in strips or every:
+    for series in every:
         sets = series.findall("component/sequenceSet")
         clocks = [_time_sequence(sequence_set) for sequence_set in sets]
         for sequence_set, clock in zip(sets, clocks, strict=True):
@@ -33,12 +43,12 @@ def read_aecg(path: Path, options: ReadOptions) -> Record:
             sequences = sequence_set.iterfind("component/sequence")
             traces += [_trace(sequence, start) for sequence in sequences if sequence is not clock]
     if not traces:
-        raise RecordError("this aECG has no waveforms. Export it with them included.")
+        return None
     if min(intervals) <= 0:
         raise damaged(_NAME, "time does not advance")
     if not math.isclose(min(intervals), max(intervals), rel_tol=1e-6):
         raise RecordError("the ECG leads differ in sampling rate. Export them at one rate.")
-    return assemble(traces, round(1 / intervals[0], 6), options, _person(root))
+    return Waveforms(traces, round(1 / intervals[0], 6))
 
 
 def _time_sequence(sequence_set: Element) -> Element:

@@ -9,7 +9,8 @@ import numpy as np
 
 from mi_dl.errors import RecordError
 from mi_dl.records.formats.variables import Array, Key, Variables
-from mi_dl.records.leads import FRANK_LEADS, canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead, is_other_ecg
+from mi_dl.records.leads import FRANK_LEADS
 from mi_dl.records.limits import MAX_CHANNELS, MAX_STACK
 
 _SIGNAL_NAME = re.compile(r"(?:ecg|ekg)?(?:|signal|data|tracing|waveform|rhythm|val|x)s?")
@@ -104,10 +105,21 @@ def _in_group(keys: list[Key], variables: Variables) -> list[Stored]:
     # A vector beside a matrix is its time axis, or another channel that is no lead.
     matrices = [key for key in keys if _is_matrix(arrays[key])]
     leads = {key[-1]: lead for key in matrices or keys if (lead := canonical_lead(key[-1]))}
-    if len(leads) > 2 or (len(leads) == 2 and not set(leads.values()) <= set(FRANK_LEADS)):
-        if matrices:
-            raise _not_one_matrix([arrays[key] for key in matrices])
-        return [Stored(keys[0][:-1], leads=tuple(leads))]
+    is_ecg = len(leads) > 2 or (len(leads) == 2 and not set(leads.values()) <= set(FRANK_LEADS))
+    if is_ecg and matrices:
+        raise _not_one_matrix([arrays[key] for key in matrices])
+    if leads and not matrices:
+        # Channels such as MLII go with the leads, to be named in a warning or with --leads.
+        size = math.prod(arrays[(*keys[0][:-1], next(iter(leads)))].shape)
+        others = [
+            key[-1]
+            for key in keys
+            if is_other_ecg(key[-1])
+            and not _SIGNAL_NAME.fullmatch(plain_name(key[-1]))
+            and math.prod(arrays[key].shape) == size
+        ]
+        if is_ecg or (others and not set(leads.values()) <= set(FRANK_LEADS)):
+            return [Stored(keys[0][:-1], leads=(*leads, *others))]
     named = [key for key in matrices or keys if _SIGNAL_NAME.fullmatch(plain_name(key[-1]))]
     if len(matrices) == 1 or len(named) == 1:
         return [_stored(key, variables) for key in named or matrices]

@@ -9,7 +9,7 @@ from mi_dl.errors import RecordError
 from mi_dl.records.demographics import Person, parse_age, parse_sex
 from mi_dl.records.formats.array_layout import Stored, is_numeric, long_axes, plain_name
 from mi_dl.records.formats.variables import Array, Key, Variables
-from mi_dl.records.leads import canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead
 from mi_dl.records.limits import MAX_CHANNELS, MAX_STACK
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record

@@ -9,6 +9,7 @@ from mi_dl.records.formats.wfdb_header import Channel, Header, finite_number
 
 _SHAPE = re.compile(r"val has (\d{1,3}) rows? \(signals?\) and (\d{1,12}) col")
 _RATE = re.compile(r"Sampling frequency: *(\S+) *Hz")
+_MATRIX_START = 24  # bytes, as the ATM writes it
 
 
 def read_info(path: Path) -> Header:
@@ -22,7 +23,8 @@ def read_info(path: Path) -> Header:
             if len(words) >= 5 and words[0] == str(len(channels) + 1):
                 gain, base = map(finite_number, words[-3:-1])
                 label = " ".join(words[1:-3])
-                channels.append(Channel(f"{path.stem}.mat", gain, base, words[-1], label))
+                file = f"{path.stem}.mat"
+                channels.append(Channel(file, gain, base, words[-1], label, offset=_MATRIX_START))
         if not rate or not channels or (shape and int(shape[1]) != len(channels)):
             raise ValueError("the sampling frequency or a row of the table is missing")
         length = int(shape[2]) if shape else None

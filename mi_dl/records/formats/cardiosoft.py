@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 
 from mi_dl.errors import RecordError
 from mi_dl.records.demographics import Day, Person, age_on, parse_age, parse_day, parse_sex
-from mi_dl.records.formats.traces import Trace, assemble, damaged, unsupported
+from mi_dl.records.formats.traces import Trace, Waveforms, assemble_fuller, unsupported
 from mi_dl.records.formats.xml_document import (
     attribute_of,
     listed_counts,
@@ -22,7 +22,20 @@ _NO_SAMPLE = -32768
 
 def read_cardiosoft(path: Path, options: ReadOptions) -> Record:
     root = read_xml(path)
-    block = _samples(root)
+    strip = root.find("StripData[WaveformData]")
+    is_long = root.find("StripData/Strip") is not None or root.find("FullDisclosure") is not None
+    if strip is None and is_long:
+        raise RecordError(
+            "CardioSoft exercise tests and full-disclosure data cannot be read. Export a resting "
+            "ECG with its strip."
+        )
+    beats = root.find("RestingECGMeasurements/MedianSamples")
+    return assemble_fuller(_waveforms(strip), lambda: _waveforms(beats), options, _person(root))
+
+
+def _waveforms(block: Element | None) -> Waveforms | None:
+    if block is None:
+        return None
     if attribute_of(block, "SampleRate", "units").lower() not in ("", "hz"):
         raise unsupported(f"{_NAME} with a rate that is not in Hz")
     scale = number_in(block, "Resolution")
@@ -30,26 +43,13 @@ def read_cardiosoft(path: Path, options: ReadOptions) -> Record:
     traces = []
     for waveform in block.iterfind("WaveformData"):
         counts = listed_counts(waveform.text)
-        if len(counts) != number_in(block, "ChannelSampleCountTotal", len(counts)):
-            raise damaged(_NAME, "a lead does not have the stated number of samples")
+        stated = int(number_in(block, "ChannelSampleCountTotal", len(counts)))
         # Median beats are padded beyond the part that is valid.
         counts[: max(int(number_in(block, "FirstValid", 0)), 0)] = _NO_SAMPLE
         counts[max(int(number_in(block, "LastValid", len(counts))), 0) + 1 :] = _NO_SAMPLE
-        traces.append(Trace(waveform.get("lead", ""), counts, scale, unit, missing=_NO_SAMPLE))
-    return assemble(traces, number_in(block, "SampleRate"), options, _person(root))
-
-
-def _samples(root: Element) -> Element:
-    if (strip := root.find("StripData[WaveformData]")) is not None:
-        return strip
-    if root.find("StripData/Strip") is not None or root.find("FullDisclosure") is not None:
-        raise RecordError(
-            "CardioSoft exercise tests and full-disclosure data cannot be read. Export a resting "
-            "ECG with its strip."
-        )
-    if (median := root.find("RestingECGMeasurements/MedianSamples")) is not None:
-        return median
-    raise RecordError("this CardioSoft export has no waveforms. Export it with its strip.")
+        label = waveform.get("lead", "")
+        traces.append(Trace(label, counts, scale, unit, missing=_NO_SAMPLE, stated=stated))
+    return Waveforms(traces, number_in(block, "SampleRate"))
 
 
 def _day(root: Element, path: str) -> Day | None:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +14,16 @@ from pydicom.filereader import read_file_meta_info
 from mi_dl.errors import RecordError
 from mi_dl.records import limits
 from mi_dl.records.demographics import Person, age_on, parse_age, parse_day, parse_sex
-from mi_dl.records.formats.traces import Trace, assemble, coded_lead, damaged, unsupported
-from mi_dl.records.leads import canonical_lead
+from mi_dl.records.formats.traces import (
+    Trace,
+    Waveforms,
+    assemble_fuller,
+    coded_lead,
+    damaged,
+    unsupported,
+)
+from mi_dl.records.lead_spelling import canonical_lead, nearest_lead
+from mi_dl.records.leads import can_provide, lead_list
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 
@@ -25,9 +34,10 @@ _LONGEST_BEAT = 2.0
 
 
 class _Group(NamedTuple):
-    """Channels that were sampled together. Of a file's groups, those of highest `rank` count."""
+    """Channels that were sampled together. Among strips or beats, the highest `rank` counts."""
 
-    rank: tuple[bool, bool, bool]
+    is_beat: bool
+    rank: tuple[bool, bool]
     fs: float
     traces: list[Trace]
 
@@ -50,9 +60,26 @@ def read_dicom(path: Path, options: ReadOptions) -> Record:
             "this DICOM file has no waveform: it is a picture or a report, or is truncated. "
             "Export the ECG as a 12-lead or general ECG waveform."
         )
+    strips = [group for group in groups if not group.is_beat]
+    strip, beats = _best(strips), _best([group for group in groups if group.is_beat])
+    record = assemble_fuller(strip, lambda: beats, options, person)
+    in_strips = (canonical_lead(trace.label) for group in strips for trace in group.traces)
+    lost = [lead for lead in in_strips if lead and not can_provide(record.leads, [lead])]
+    if lost and options.leads is None:
+        warning = (
+            f"Channel left out: {lead_list(list(dict.fromkeys(lost)))} in a waveform of another "
+            "rate or kind. Export all leads together."
+        )
+        return replace(record, warnings=(*record.warnings, warning))
+    return record
+
+
+def _best(groups: list[_Group]) -> Waveforms | None:
+    if not groups:
+        return None
     best = max(groups, key=lambda group: (group.rank, len(group.traces)))
     alike = [group for group in groups if (group.rank, group.fs) == (best.rank, best.fs)]
-    return assemble([trace for group in alike for trace in group.traces], best.fs, options, person)
+    return Waveforms([trace for group in alike for trace in group.traces], best.fs)
 
 
 def _open(path: Path) -> Dataset:
@@ -73,7 +100,7 @@ def _number(item: Dataset, keyword: str, default: float) -> float:
 
 
 def _group(item: Dataset, order: str) -> _Group:
-    count, length = int(item.NumberOfWaveformChannels), int(item.NumberOfWaveformSamples)
+    count, stated = int(item.NumberOfWaveformChannels), int(item.NumberOfWaveformSamples)
     fs = float(item.SamplingFrequency)
     kind = _SAMPLE_TYPES.get(item.WaveformSampleInterpretation)
     if kind is None or 8 * int(kind[1]) != item.WaveformBitsAllocated:
@@ -81,9 +108,12 @@ def _group(item: Dataset, order: str) -> _Group:
     if order == ">" and kind[1] != "2":
         raise unsupported("big-endian DICOM with samples of other than 16 bits")
     channels = item.ChannelDefinitionSequence
-    size = count * length * int(kind[1])
-    if not 0 <= len(item.WaveformData) - size <= 1 or len(channels) != count:
-        raise damaged("DICOM", "the waveform does not have the stated size")
+    if len(channels) != count:
+        raise damaged("DICOM", "the waveform does not have the stated channels")
+    frame = count * int(kind[1])
+    # A byte may pad the samples to an even size.
+    is_as_stated = 0 <= len(item.WaveformData) - stated * frame <= 1
+    length = stated if is_as_stated else len(item.WaveformData) // frame
     rows = np.frombuffer(item.WaveformData, order + kind, count * length).reshape(length, count).T
     padding = item.get("WaveformPaddingValue")
     missing = int(np.frombuffer(padding, order + kind, 1)[0]) if padding else None
@@ -103,14 +133,14 @@ def _group(item: Dataset, order: str) -> _Group:
             missing if missing is not None and abs(missing * scale + origin) > abs(scale) else None
         )
         traces.append(
-            Trace(_label(channel, index), counts, scale, unit, origin, start + delay, gap)
+            Trace(_label(channel, index), counts, scale, unit, origin, start + delay, gap, stated)
         )
 
     is_original = item.get("WaveformOriginality") == "ORIGINAL"
     is_beat = bool(_BEAT_LABEL.search(str(item.get("MultiplexGroupLabel", ""))))
-    is_beat |= not is_original and length <= _LONGEST_BEAT * fs
+    is_beat |= not is_original and max(length, stated) <= _LONGEST_BEAT * fs
     has_leads = any(canonical_lead(trace.label) for trace in traces)
-    return _Group((has_leads, not is_beat, is_original), fs, traces)
+    return _Group(is_beat, (has_leads, is_original), fs, traces)
 
 
 def _label(channel: Dataset, index: int) -> str:
@@ -118,9 +148,11 @@ def _label(channel: Dataset, index: int) -> str:
     code = _LEAD_CODE.fullmatch(str(source.get("CodeValue", "")))
     if code and int(code[1]):  # 0 is 'unspecified'
         return coded_lead(int(code[1]), index)
-    names = (source.get("CodeMeaning"), channel.get("ChannelLabel"))
-    leads = (canonical_lead(str(name).removesuffix(" (Einthoven)")) for name in names)
-    return next(filter(None, leads), coded_lead(0, index))
+    names = [str(source.get("CodeMeaning")), str(channel.get("ChannelLabel"))]
+    leads = (canonical_lead(name.removesuffix(" (Einthoven)")) for name in names)
+    return next(filter(None, leads), None) or next(
+        filter(nearest_lead, names), coded_lead(0, index)
+    )
 
 
 def _person(dataset: Dataset) -> Person:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _PATIENT, _RECORDING = slice(8, 88), slice(88, 168)
 _RECORD_COUNT = slice(236, 244)
+_NO_COUNT = -1  # what the standard asks for while the recording goes on
 
 
 def read_edf(path: Path, options: ReadOptions) -> Record:
@@ -27,7 +28,7 @@ def read_edf(path: Path, options: ReadOptions) -> Record:
         if head[:8].strip(b" \0") != b"0":
             raise ValueError("it does not start like one")
         with warnings.catch_warnings():
-            # edfio warns of a truncated file and goes on; `_read` refuses it instead.
+            # edfio warns of a length that is not the stated one, and so does `_read`.
             warnings.simplefilter("ignore")
             edf = edfio.read_edf(path, lazy_load_data=True, header_encoding="latin-1")
         return _read(edf, int(head[_RECORD_COUNT]), options, _person(head))
@@ -60,13 +61,9 @@ def _read(edf: "Edf", stated_records: int, options: ReadOptions, person: Person)
         rates = ", ".join(f"{n} {channels[i].sampling_frequency:g} Hz" for n, i in columns.items())
         raise RecordError(f"the ECG leads differ in rate ({rates}). Export them at one rate.")
     fs = options.rate(leads[0].sampling_frequency)
-    # A recorder that was not stopped properly leaves a count of -1.
-    if stated_records not in (-1, edf.num_data_records):
-        raise RecordError(
-            f"truncated or damaged: the header states {stated_records:,} data records and the "
-            f"file holds {edf.num_data_records:,}. Copy or export it again."
-        )
     length = edf.num_data_records * leads[0].samples_per_data_record
+    if stated_records != _NO_COUNT:
+        options.compare_length(stated_records * leads[0].samples_per_data_record, length, fs)
     first, stop = options.window(len(leads), length, fs)
     if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
         raise RecordError(

@@ -10,9 +10,10 @@ import numpy as np
 from mi_dl.errors import RecordError
 from mi_dl.records import limits
 from mi_dl.records.demographics import Day, Person, age_on, parse_age, parse_day, parse_sex
-from mi_dl.records.formats.traces import Trace, assemble, damaged, unsupported
+from mi_dl.records.formats.traces import Trace, Waveforms, assemble_fuller, unsupported
 from mi_dl.records.formats.xml_document import base64_bytes, number_in, read_xml, text_of
-from mi_dl.records.leads import canonical_lead, lead_list
+from mi_dl.records.lead_spelling import canonical_lead
+from mi_dl.records.leads import lead_list
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 
@@ -26,19 +27,25 @@ def read_muse(path: Path, options: ReadOptions) -> Record:
     for waveform in root.iterfind("Waveform"):
         by_type.setdefault(text_of(waveform, "WaveformType").lower(), []).append(waveform)
     # Old versions write one waveform, the strip, without a type.
-    waveforms = by_type.get("rhythm") or by_type.get("") or by_type.get("median")
+    strips = by_type.get("rhythm") or by_type.get("") or []
+    beats = by_type.get("median", [])
+    flags = (lead for waveform in strips or beats for lead in waveform.iterfind("LeadData"))
+    flagged = (text_of(lead, "LeadID") for lead in flags if text_of(lead, "LeadOff") == "TRUE")
+    if off := list(filter(None, map(canonical_lead, flagged))):
+        options.warnings.append(f"The machine reports that {lead_list(off)} detached.")
+    return assemble_fuller(_joined(strips), lambda: _joined(beats), options, _person(root))
+
+
+def _joined(waveforms: list[Element]) -> Waveforms | None:
     if not waveforms:
-        raise RecordError("this MUSE export has no waveforms. Export it with them included.")
+        return None
     if any(text_of(w, "SampleType") not in ("", "CONTINUOUS_SAMPLES") for w in waveforms):
         raise unsupported(f"{_NAME} with a SampleType other than CONTINUOUS_SAMPLES")
     if len({(_rate(w), text_of(w, "WaveformStartTime")) for w in waveforms}) > 1:
         raise unsupported(f"{_NAME} with strips of different rates or start times")
     fs = _rate(waveforms[0])
     leads = [lead for waveform in waveforms for lead in waveform.iterfind("LeadData")]
-    flagged = (text_of(lead, "LeadID") for lead in leads if text_of(lead, "LeadOff") == "TRUE")
-    if off := list(filter(None, map(canonical_lead, flagged))):
-        options.warnings.append(f"The machine reports that {lead_list(off)} detached.")
-    return assemble([_trace(lead, fs) for lead in leads], fs, options, _person(root))
+    return Waveforms([_trace(lead, fs) for lead in leads], fs)
 
 
 def _rate(waveform: Element) -> float:
@@ -51,8 +58,6 @@ def _trace(lead: Element, fs: float) -> Trace:
     if number_in(lead, "LeadSampleSize", 2) != 2:
         raise unsupported(f"{_NAME} with samples of other than 2 bytes")
     content = base64_bytes(lead.findtext("WaveFormData"))
-    if len(content) != 2 * number_in(lead, "LeadSampleCountTotal", len(content) // 2):
-        raise damaged(_NAME, "a lead does not have the stated number of samples")
     if number_in(lead, "LeadDataCRC32", 0) % (1 << 32) not in (0, zlib.crc32(content)):
         raise RecordError(
             "a lead fails its checksum, so the file is damaged. Export it again. After an edit "
@@ -70,6 +75,7 @@ def _trace(lead: Element, fs: float) -> Trace:
         origin=-scale * number_in(lead, "FirstSampleBaseline", 0),
         start=_start(lead, len(counts), fs),
         missing=_NO_SAMPLE,
+        stated=int(number_in(lead, "LeadSampleCountTotal", len(counts))),
     )
 
 

@@ -10,7 +10,7 @@ from mi_dl.errors import RecordError
 from mi_dl.records import limits
 from mi_dl.records.demographics import Person, age_on, parse_age, parse_day, parse_sex
 from mi_dl.records.formats.philips_xli import decode_xli, restore_limb_leads
-from mi_dl.records.formats.traces import Trace, assemble, damaged, unsupported
+from mi_dl.records.formats.traces import Trace, Waveforms, assemble, damaged, unsupported
 from mi_dl.records.formats.xml_document import (
     attribute_of,
     base64_bytes,
@@ -19,7 +19,8 @@ from mi_dl.records.formats.xml_document import (
     read_xml,
     text_of,
 )
-from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead
+from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 
@@ -56,8 +57,8 @@ def read_philips(path: Path, options: ReadOptions) -> Record:
             f"{limits.MAX_PACKED_SAMPLES:,}. Export a shorter part."
         )
     leads = _leads(waveforms, labels, length)
-    traces = [Trace(label, counts, scale, "uV", origin) for label, counts in leads]
-    return assemble(traces, fs, options, _person(root))
+    traces = [Trace(label, counts, scale, "uV", origin, stated=length) for label, counts in leads]
+    return assemble(Waveforms(traces, fs), options, _person(root))
 
 
 def _labels(root: Element, waveforms: Element) -> list[str]:
@@ -85,7 +86,7 @@ def _leads(waveforms: Element, labels: list[str], length: int) -> list[tuple[str
         raise unsupported(f"{_NAME} with a compression other than XLI in Base64")
     if not is_standard:
         raise unsupported(f"XLI-compressed {_NAME} that does not start with the six limb leads")
-    rows = decode_xli(base64_bytes(waveforms.text), len(labels), length)
+    rows = decode_xli(base64_bytes(waveforms.text), len(labels))
     restore_limb_leads(rows)
     return list(zip(labels, rows, strict=True))
 
@@ -98,6 +99,7 @@ def _uncompressed(waveforms: Element, encoding: str, count: int, length: int) ->
         counts = listed_counts(waveforms.text)
     else:
         raise unsupported(f"{_NAME} with an encoding other than Base64 and Plain")
+    # One lead follows the other, so only the stated length tells where each ends.
     if len(counts) != count * length:
         raise damaged(_NAME, "the leads do not have the stated number of samples")
     return counts.reshape(count, length)

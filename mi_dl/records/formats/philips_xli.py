@@ -7,6 +7,7 @@ import struct
 
 import numpy as np
 
+from mi_dl.records import limits
 from mi_dl.records.formats.traces import damaged
 
 _BLOCK = struct.Struct("<I2xh")  # the size of the codes, and the first second difference
@@ -15,9 +16,10 @@ _END = (1 << _CODE_BITS) - 1
 _BIAS = 64
 
 
-def decode_xli(content: bytes, count: int, length: int) -> np.ndarray:
-    """The first `count` leads of `length` samples, as stored."""
-    rows = []
+def decode_xli(content: bytes, count: int) -> np.ndarray:
+    """The first `count` leads, as stored."""
+    longest = limits.MAX_PACKED_SAMPLES // count
+    rows: list[np.ndarray] = []
     position = 0
     for _ in range(count):
         if position + _BLOCK.size > len(content):
@@ -25,10 +27,12 @@ def decode_xli(content: bytes, count: int, length: int) -> np.ndarray:
         size, first = _BLOCK.unpack_from(content, position)
         position += _BLOCK.size + size
         # No code stands for less than a byte, so more of them than this are never needed.
-        codes = content[position - size : position][: 3 * length + 8]
-        unpacked = np.frombuffer(_expand(codes, 2 * length), np.uint8)
-        if len(unpacked) != 2 * length or length < 3:
-            raise damaged("Philips XML", "a lead does not have the stated number of samples")
+        codes = content[position - size : position][: 3 * longest + 8]
+        unpacked = np.frombuffer(_expand(codes, 2 * longest), np.uint8)
+        length = len(rows[0]) if rows else len(unpacked) // 2
+        # All low bytes follow all high bytes, so a block that is cut short cannot be used.
+        if len(unpacked) != 2 * length or not 3 <= length <= longest or position > len(content):
+            raise damaged("Philips XML", "the leads are cut short or differ in length")
         high, low = unpacked.reshape(2, length).astype(np.uint16)
         rows.append(_integrate((high << 8 | low).view(np.int16).astype(np.int64), first))
     return np.array(rows, np.int32)

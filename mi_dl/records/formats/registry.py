@@ -3,7 +3,6 @@
 WFDB records and ATM exports are not here: they are several files, which `Source` joins by name.
 """
 
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
@@ -75,6 +74,23 @@ def _text_of_samples(head: Head) -> bool:
     from mi_dl.records.formats.sample_table import plainly_holds_samples
 
     return head.is_text and plainly_holds_samples(head.path)
+
+
+def _markup_of_samples(head: Head) -> bool:
+    from mi_dl.records.formats.waveform_signs import markup_has_waveform
+
+    return markup_has_waveform(head)
+
+
+def _anything_of_samples(head: Head) -> bool:
+    if head.suffix in (".dat", ".ecg") or _text_of_samples(head):
+        return True
+    # A WFDB record's annotations hold the intervals between beats, which are smooth too.
+    if head.path.with_suffix(".hea").exists():
+        return False
+    from mi_dl.records.formats.waveform_signs import bytes_have_waveform
+
+    return bytes_have_waveform(head)
 
 
 def _parquet_variant(path: Path) -> Format | None:
@@ -157,25 +173,31 @@ FORMATS = (
     Format("BDF", starts_with(b"\xffBIOSEMI"), (".bdf",), refusal=_CONVERT),
     Format("ISHNE Holter data", starts_with(b"ISHNE1.0"), refusal=_CONVERT),
     Format("MFER", starts_with(b"@ MFR "), (".mwf",), refusal=_CONVERT),
+    Format("Kardia ATC", starts_with(b"ALIVE\0"), (".atc",), refusal=_CONVERT),
+    Format("GDF", starts_with(b"GDF 1.", b"GDF 2."), (".gdf",), refusal=_CONVERT),
+    Format(
+        "a recorder's own format",
+        _never,
+        (".acq", ".adicht", ".ekg", ".ishne", ".tdms", ".xdf"),
+        refusal=_CONVERT,
+    ),
     Format("GE Sapphire XML", xml_root("sapphire"), refusal=_CONVERT),
-    Format("Schiller XML", xml_root("SemaEDI|SchillerEDI"), refusal=_CONVERT),
+    Format("Schiller XML", xml_root(r"(?:.*\.)?(?:SemaEDI|SchillerEDI)"), refusal=_CONVERT),
     Format(
         "XML other than GE MUSE, GE CardioSoft, Philips and HL7 aECG",
         signatures.is_xml,
         (".xml",),
         refusal=_CONVERT,
-        is_recording=lambda head: re.search(r"(?i)<[\w:]{0,40}(ecg|ekg|wavef)|\A\Z", head.text),
+        is_recording=lambda head: not head.content or _markup_of_samples(head),
     ),
+    Format("JSON", signatures.is_json, refusal=_CONVERT, is_recording=_markup_of_samples),
     Format(
-        "JSON",
-        lambda head: head.suffix == ".json" and head.text.lstrip().startswith(("{", "[")),
-        refusal=_CONVERT,
-        is_recording=lambda head: re.search(r"\[(?:\s*-?[\d.e-]+,){500}", head.text),
+        "an HL7 v2 message", starts_with(b"MSH|"), refusal=_CONVERT, is_recording=_markup_of_samples
     ),
     Format(
         "a picture or PDF",
-        starts_with(b"%PDF-", b"\x89PNG", b"\xff\xd8\xff"),
-        (".pdf", ".png", ".jpg", ".jpeg"),
+        starts_with(b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*"),
+        (".pdf", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif"),
         refusal="Export the samples, not a picture.",
         is_recording=_never,
     ),
@@ -202,12 +224,7 @@ FORMATS = (
     ),
 )
 # Text has no signature. The table reader also explains why other bytes cannot be read.
-_ANYTHING_ELSE = Format(
-    "a table",
-    _never,
-    reader=_TABLE_READER,
-    is_recording=lambda head: head.suffix in (".dat", ".ecg") or _text_of_samples(head),
-)
+_ANYTHING_ELSE = Format("a table", _never, reader=_TABLE_READER, is_recording=_anything_of_samples)
 
 
 def recognise(head: Head) -> Format | None:

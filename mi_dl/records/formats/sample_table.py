@@ -10,22 +10,25 @@ import numpy as np
 
 from mi_dl.errors import RecordError
 from mi_dl.records import limits
-from mi_dl.records.leads import canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 from mi_dl.records.tables.cells import parse_column, parse_value
 from mi_dl.records.tables.table import Row, Table, open_tables
 from mi_dl.records.tables.table_layout import (
-    TITLE_ROWS,
+    TOP_ROWS,
     Layout,
     count_leads,
     filled_width,
     find_layout,
 )
-from mi_dl.records.tables.titles import stated_lead
+from mi_dl.records.tables.titles import stated_lead, title_text
 
 _BLOCK_CELLS = 400_000
 _FOOTER_ROWS = 8
+# How far a table is looked into for samples: so far that too many titles get their refusal.
+_PROBED_ROWS = 1000
+_FEWEST_ROWS = 200
 # Up to this many empty rows are spacing. More are samples that are missing.
 _SPACER_ROWS = 3
 # A table with more columns than this has its leads in rows.
@@ -68,8 +71,8 @@ def may_hold_samples(path: Path) -> bool:
 def plainly_holds_samples(path: Path) -> bool:
     """For text whose extension says nothing: a list of record numbers is not enough."""
     with suppress(RecordError, OSError), open_tables(path, canonical_lead) as (table,):
-        rows = [cells for _, cells in islice(table.rows(), TITLE_ROWS)]
-        if len(rows) < TITLE_ROWS and not _is_transposed(list(enumerate(rows))):
+        rows = [cells for _, cells in next(_blocks(islice(table.rows(), _PROBED_ROWS)), [])]
+        if len(rows) < _FEWEST_ROWS and not _is_transposed(list(enumerate(rows))):
             return False
         return _likeness(table) > (filled_width(rows[-1]) < 3)
     return False
@@ -77,17 +80,19 @@ def plainly_holds_samples(path: Path) -> bool:
 
 def _likeness(table: Table) -> int:
     """2 for a table with lead names, 1 for one that is all but numbers, else 0."""
-    rows = [cells for _, cells in next(_blocks(islice(table.rows(), TITLE_ROWS)), [])]
+    rows = [cells for _, cells in next(_blocks(islice(table.rows(), _PROBED_ROWS)), [])]
     if _is_transposed(list(enumerate(rows))):
-        rows = [list(column) for column in islice(zip_longest(*rows, fillvalue=""), TITLE_ROWS)]
-    body = rows[len(rows) // 2 :]
+        long = (row for row in rows if len(row) > _MAX_COLUMNS)
+        rows = [list(column) for column in islice(zip_longest(*long, fillvalue=""), _PROBED_ROWS)]
+    body = rows[len(rows) // 2 :: 1 + len(rows) // 250]
+    rows = rows[:TOP_ROWS]
     columns = [set(column) for column in zip_longest(*body, fillvalue="")]
     texts = [sum(parse_value(cell) is None for cell in column) for column in columns]
     numeric = [i for i, text in enumerate(texts) if text <= 1 < len(columns[i]) - text]
     if any(canonical_lead(row[i]) for row in rows for i in numeric if i < len(row)):
         return 2
     only_names = any(2 * count_leads(row) > len(row) > 2 for row in rows)
-    if stated_lead(" ".join(row) for row in rows) and numeric == [0]:
+    if stated_lead(map(title_text, rows)) and numeric == [0]:
         return 2
     return int(only_names or (bool(numeric) and len(body) >= 10 and max(texts) <= 3))
 
@@ -121,7 +126,7 @@ def _blocks(rows: Iterator[Row]) -> Iterator[list[Row]]:
 
 
 def _is_transposed(head: list[Row]) -> bool:
-    return any(filled_width(cells) > _MAX_COLUMNS for _, cells in head[:TITLE_ROWS])
+    return any(filled_width(cells) > _MAX_COLUMNS for _, cells in head[:TOP_ROWS])
 
 
 def _transpose(blocks: Iterator[list[Row]]) -> list[Row]:
@@ -146,7 +151,7 @@ def _read(
     first, stop = options.bounds(fs)
     longest = limits.longest_record(leads, fs)
     unbounded = not cursor and (stop is None or stop - first > longest)
-    if unbounded and table.has_more_lines(first + longest + TITLE_ROWS):
+    if unbounded and table.has_more_lines(first + longest + TOP_ROWS):
         limits.check_size(leads, longest + 1, fs)
 
     kept: list[_Samples] = []

@@ -63,8 +63,8 @@ def read_tables(section: bytes) -> list[CodeTable]:
     return tables
 
 
-def decode_huffman(content: bytes, tables: list[CodeTable], count: int) -> np.ndarray:
-    """The first `count` values of one lead."""
+def decode_huffman(content: bytes, tables: list[CodeTable], count: int) -> tuple[np.ndarray, int]:
+    """The first `count` values of one lead, or all that there are, and the bytes they take."""
     bits = f"{int.from_bytes(content, 'big'):0{8 * len(content)}b}" if content else ""
     codes, lengths = tables[0]
     values: list[int] = []
@@ -74,10 +74,12 @@ def decode_huffman(content: bytes, tables: list[CodeTable], count: int) -> np.nd
             if code := codes.get(bits[position : position + length]):
                 break
         else:
-            raise damaged("SCP-ECG", "a lead ends early or holds an unknown Huffman code")
+            if position + max(lengths, default=0) <= len(bits):
+                raise damaged("SCP-ECG", "a lead holds an unknown Huffman code")
+            break
+        if position + length + code.extra > len(bits):
+            break
         position += length + code.extra
-        if position > len(bits):
-            raise damaged("SCP-ECG", "a lead ends early")
         if code.switches:
             codes, lengths = tables[code.value - 1]
         elif code.extra:
@@ -85,4 +87,4 @@ def decode_huffman(content: bytes, tables: list[CodeTable], count: int) -> np.nd
             values.append(int(word, 2) - (int(word[0]) << code.extra))
         else:
             values.append(code.value)
-    return np.array(values, np.int64)
+    return np.array(values, np.int64), -(-position // 8)

@@ -13,6 +13,7 @@ PARQUET_MARKS = (b"PAR1\x15", b"PAR1\x26")  # with the first byte of what follow
 _ZIP = b"PK\x03\x04"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DICOM_UID = b"1.2.840.10008."
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 
 
 class Head:
@@ -52,7 +53,24 @@ def xml_root(pattern: str) -> Callable[[Head], bool]:
 
 def is_xml(head: Head) -> bool:
     """A table's first line may open with '<' too."""
-    return bool(head.root) and (head.suffix == ".xml" or head.text.lstrip().startswith("<?xml"))
+    is_declared = head.text.lstrip().startswith("<?xml")
+    return bool(head.root) and (is_declared or head.suffix == ".xml" or _is_enclosed(head, b">"))
+
+
+def is_json(head: Head) -> bool:
+    """A table may have a title in JSON, or times in brackets."""
+    if head.suffix in JSON_SUFFIXES:
+        return head.text.lstrip().startswith(("{", "["))
+    opens = re.match(r'\s*(?:\[\s*)?\{\s*"|\s*\[\s*\[', head.text)
+    return bool(opens) and _is_enclosed(head, b"}", b"]")
+
+
+def _is_enclosed(head: Head, *marks: bytes) -> bool:
+    """Whether the file ends with one of `marks`, and has no lines of a table before that."""
+    with head.path.open("rb") as stream:
+        stream.seek(max(head.path.stat().st_size - 256, 0))
+        tail = stream.read().replace(b"\0", b"").rstrip()
+    return tail.endswith(marks) and not re.search(rb"\d\r?\n[-\d]", tail)
 
 
 def is_dicom(head: Head) -> bool:

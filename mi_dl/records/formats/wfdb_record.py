@@ -1,6 +1,6 @@
 """WFDB records: a header and its signal files, or the segments it joins."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from mi_dl.records.record import Record
 from mi_dl.records.units import NoSignal
 
 _BLOCK_VALUES = 1 << 22
+_PROBE_FRAMES = 2000
 _NULL_NAME = "~"
 
 
@@ -25,16 +26,16 @@ def read_wfdb(header: Header, options: ReadOptions) -> Record:
     files = _signal_files(header, columns, options)
     per_frame = _samples_per_frame(header, columns)
     fs = options.rate(None if header.fs is None else header.fs * per_frame)
-    frames = header.length or max(file.frames or 0 for file in files)
-    first, stop = options.window(len(columns), frames * per_frame, fs)
-    _check_complete(files, frames)
     _check_surplus(header, files)
+    frames = _frames(header, files)
+    first, stop = options.window(len(columns), frames * per_frame, fs)
+    _report_length(header, files, frames, per_frame, fs, options)
     signal = np.empty((len(columns), stop - first), np.float32)
     rows = dict(zip(columns.values(), signal, strict=True))
     for file, indices in files.items():
         sums = _fill(rows, file, indices, frames, first, stop)
-        # Without a stated length, the checksums are not defined.
-        if header.length and stop - first == frames * per_frame:
+        # The checksums are those of the stated length.
+        if header.length == frames and stop - first == frames * per_frame:
             _verify_checksums(file.path, sums)
     units = [header.channels[index].unit for index in columns.values()]
     return options.record(signal, list(columns), units, fs, stated_in(header.comments))
@@ -85,14 +86,62 @@ def _samples_per_frame(header: Header, columns: dict[str, int]) -> int:
     return counts.pop()
 
 
-def _check_complete(files: Iterable[SignalFile], length: int) -> None:
-    for file in files:
-        if file.frames is not None and file.frames < length:
-            raise RecordError(
-                f"{file.path.name} is truncated: it holds {file.frames:,} of the {length:,} "
-                "samples a lead that the header states. Copy or download it again, or correct "
-                "the header."
-            )
+def _frames(header: Header, files: Collection[SignalFile]) -> int:
+    """How many to read: the whole ones that are there, unless checksums vouch for fewer."""
+    sized = [(file.frames, file) for file in files if file.frames is not None]
+    if not sized:
+        return header.length or 0
+    held, shortest = min(sized, key=lambda pair: pair[0])
+    if held == 0:
+        raise RecordError(
+            f"{shortest.path.name} is truncated: it holds no whole sample. Copy or download it "
+            "again."
+        )
+    if header.length is None or header.length == held:
+        return held
+    has_checksums = any(channel.checksum for file in files for channel in file.channels)
+    if held > header.length and (has_checksums or len(sized) < len(files)):
+        return header.length
+    for frames, file in sized:
+        _check_channel_count(file, frames, header.length)
+    return held
+
+
+def _check_channel_count(file: SignalFile, frames: int, stated: int) -> None:
+    """A size that is off may also mean the stated length of another number of channels."""
+    announced = len(file.channels)
+    other = round(frames * announced / stated)
+    fits = other > 0 and other * stated // announced == frames
+    if not fits or other == announced or any(c.per_frame > 1 for c in file.channels):
+        return
+    values = np.array(file.read(0, min(frames, _PROBE_FRAMES), frames), float).T.ravel()
+    if len(values) <= max(announced, other):
+        return
+    # A sample is nearest to the next one of its own channel.
+    steps = [np.abs(values[count:] - values[:-count]).mean() for count in (announced, other)]
+    if steps[1] < steps[0]:
+        raise RecordError(
+            f"the header announces {announced} signals in {file.path.name}, which has the size "
+            f"and the look of {other}. Copy or download both again, or correct the header."
+        )
+
+
+def _report_length(
+    header: Header,
+    files: Collection[SignalFile],
+    frames: int,
+    per_frame: int,
+    fs: float,
+    options: ReadOptions,
+) -> None:
+    options.compare_length((header.length or frames) * per_frame, frames * per_frame, fs)
+    # Writers pad the last block, which is no news.
+    unread = (min(file.frames or frames for file in files) - frames) * per_frame / fs
+    if unread >= 1:
+        options.warnings.append(
+            f"Not the stated length: the signal file holds {unread:.9g} s more than the header "
+            "and its checksums cover. To use them, remove the length from the header's first line."
+        )
 
 
 def _check_surplus(header: Header, files: Iterable[SignalFile]) -> None:
@@ -169,8 +218,10 @@ def _read_segments(header: Header, options: ReadOptions) -> Record:
             columns = _columns(segment, options)
             if segment.fs != header.fs or _samples_per_frame(segment, columns) != 1:
                 raise RecordError(f"segment {name} has another sampling rate. Read it on its own.")
-            leads |= dict.fromkeys(columns)
-            parts.append((origin + begin - first, segment, begin, end))
+            held = _frames(segment, _signal_files(segment, columns, options))
+            if begin < held:  # what a segment lacks is a gap
+                leads |= dict.fromkeys(columns)
+                parts.append((origin + begin - first, segment, begin, min(end, held)))
         origin += length
     if not leads:
         raise NoSignal("no segment holds a signal here. Choose another --start.")

@@ -1,5 +1,6 @@
 """The stored integers of one WFDB signal file."""
 
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +25,7 @@ _FORMATS = {
     516: (16, None),
     524: (24, None),
 }
+_LEVEL_4_HEAD = struct.Struct("<3I8x4s")  # type (30 is 16-bit), rows, columns and name
 
 
 def missing_value(channel: Channel) -> int:
@@ -46,7 +48,7 @@ class SignalFile:
         self._plain = self._dtype and all(c.per_frame == 1 and not c.skew for c in channels)
         self._matrix: np.ndarray | None = None
         self.frames: int | None = None
-        if self._plain and path.suffix.lower() == ".mat":
+        if self._plain and path.suffix.lower() == ".mat" and not _is_cut_matrix(path, channels):
             # The header's byte offset no longer holds once the matrix has been saved again.
             self._matrix = _signal_matrix(path, len(channels))
             self.frames = self._matrix.shape[1]
@@ -65,6 +67,15 @@ class SignalFile:
             stream.seek(self.channels[0].offset + 2 * first * width)
             content = stream.read(2 * (stop - first) * width)
         return np.frombuffer(content, self._dtype).reshape(-1, width).T
+
+
+def _is_cut_matrix(path: Path, channels: Sequence[Channel]) -> bool:
+    """Whether it is a level 4 matrix that is cut short, but starts where the header says."""
+    with path.open("rb") as stream:
+        head = stream.read(_LEVEL_4_HEAD.size).ljust(_LEVEL_4_HEAD.size)
+    kind, rows, columns, name = _LEVEL_4_HEAD.unpack(head)
+    starts_well = (kind, rows, name, channels[0].offset) == (30, len(channels), b"val\0", len(head))
+    return starts_well and path.stat().st_size < len(head) + 2 * rows * columns
 
 
 def _signal_matrix(path: Path, count: int) -> np.ndarray:

@@ -3,10 +3,12 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
 from mi_dl.errors import RecordError
 from mi_dl.records.encoding import detect_encoding
+from mi_dl.records.limits import MAX_TITLE_ROWS
 from mi_dl.records.tables.cells import parse_number
 
 _HEAD_BYTES = 1 << 20
@@ -27,6 +29,10 @@ _SPACED_CELL = re.compile(
 _ONE_COLUMN = ""
 _COMMA_NUMBER = re.compile(r"([-+\u2212]?(?:0|[1-9]\d*))(?:,(\d+))?(?:[eE][-+]?\d+)?")
 _NOT_PLAIN_NUMBERS = re.compile(r"[^\s\d.,eE+-]")
+_LETTER = re.compile(r"[^\W\d]")
+# The delimiter is judged by the last of the first lines, which lie below any titles.
+_FIRST_LINES, _TELLING_LINES = MAX_TITLE_ROWS + 60, 40
+_LONG_ROW = 100  # cells, of which a table with one lead a row has only a few
 
 
 def _split_at_spaces(line: str) -> list[str]:
@@ -83,15 +89,21 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str
 def _find_delimiter(head: str, is_heading: Callable[[str], object]) -> str:
     if _is_one_column(head, is_heading):
         return _ONE_COLUMN
-    lines = [line[:2000] for line in head[:50_000].splitlines() if line.strip()][:120]
+    found = (match[0][:2000] for match in re.finditer(r"[^\r\n]+", head))
+    lines = list(islice(filter(str.strip, found), _FIRST_LINES))
 
     def merit(delimiter: str) -> tuple[bool, int, float]:
         rows = [cells for _, cells in _split(lines, delimiter)]
         parted = [cells for cells in rows if len(cells) > 1]
-        headings = max((sum(bool(is_heading(cell)) for cell in row) for row in parted), default=0)
+        widths = [len(cells) for cells in rows[-_TELLING_LINES:]]
+        parts_rows = (
+            4 * sum(width > 1 for width in widths) >= len(widths) or max(widths) > _LONG_ROW
+        )
+        worded = (row for row in parted if _LETTER.search("".join(row)))
+        headings = max((sum(bool(is_heading(cell)) for cell in row) for row in worded), default=0)
         filled = [cell for row in parted[-10:] for cell in row if cell.strip()]
         numbers = sum(parse_number(cell) is not None for cell in filled) / (len(filled) or 1)
-        return 4 * len(parted) >= len(rows), headings, round(numbers, 1)
+        return parts_rows, headings, round(numbers, 1)
 
     return max(_DELIMITERS, key=merit)
 

@@ -1,18 +1,18 @@
 """Where a table keeps its titles, names, units, times and samples."""
 
 import math
-import re
 from collections import Counter
+from collections.abc import Set
 from dataclasses import dataclass
 
 import numpy as np
 
 from mi_dl.errors import RecordError
 from mi_dl.records.demographics import Person
-from mi_dl.records.leads import canonical_lead
-from mi_dl.records.limits import MIN_FS
+from mi_dl.records.lead_spelling import canonical_lead
+from mi_dl.records.limits import MAX_TITLE_ROWS
 from mi_dl.records.read_options import ReadOptions, lead_names
-from mi_dl.records.tables.cells import parse_clock, parse_column, parse_number, parse_value
+from mi_dl.records.tables.cells import parse_clock, parse_column, parse_value
 from mi_dl.records.tables.table import Row
 from mi_dl.records.tables.time_column import (
     TimeColumn,
@@ -22,28 +22,21 @@ from mi_dl.records.tables.time_column import (
     time_unit,
 )
 from mi_dl.records.tables.titles import (
+    RATE_COLUMN,
     is_statement,
     is_title,
     stated_lead,
     stated_person,
+    stated_rates,
+    stated_units,
     states_lead,
+    title_text,
+    watch_rate,
 )
 from mi_dl.records.units import canonical_unit, split_unit
 
-TITLE_ROWS = 200
-_RATE_NAME = (
-    r"(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|fs|abtastrate|messrate|"
-    r"fr.quence d..chantillonnage|frecuencia de muestreo)"
-)
-_RATE_COLUMN = re.compile(_RATE_NAME + r"(?:[ _(\[]+hz[)\]]?)?", re.IGNORECASE)
-_STATED_RATE = re.compile(
-    rf"\b{_RATE_NAME}(?:[ _(\[]+(k?)hz[)\]]?)?[\s:=,;]+"
-    r"(\d\d? \d{3}\b|\d+(?:[.,]\d+)?)\s*(khz)?",
-    re.IGNORECASE,
-)
-_STATED_UNIT = re.compile(
-    r"\b(?:units?|einheit|unit\u00e9|unidad)\b[\s:=,;]+([^\s,;]+)", re.IGNORECASE
-)
+# The titles, then a row each of names and units, then the first samples.
+TOP_ROWS = MAX_TITLE_ROWS + 3
 
 
 @dataclass(frozen=True)
@@ -82,8 +75,8 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
         first_row = _first_samples(rows, numeric, 1)
     if first_row is None:
         raise RecordError(
-            f"no rows of samples begin in the first {TITLE_ROWS} lines. Keep one row of lead "
-            "names, then one row of numbers a sample."
+            f"no rows of samples begin after up to {MAX_TITLE_ROWS} rows of titles. Keep one row "
+            "of lead names, then one row of numbers a sample."
         )
     width = Counter(map(filled_width, sample)).most_common(1)[0][0]
     first_row, heading_row = _find_heading(rows, numeric, first_row, width)
@@ -107,7 +100,8 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
                 f"line {head[heading_row or 0][0]} names {len(heading)} columns but the rows have "
                 f"{width}. Name every column; with decimal commas, part the columns by semicolons."
             )
-    size = max(width, len(heading) + shift, numeric[-1] + 1)
+    filled = max(width, len(heading) + shift, numeric[-1] + 1)
+    size = max(filled, length)
     labels = _padded([""] * shift + [cell.strip().lstrip("#% ") for cell in heading], size)
     units = _padded([""] * shift + [cell.strip("#% '()[]") for cell in unit_row], size)
     for index, label in enumerate(labels):
@@ -115,8 +109,14 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
 
     times = _time_columns(sample, values, labels, units)
     time = next(iter(times), None)
-    titles = [" ".join(row)[:1000] for row in others]
-    rates = _stated_rates(titles, labels, values)
+    titles = list(map(title_text, others))
+    rates = stated_rates(titles)
+    rates += [float(v[0]) for i, v in values.items() if len(v) and RATE_COLUMN.fullmatch(labels[i])]
+    if not (time or rates or options.fs) and (rate := watch_rate(titles)):
+        rates = [rate]
+        options.warnings.append(
+            f"The only title in hertz, {rate:g} Hz, is taken for the rate. Confirm with --fs."
+        )
     if not (time or rates or options.fs) and (timed := next(filter(names_time, labels), None)):
         raise RecordError(
             f"no sampling rate follows from column {timed!r}, which holds no rising numbers or "
@@ -124,19 +124,7 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
         )
     fs = _settle_rate(time, rates, options)
 
-    candidates = [i for i in range(size) if i in values or canonical_lead(labels[i])]
-    if options.leads is not None and len(lead_names(options.leads)) == size:
-        candidates = list(range(size))
-    else:
-        untimed = [i for i in range(size) if all(column.index != i for column in times)]
-        candidates = [i for i in candidates if i in untimed]
-        is_unnamed = not any(map(canonical_lead, labels))
-        if (
-            is_unnamed
-            and options.leads is not None
-            and len(lead_names(options.leads)) == len(untimed)
-        ):
-            candidates = untimed  # some hold samples only early on
+    candidates = _candidates(labels, filled, values.keys(), {t.index for t in times}, options)
     if len(candidates) == 1 and not canonical_lead(labels[candidates[0]]):
         labels[candidates[0]] = stated_lead(titles) or labels[candidates[0]]
     found = options.columns([labels[i] for i in candidates], [units[i] for i in candidates])
@@ -148,8 +136,30 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
         )
     common = _common_unit(titles, unit_row)
     lead_units = [units[i] if canonical_unit(units[i]) else common for i in columns.values()]
+    widest = max(filled, max(columns.values()) + 1)
     person = stated_person(rows[:first_row], dict(zip(labels, rows[first_row], strict=False)))
-    return Layout(first_row, heading, columns, lead_units, fs, time, width, size, person)
+    return Layout(first_row, heading, columns, lead_units, fs, time, width, widest, person)
+
+
+def _candidates(
+    labels: list[str], filled: int, numeric: Set[int], timed: Set[int], options: ReadOptions
+) -> list[int]:
+    """The columns that may be leads. Those from `filled` on are empty.
+
+    An empty last column is a lead if --leads counts it, and else a delimiter that ends each row.
+    """
+    untimed = [i for i in range(len(labels)) if i not in timed]
+    likely = [i for i in untimed if i in numeric or canonical_lead(labels[i])]
+    if options.leads is None:
+        return likely
+    given = lead_names(options.leads)
+    names_times = any(given[i] for i in timed if i < len(given))
+    if filled <= len(given) <= len(labels) and not names_times:
+        return list(range(len(given)))
+    # Some columns hold samples only early on.
+    if not any(map(canonical_lead, labels)) and filled - len(timed) <= len(given) <= len(untimed):
+        return untimed[: len(given)]
+    return list(range(filled)) if len(given) == filled else likely
 
 
 def _padded(cells: list[str], size: int) -> list[str]:
@@ -187,7 +197,7 @@ def _first_samples(rows: list[list[str]], numeric: list[int], fewest: int) -> in
         run = rows[index : index + 3]
         return all(map(holds_samples, run)) and not numbers_the_columns(run[0])
 
-    return next(filter(starts_samples, range(min(len(rows), TITLE_ROWS))), None)
+    return next(filter(starts_samples, range(min(len(rows), TOP_ROWS))), None)
 
 
 def _find_heading(
@@ -242,8 +252,7 @@ def _settle_unit(label: str, below: str) -> str:
 
 def _common_unit(titles: list[str], unit_row: list[str]) -> str:
     """The one unit that the titles state for all leads, or ''."""
-    words = [match[1] for title in titles for match in _STATED_UNIT.finditer(title)] + unit_row
-    units = {unit for word in words if (unit := canonical_unit(word))}
+    units = stated_units(titles) | {unit for word in unit_row if (unit := canonical_unit(word))}
     return units.pop() if len(units) == 1 else ""
 
 
@@ -280,19 +289,6 @@ def _time_columns(
             "no times, rename it."
         )
     return [time for *_, time in sorted(found, key=lambda entry: entry[:4])]
-
-
-def _stated_rates(
-    titles: list[str], labels: list[str], values: dict[int, np.ndarray]
-) -> list[float]:
-    rates = []
-    for match in _STATED_RATE.finditer("\0".join(titles)):
-        rate = parse_number(match[2].replace(" ", ".")) or 0
-        # No ECG is sampled at 1.000 Hz, so there the mark separates thousands.
-        grouped = rate < MIN_FS and re.fullmatch(r"\d+\D\d{3}", match[2])
-        rates.append(rate * (1000 if match[1] or match[3] or grouped else 1))
-    columns = (values[i] for i in values if _RATE_COLUMN.fullmatch(labels[i]))
-    return rates + [float(column[0]) for column in columns if len(column)]
 
 
 def _settle_rate(time: TimeColumn | None, stated: list[float], options: ReadOptions) -> float:

@@ -12,15 +12,17 @@ from mi_dl.records.limits import MAX_FS, MIN_FS
 SECONDS_IN = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 SECONDS_IN |= {"days": 86_400.0, "minutes": 60.0}
 _UNIT_WORDS = {
-    "seconds": r"s|secs?|seg|sek|seconds?|sekunden?|secondes?|segundos?",
-    "milliseconds": r"ms|msecs?|millis|millise[ck]\w+",
+    "seconds": r"s|secs?|seg|sek|seconds?|sekunden?|secondes?|segundos?|秒",
+    "milliseconds": r"ms|msecs?|millis|millise[ck]\w+|ミリ秒|毫秒",
     "microseconds": r"[u\u00b5\u03bc](?:s|secs?)|micros|microseconds?",
     "nanoseconds": r"ns|nanoseconds?",
     "minutes": r"min|minutes?",
 }
 # The usable rates span less than the ratio of any two of these, so at most one fits a column.
 _INFERRED_UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds", "days")
-_TIME_WORD = re.compile(r"t|\w*time\w*|clock|elapsed|zeit\w*|tiempo|temps|tempo|tijd|czas")
+_TIME_WORD = re.compile(
+    r"t|\w*time\w*|clock|elapsed|zeit\w*|tiempo|temps|tempo|tijd|czas|時間|時刻|时间"
+)
 _CLOCK_PERIODS = (3600, 43_200, 86_400)
 _JITTER_SECONDS = 0.02
 _DRIFT = 0.005

@@ -18,7 +18,8 @@ from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.discovery import list_recordings
 from mi_dl.records.formats.philips_xli import decode_xli
 from mi_dl.records.formats.scp_huffman import decode_huffman, read_tables
-from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead
+from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.reader import read_record
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
@@ -148,11 +149,11 @@ def test_arbitrary_file(suffix, tmp_path):
     check()
 
 
-@given(st.binary(max_size=300), st.integers(1, 3), st.integers(0, 200))
-def test_arbitrary_xli(content, count, length):
+@given(st.binary(max_size=300), st.integers(1, 3))
+def test_arbitrary_xli(content, count):
     with suppress(RecordError):
         block = struct.pack("<I4x", len(content)) + content
-        assert decode_xli(block * count, count, length).shape == (count, length)
+        assert len(decode_xli(block * count, count)) == count
 
 
 @given(
@@ -161,7 +162,9 @@ def test_arbitrary_xli(content, count, length):
 def test_arbitrary_huffman_codes(content, count, codes):
     with suppress(RecordError):
         tables = read_tables(b"\1\0\3\0" + codes if codes else struct.pack("<H", 19_999))
-        assert len(decode_huffman(content, tables, count)) == count
+        values, used = decode_huffman(content, tables, count)
+        assert len(values) <= count
+        assert used <= len(content)
 
 
 @given(st.text())

@@ -152,7 +152,7 @@ def in_strip(**elements):
         (partial(write_philips, version="1.02"), "Philips XML of version 1.02"),
         (partial(write_dicom, syntax="1.2.840.10008.1.2.1.99"), "deflated"),
         (partial(write_dicom, edit=in_strip(WaveformSampleInterpretation="MB")), "mu-law"),
-        (partial(write_dicom, edit=in_strip(NumberOfWaveformSamples=10**9)), "stated size"),
+        (partial(write_dicom, edit=in_strip(NumberOfWaveformChannels=8)), "stated channels"),
         (partial(write_dicom, edit=lambda dataset: dataset.pop("WaveformSequence")), "no waveform"),
     ],
 )
@@ -165,7 +165,6 @@ def test_variants_that_are_refused_by_name(write, message, ecg, tmp_path):
     ("write", "old", "new", "message"),
     [
         (write_muse, "<LeadSampleSize>2", "<LeadSampleSize>1", "other than 2 bytes"),
-        (write_muse, "Total>800", "Total>801", "stated number of samples"),
         (write_muse, r"CRC32>\d+", "CRC32>7", "checksum"),
         (write_muse, "MICROVOLTS", "", "raw ADC counts"),
         (write_muse, "<LeadID>", "<LeadOffsetFirstSample>9</LeadOffsetFirstSample><LeadID>", "may"),
@@ -174,7 +173,7 @@ def test_variants_that_are_refused_by_name(write, message, ecg, tmp_path):
         (write_cardiosoft, '(lead="V6">)-?\\d+', r"\1", "stated number of samples"),
         (write_cardiosoft, "StripData", "FullDisclosure", "full-disclosure"),
         (write_philips, '"XLI"', '"ZIP"', "other than XLI"),
-        (write_philips, 'channel="4000"', 'channel="3000"', "stated number of samples"),
+        (partial(write_philips, coding="Plain"), '="4000"', '="3000"', "stated number of samples"),
         (write_philips, 'channel="4000"', 'channel="4000000000"', "limit"),
         (write_philips, '"I II III', '"II I III', "six limb leads"),
         (write_aecg, "<digits>", '<digits representation="B64">', "encoded"),

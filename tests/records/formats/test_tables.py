@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import openpyxl
 import pytest
-from record_formats import table_rows, write_text
+from record_formats import table_rows, write_text, write_xlsx
 
 from mi_dl.errors import RecordError
 from mi_dl.records.discovery import find_records
@@ -171,19 +171,89 @@ Messrate,{rate} Hertz
 Ableitung,Ableitung I
 Einheit,\u00b5V
 """
+EASTERN_WATCH = """{0},"{1}"
+{2},2022-05-07 10:00:00 +0900
+{3},{{rate}}{4}
+
+{5},{5}I
+{6},\u03bcV
+"""
+JAPANESE = "生年月日 1953/05/08 記録日 サンプルレート ヘルツ リード 単位"
+SIMPLIFIED = "出生日期 1953年5月8日 记录日期 采样速率 赫兹 导联 单位"
+TRADITIONAL = "出生日期 1953年5月8日 記錄日期 取樣頻率 赫茲 導程 單位"
+WATCHES = {"English": (WATCH, "utf-8"), "German": (GERMAN_WATCH, "utf-8")}
+for words, legacy in ((JAPANESE, "cp932"), (SIMPLIFIED, "gbk"), (TRADITIONAL, "cp950")):
+    for code in ("utf-8", legacy):
+        WATCHES[f"{legacy} as {code}"] = EASTERN_WATCH.format(*words.split()), code
 
 
-@pytest.mark.parametrize("titles", [WATCH, GERMAN_WATCH], ids=["English", "German"])
+@pytest.mark.parametrize("language", WATCHES)
 @pytest.mark.parametrize(("mark", "quote"), [(",", ""), (",", '"'), (".", "")])
-def test_watch_export(titles, mark, quote, tmp_path):
+def test_watch_export(language, mark, quote, tmp_path):
+    titles, encoding = WATCHES[language]
     microvolts = np.random.default_rng(0).normal(0, 200, 2000).round(3)
     microvolts[:2] = 36, 41.2
     text = titles.format(rate=f"{quote}511{mark}422{quote}")
     text += "".join(f"{quote}{value:g}{quote}\n".replace(".", mark) for value in microvolts)
-    (tmp_path / "ecg.csv").write_text(text, encoding="utf-8")
+    (tmp_path / "ecg.csv").write_text(text, encoding=encoding)
     record = read_record(*find_records(tmp_path))
     assert (record.leads, record.fs, record.age, record.warnings) == (("I",), 511.422, 68, ())
     np.testing.assert_allclose(record.signal[0], microvolts / 1000, atol=1e-6)
+
+
+def test_a_watch_in_a_language_that_is_not_known(tmp_path):
+    titles = "Nimi,V\nNäytetaajuus,512 hertsiä\n\nKytkentä,Kytkentä I\nYksikkö,\u00b5V\n\n"
+    counts = np.random.default_rng(0).integers(-300, 300, 900)
+    (tmp_path / "a.csv").write_text(titles + "\n".join(map(str, counts)), encoding="utf-8")
+    record = read_record(tmp_path / "a.csv")
+    assert (record.leads, record.fs) == (("I",), 512)
+    assert "512 Hz, is taken for the rate" in record.warnings[0]
+    np.testing.assert_allclose(record.signal[0], counts / 1000, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        {},
+        {"delimiter": ";", "decimal": ","},
+        {"delimiter": " ", "name": "ecg.asc"},
+        {"order": [1], "before": ()},
+        "in rows",
+        "xlsx",
+    ],
+    ids=str,
+)
+def test_two_hundred_titles(form, ecg, tmp_path):
+    def titled(rows, _):
+        titles = [[f"Setting {'abcdefg'[n % 7]} of the recorder: {'on ' * 90}"] for n in range(199)]
+        return [["Units: mV"], *titles, *(zip(*rows, strict=True) if form == "in rows" else rows)]
+
+    table = form if isinstance(form, dict) else {}
+    (write_xlsx if form == "xlsx" else write_text)(ecg, tmp_path, edit=titled, **table)
+    record = read_record(*find_records(tmp_path), fs=200)
+    np.testing.assert_allclose(record.signal, ecg.signal[table.get("order", ...)], atol=1e-4)
+
+
+def test_a_table_with_too_many_titles_is_refused_and_not_passed_over(ecg, tmp_path):
+    write_text(ecg, tmp_path, edit=lambda rows, _: [["Setting: on"]] * 240 + rows)
+    with pytest.raises(RecordError, match="200 rows of titles"):
+        read_record(*find_records(tmp_path))
+
+
+@pytest.mark.parametrize("empty", [1, 3])
+@pytest.mark.parametrize("before", [(), ("seconds",)])
+@pytest.mark.parametrize("named", [True, False])
+@pytest.mark.parametrize(("delimiter", "end"), [(",", []), ("\t", []), (";", [""])])
+def test_empty_last_columns(delimiter, end, named, before, empty, ecg, tmp_path):
+    def emptied(rows, _):
+        return [rows[0] + end] * named + [row[:-empty] + [""] * empty + end for row in rows[1:]]
+
+    path, _ = write_text(ecg, tmp_path, before=before, delimiter=delimiter, edit=emptied)
+    record = read_record(path, 200, "mV", leads=None if named else ecg.leads)
+    expected = with_gap(ecg, slice(-empty, None), slice(None))
+    np.testing.assert_allclose(record.signal, expected, atol=1e-4)
+    if not named:
+        assert read_record(path, 200, "mV", leads=ecg.leads[:-empty]).leads == ecg.leads[:-empty]
 
 
 def test_a_watch_export_cut_at_its_decimal_commas_is_refused(tmp_path):
