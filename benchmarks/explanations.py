@@ -19,11 +19,12 @@ import numpy as np
 import onnx
 from onnx import numpy_helper
 
+from mi_dl.archives.predictor import Predictor
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import RecordError
 from mi_dl.inference.bundle import DESCRIPTION, GRAPH, Bundle, find_model
 from mi_dl.inference.explanation import explain
-from mi_dl.inference.predictor import Predictor, analyse
+from mi_dl.inference.predictor import analyse
 
 FACING_LEADS = {"IMI": ("II", "III", "aVF"), "ASMI": ("V1", "V2", "V3", "V4")}
 DRAWS = 30

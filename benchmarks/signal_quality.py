@@ -18,7 +18,7 @@ import numpy as np
 from mi_dl import Predictor
 from mi_dl.dsp import detect_r_peaks
 from mi_dl.errors import RecordError
-from mi_dl.inference.predictor import Prediction
+from mi_dl.inference.prediction import Prediction
 from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.discovery import find_records
 from mi_dl.records.leads import STANDARD_LEADS, select_leads

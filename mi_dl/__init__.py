@@ -12,7 +12,7 @@ _HOMES = {
     "Record": "records.record",
     "read_record": "records.reader",
     "Prediction": "inference.prediction",
-    "Predictor": "inference.predictor",
+    "Predictor": "archives.predictor",
     "train": "runs.pipeline",
     "BeatDataModule": "batches.datamodule",
     "StageModule": "training.module",
@@ -38,11 +38,11 @@ __all__ = [
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from mi_dl import dsp, models
+    from mi_dl.archives.predictor import Predictor
     from mi_dl.batches.datamodule import BeatDataModule
     from mi_dl.errors import MiDlError, RecordError
     from mi_dl.evaluation.given_scores import evaluate_scores
     from mi_dl.inference.prediction import Prediction
-    from mi_dl.inference.predictor import Predictor
     from mi_dl.records.reader import read_record
     from mi_dl.records.record import Record
     from mi_dl.runs.pipeline import train

@@ -12,9 +12,9 @@ from record_graphs import RecordGraph, compare
 from small_runs import metrics
 
 import mi_dl
+from mi_dl.archives.job import BatchJob
+from mi_dl.archives.outcomes import Reading
 from mi_dl.cli.main import main
-from mi_dl.inference.batch import Batch
-from mi_dl.inference.outcomes import Reading
 
 STORED = Path(__file__).parent / "released"
 RUNS = sorted(STORED.glob("format-*"))
@@ -72,9 +72,9 @@ def test_a_stored_record_graph_is_copied_whole_and_still_agrees_with_predict(tmp
 
 def test_a_stored_batch_goes_on(tmp_path, monkeypatch):
     """It was stopped after two of its three windows."""
-    monkeypatch.setattr("mi_dl.inference.batch.__version__", "0.1.0")
+    monkeypatch.setattr("mi_dl.archives.job.__version__", "0.1.0")
     shutil.copy(STORED / "batch-format-1.progress", tmp_path / ".table.csv.progress")
     predictor, reading = mi_dl.Predictor.load(STORED / "record-format-1"), Reading({}, 6)
-    batch = Batch(predictor, [stored_record()], reading, tmp_path / "table.csv")
+    batch = BatchJob(predictor, [stored_record()], reading, tmp_path / "table.csv")
     assert [outcome.start for outcome in batch.outcomes(progress=False)] == [0, 6, 12]
     assert batch.resumed == 2

@@ -9,10 +9,11 @@ from collections import Counter
 from contextlib import closing
 
 from mi_dl.about import NOTICE
+from mi_dl.archives.job import BatchJob
+from mi_dl.archives.outcomes import FILE_OPTIONS, PERSON_OPTIONS, Outcome, Reading, window_name
+from mi_dl.archives.predictor import Predictor
 from mi_dl.errors import StorageError, UsageError
-from mi_dl.inference.batch import Batch
-from mi_dl.inference.outcomes import FILE_OPTIONS, PERSON_OPTIONS, Outcome, Reading, window_name
-from mi_dl.inference.predictor import Prediction, Predictor
+from mi_dl.inference.prediction import Prediction
 from mi_dl.inference.remarks import mimic_remark, st_remark
 
 _JSON_FIELDS = (
@@ -63,7 +64,7 @@ def _print(outcome: Outcome, arguments: Namespace) -> None:
         print(_as_text(outcome), flush=True)
 
 
-def _closing_count(batch: Batch, counts: Counter[str], windows: bool) -> str:
+def _closing_count(batch: BatchJob, counts: Counter[str], windows: bool) -> str:
     total = counts["MI"] + counts["no MI"] + counts["refused"]
     subject = f"{len(batch.items):,} recording{'s' * (len(batch.items) != 1)}"
     if windows:
@@ -88,7 +89,7 @@ def predict(arguments: Namespace) -> int:
         from mi_dl.reports.prediction_reports import RecordReports
 
         reports = RecordReports(arguments.report, arguments.window)
-    batch = Batch(predictor, arguments.files, reading, arguments.csv, reports)
+    batch = BatchJob(predictor, arguments.files, reading, arguments.csv, reports)
     if batch.listing.passed_over:
         print(batch.listing.account(), file=sys.stderr)
 

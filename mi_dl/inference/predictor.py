@@ -1,9 +1,8 @@
 """Choose a model for each Record, and ask for its verdict."""
 
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Self
 
 from mi_dl.errors import RecordError, UsageError, did_you_mean
 from mi_dl.inference.analysis import Analysis, analyse_with
@@ -13,12 +12,12 @@ from mi_dl.records.leads import FRANK_LEADS, can_provide
 from mi_dl.records.record import Record
 
 
-def analyse(predictor: "Predictor", record: Record, frank: str | None = None) -> Analysis:
+def analyse(predictor: "RecordPredictor", record: Record, frank: str | None = None) -> Analysis:
     return analyse_with(predictor._bundle_for(record), predictor._operating_point, record, frank)
 
 
-class Predictor:
-    """Runs an exported or shipped model on onnxruntime. Make one with `Predictor.load`."""
+class RecordPredictor:
+    """The part of `mi_dl.Predictor` that takes one Record at a time."""
 
     def __init__(self, bundles: Sequence[Bundle], operating_point: str) -> None:
         if operating_point not in OPERATING_POINTS:
@@ -28,9 +27,7 @@ class Predictor:
         self._operating_point = operating_point
 
     @classmethod
-    def load(
-        cls, path: str | Path | None = None, *, operating_point: str = "balanced"
-    ) -> "Predictor":
+    def load(cls, path: str | Path | None = None, *, operating_point: str = "balanced") -> Self:
         """Open a model folder, a run, or a shipped model by its name.
 
         With no path, each record gets the shipped model that fits its leads.
@@ -64,31 +61,3 @@ class Predictor:
     def predict(self, record: Record) -> Prediction:
         """Raises RecordError when the record lacks leads or its signal is unfit."""
         return analyse(self, record).prediction
-
-    def predict_many(
-        self,
-        recordings: Iterable[str | os.PathLike[str] | Record],
-        *,
-        csv: str | os.PathLike[str] | None = None,
-        window: float | None = None,
-        progress: bool = True,
-        **options: Any,
-    ) -> list[Prediction | RecordError]:
-        """As `mi-dl predict`: an outcome for each recording or window, in order.
-
-        A refusal is returned, not raised, and has the `record` and `start` that it is about.
-
-        Args:
-            recordings: files, folders and Records.
-            csv: where to write the table. With it, an interrupted call goes on where it stopped.
-            window: give a verdict for every so many seconds.
-            progress: show a bar on standard error, if that is a terminal.
-            options: those of `read_record`, and an `age` and `sex` in place of the file's.
-        """
-        from mi_dl.inference.batch import Batch
-        from mi_dl.inference.outcomes import Reading
-
-        batch = Batch(
-            self, recordings, Reading(options, window), None if csv is None else Path(csv)
-        )
-        return list(batch.outcomes(progress))

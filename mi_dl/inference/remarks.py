@@ -1,6 +1,6 @@
 """What the terminal and the report say beside a verdict."""
 
-from mi_dl.inference.predictor import Prediction
+from mi_dl.inference.prediction import Prediction
 
 
 def st_remark(prediction: Prediction) -> str | None:

@@ -1,18 +1,15 @@
-"""Lead names, and the leads that follow from others."""
+"""The leads, and those that follow from others."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mi_dl.dsp.vcg import KORS_LEADS, kors_transform
 from mi_dl.errors import RecordError
 from mi_dl.records.lead_spelling import canonical_lead as canonical_lead
-
-if TYPE_CHECKING:
-    from mi_dl.records.record import Record
+from mi_dl.records.record import Record
 
 STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
 FRANK_LEADS = ("X", "Y", "Z")
@@ -43,7 +40,7 @@ def can_provide(leads: Iterable[str], names: Iterable[str]) -> bool:
     return _available(tuple(leads)).issuperset(names)
 
 
-def require_leads(record: "Record", names: Iterable[str]) -> None:
+def require_leads(record: Record, names: Iterable[str]) -> None:
     available = _available(tuple(record.leads))
     if missing := [name for name in names if name not in available]:
         raise RecordError(
@@ -59,7 +56,7 @@ def limb_pair(leads: Iterable[str]) -> list[str]:
     return [lead for lead in LIMB_WEIGHTS if lead in present][:2]
 
 
-def select_leads(record: "Record", names: Sequence[str]) -> "Record":
+def select_leads(record: Record, names: Sequence[str]) -> Record:
     """Return the named leads in that order.
 
     Missing limb leads follow exactly from any two. Missing Frank leads are estimated from the

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mi_dl.notebook import picture_of
-from mi_dl.records.leads import canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead
 
 
 @dataclass(frozen=True, eq=False)

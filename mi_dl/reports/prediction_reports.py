@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
-from mi_dl.inference.outcomes import Step, window_name
-from mi_dl.inference.predictor import Analysis, Prediction
+from mi_dl.archives.outcomes import Step, window_name
+from mi_dl.inference.analysis import Analysis
+from mi_dl.inference.prediction import Prediction
 from mi_dl.records.record import Record
 from mi_dl.reports.pages import write_page
 from mi_dl.reports.record_report import INDEX, write_record_page

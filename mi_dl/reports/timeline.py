@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from markupsafe import Markup
 
-from mi_dl.inference.outcomes import Outcome, Step
-from mi_dl.inference.predictor import Prediction
+from mi_dl.archives.outcomes import Outcome, Step
+from mi_dl.inference.prediction import Prediction
 from mi_dl.inference.st_rule import cut_off
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.reports import svg

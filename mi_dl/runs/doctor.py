@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule
 
+from mi_dl.archives.predictor import Predictor
 from mi_dl.config.loading import load_config
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
 from mi_dl.errors import MiDlError
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import Preprocessing, prepare
-from mi_dl.inference.predictor import Predictor
 from mi_dl.models.mmdcnn import MMDCNN
 from mi_dl.models.resnet import ResNet
 from mi_dl.records.reader import read_record

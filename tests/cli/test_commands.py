@@ -58,7 +58,7 @@ def test_json_is_one_line_a_record_in_order_and_a_bad_file_stops_nothing(run, co
 def test_many_files_in_processes_give_the_same_lines(run, cohort, monkeypatch):
     words = ["predict", cohort, "absent.csv", cohort / "patient001", "--json", "--duration", 6]
     alone = run(*words, status=1).out
-    monkeypatch.setattr("mi_dl.inference.many_files.MIN_FILES", 2)
+    monkeypatch.setattr("mi_dl.archives.many_files.MIN_FILES", 2)
     assert run(*words, status=1).out == alone
     assert len(alone.splitlines()) == 32
 

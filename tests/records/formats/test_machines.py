@@ -20,8 +20,8 @@ from machine_formats import (
     write_scp,
 )
 
+from mi_dl.archives.predictor import Predictor
 from mi_dl.errors import RecordError
-from mi_dl.inference.predictor import Predictor
 from mi_dl.records import limits
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
 from mi_dl.records.reader import read_record

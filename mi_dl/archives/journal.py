@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from mi_dl.archives.outcomes import Item, Outcome, refusal
 from mi_dl.errors import RecordError, StorageError, UsageError
-from mi_dl.inference.outcomes import Item, Outcome, refusal
-from mi_dl.inference.predictor import Prediction
+from mi_dl.inference.prediction import Prediction
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
 from mi_dl.storage import check_version, writing

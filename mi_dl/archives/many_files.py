@@ -6,9 +6,9 @@ from collections.abc import Generator, Sequence
 from functools import cache
 from pathlib import Path
 
+from mi_dl.archives.outcomes import Item, Reading, Step, predict_item
 from mi_dl.inference.bundle import Bundle
-from mi_dl.inference.outcomes import Item, Reading, Step, predict_item
-from mi_dl.inference.predictor import Predictor
+from mi_dl.inference.predictor import RecordPredictor
 
 # Below this, starting processes costs more than it saves.
 MIN_FILES = 200
@@ -21,9 +21,9 @@ _Recipe = tuple[tuple[Path, ...], str, str]
 
 
 @cache
-def _load_once(recipe: _Recipe) -> Predictor:
+def _load_once(recipe: _Recipe) -> RecordPredictor:
     """The fingerprint tells a model from one that has since been exported in its place."""
-    return Predictor([Bundle(folder) for folder in recipe[0]], recipe[2])
+    return RecordPredictor([Bundle(folder) for folder in recipe[0]], recipe[2])
 
 
 def _predict_task(items: Sequence[Item], recipe: _Recipe, reading: Reading, cwd: str) -> list[Step]:
@@ -33,7 +33,7 @@ def _predict_task(items: Sequence[Item], recipe: _Recipe, reading: Reading, cwd:
 
 
 def predict_in_processes(
-    predictor: Predictor, items: Sequence[Item], reading: Reading
+    predictor: RecordPredictor, items: Sequence[Item], reading: Reading
 ) -> Generator[Step, None, None]:
     """One step an item, since `reading` has no window."""
     from joblib import Parallel, cpu_count, delayed, parallel_config

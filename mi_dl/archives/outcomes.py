@@ -6,7 +6,9 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from mi_dl.errors import RecordError, UsageError, did_you_mean
-from mi_dl.inference.predictor import Analysis, Prediction, Predictor, analyse
+from mi_dl.inference.analysis import Analysis
+from mi_dl.inference.prediction import Prediction
+from mi_dl.inference.predictor import RecordPredictor, analyse
 from mi_dl.quality.validation import validated
 from mi_dl.records.reader import read_pieces, read_source
 from mi_dl.records.record import Record
@@ -74,7 +76,7 @@ def refusal(message: str, name: str, start: float | None) -> RecordError:
 
 
 def predict_item(
-    predictor: Predictor, item: Item, reading: Reading, skip: int = 0
+    predictor: RecordPredictor, item: Item, reading: Reading, skip: int = 0
 ) -> Iterator[Step]:
     """Without the first `skip` windows."""
     name, person = name_of(item), reading.given(PERSON_OPTIONS)

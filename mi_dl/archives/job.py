@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from mi_dl.about import __version__
-from mi_dl.errors import RecordError, UsageError
-from mi_dl.inference import many_files
-from mi_dl.inference.outcomes import (
+from mi_dl.archives import many_files
+from mi_dl.archives.outcomes import (
     FILE_OPTIONS,
     PERSON_OPTIONS,
     Item,
@@ -20,13 +19,14 @@ from mi_dl.inference.outcomes import (
     name_of,
     predict_item,
 )
-from mi_dl.inference.predictor import Predictor
+from mi_dl.errors import RecordError, UsageError
+from mi_dl.inference.predictor import RecordPredictor
 from mi_dl.records.discovery import Listing, list_recordings
 from mi_dl.records.record import Record
 
 # A cold start on one record does without tables, journals and progress bars.
 if TYPE_CHECKING:
-    from mi_dl.inference.journal import Journal
+    from mi_dl.archives.journal import Journal
 
 
 class Reports(Protocol):
@@ -45,12 +45,12 @@ def _lasts(outcome: Outcome) -> bool:
     return not isinstance(outcome, RecordError) or outcome.start is not None
 
 
-class Batch:
+class BatchJob:
     """`listing` has the files that were passed over; `resumed` counts outcomes not made again."""
 
     def __init__(
         self,
-        predictor: Predictor,
+        predictor: RecordPredictor,
         recordings: Iterable[str | os.PathLike[str] | Record],
         reading: Reading,
         table: Path | None = None,
@@ -63,7 +63,7 @@ class Batch:
         self.listing = Listing()
         self.resumed = 0
         if table:
-            from mi_dl.inference.table import check_replaceable
+            from mi_dl.archives.table import check_replaceable
 
             check_replaceable(table)
             self._table = table.resolve()  # or a link would be replaced instead of its target
@@ -100,8 +100,8 @@ class Batch:
             write: Callable[[Outcome], None] | None = None
             update: Callable[..., None] | None = None
             if self._table:
-                from mi_dl.inference.journal import open_journal
-                from mi_dl.inference.table import open_table
+                from mi_dl.archives.journal import open_journal
+                from mi_dl.archives.table import open_table
 
                 journal = stack.enter_context(open_journal(self._table, self._settings()))
                 write = stack.enter_context(open_table(self._table, self._predictor._bundles))
@@ -124,7 +124,7 @@ class Batch:
     def _each_item(self, journal: "Journal | None") -> Generator[Iterator[Step], None, None]:
         keys, finished = [""] * len(self.items), [False] * len(self.items)
         if journal:
-            from mi_dl.inference.journal import item_key
+            from mi_dl.archives.journal import item_key
 
             times_given: Counter[str] = Counter()
             for position, item in enumerate(self.items):

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from mi_dl.archives.outcomes import Outcome
 from mi_dl.errors import RecordError, UsageError
 from mi_dl.inference.bundle import Bundle
-from mi_dl.inference.outcomes import Outcome
 from mi_dl.records.lead_sets import WALL_LEADS
 from mi_dl.storage import atomic_file, csv_rows, remove_partials, writing
 

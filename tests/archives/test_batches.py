@@ -11,10 +11,10 @@ import pytest
 from small_runs import MI_DL
 
 from mi_dl import Prediction, Predictor, RecordError, read_record
+from mi_dl.archives import journal, outcomes
 from mi_dl.cli.main import main
 from mi_dl.datasets.synthetic import simulate_record, write_ptb_record
 from mi_dl.errors import StorageError, UsageError
-from mi_dl.inference import journal, outcomes
 
 
 @pytest.fixture

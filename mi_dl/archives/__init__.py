@@ -1,0 +1,1 @@
+"""Many recordings, or a long one: processes, progress, tables and episodes."""
