@@ -75,12 +75,14 @@ def measure(data, kind, hours):
         began = time.perf_counter()
         *lines, memory = subprocess.check_output([*command, f"--csv={name}/t.csv"]).splitlines()
         took = time.perf_counter() - began
+        rows = Path(name, "r", "episodes.csv").read_text().splitlines()[1:]
     windows = list(map(json.loads, lines))
     raised, flagged = ([w["start"] for w in windows if w[key]] for key in ("st_elevation", "mi"))
     megabytes = int(memory) / (1e6 if sys.platform == "darwin" else 1e3)
     print(
         f"{kind}, {hours} h: {took:.1f} s, {megabytes:.0f} MB; of {len(windows)} windows, ST "
-        f"elevation at {raised} and MI at {flagged}, for an episode of {EPISODE}"
+        f"elevation at {raised}, MI at {flagged} and the episodes "
+        f"{[row.partition(',')[2] for row in rows]}, for an episode of {EPISODE}"
     )
     return took, megabytes
 

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
@@ -19,6 +20,7 @@ from mi_dl.archives.outcomes import (
     name_of,
     predict_item,
 )
+from mi_dl.archives.tally import Tally
 from mi_dl.errors import RecordError, UsageError
 from mi_dl.inference.predictor import RecordPredictor
 from mi_dl.records.discovery import Listing, list_recordings
@@ -27,6 +29,7 @@ from mi_dl.records.record import Record
 # A cold start on one record does without tables, journals and progress bars.
 if TYPE_CHECKING:
     from mi_dl.archives.journal import Journal
+    from mi_dl.archives.long_recording import LongRecording
 
 
 class Reports(Protocol):
@@ -34,10 +37,22 @@ class Reports(Protocol):
         """Whether an earlier start wrote the page of the recording that comes next."""
 
     def follow(self, name: str, steps: Iterator[Step], written: bool) -> Iterator[Step]:
-        """Pass one recording's steps on. If its page is `written`, they have only their outcome."""
+        """Pass one recording's steps on. If its page is `written`, they have no analysis."""
+
+    def follow_windows(
+        self,
+        recording: "LongRecording",
+        steps: Iterator[Step],
+        written: bool,
+        look_again: Callable[[float, float], Step],
+    ) -> Iterator[Step]:
+        """The same for its windows. `look_again` takes a start and an end in seconds."""
 
     @property
     def folder(self) -> Path: ...
+
+    @property
+    def episode_table(self) -> Path: ...
 
 
 def _lasts(outcome: Outcome) -> bool:
@@ -46,7 +61,14 @@ def _lasts(outcome: Outcome) -> bool:
 
 
 class BatchJob:
-    """`listing` has the files that were passed over; `resumed` counts outcomes not made again."""
+    """One run of `predict` or `predict_many`.
+
+    Attributes:
+        listing: has the files that were passed over.
+        tally: of the outcomes so far.
+        resumed: how many of them were not made again.
+        long_recordings: with windows, what each recording came to.
+    """
 
     def __init__(
         self,
@@ -61,7 +83,9 @@ class BatchJob:
         self._table = table
         self._reports = reports
         self.listing = Listing()
+        self.tally = Tally()
         self.resumed = 0
+        self.long_recordings: list[LongRecording] = []
         if table:
             from mi_dl.archives.table import check_replaceable
 
@@ -79,7 +103,8 @@ class BatchJob:
             return [given]
         if not isinstance(given, str | os.PathLike):
             raise UsageError(f"Pass files, folders and Records, not a {type(given).__name__}.")
-        listing = list_recordings([os.fspath(given)], without=self._table)
+        own_tables = [self._table, self._reports.episode_table.resolve() if self._reports else None]
+        listing = list_recordings([os.fspath(given)], without=list(filter(None, own_tables)))
         self.listing.passed_over += listing.passed_over
         return list(listing.names)
 
@@ -112,12 +137,13 @@ class BatchJob:
                 bar = progress_bar("Predicting", len(self.items) if several else None, wanted=True)
                 update = stack.enter_context(bar)
             for steps in stack.enter_context(closing(self._each_item(journal))):
-                for outcome, _, _ in steps:
+                for step in steps:
+                    self.tally.add(step)
                     if write:
-                        write(outcome)
+                        write(step.outcome)
                     if update and not several:
                         update(advance=1)
-                    yield outcome
+                    yield step.outcome
                 if update and several:
                     update(advance=1)
 
@@ -145,9 +171,29 @@ class BatchJob:
                     steps = self._recalled(journal, key)
                 else:
                     steps = self._steps(item, key, journal, None if alone else spread)
-                if reports:
+                if self._reading.window:
+                    steps = self._following_windows(item, steps, written=done)
+                elif reports:
                     steps = reports.follow(name, steps, written=done)
                 yield self._finishing(steps, journal, key) if journal else steps
+
+    def _following_windows(
+        self, item: Item, steps: Iterator[Step], written: bool
+    ) -> Iterator[Step]:
+        from mi_dl.archives.long_recording import LongRecording
+
+        self.long_recordings.append(recording := LongRecording(name_of(item)))
+        steps = recording.follow(steps)
+        if self._reports:
+            look_again = partial(self._look_again, item)
+            steps = self._reports.follow_windows(recording, steps, written, look_again)
+        yield from steps
+        recording.trend.clear()
+
+    def _look_again(self, item: Item, start: float, end: float) -> Step:
+        """Which window matters is known only at the end, and keeping them all would fill memory."""
+        options = {**self._reading.options, "start": start, "duration": end - start}
+        return next(predict_item(self._predictor, item, Reading(options, self._reading.window)))
 
     @staticmethod
     def _finishing(steps: Iterator[Step], journal: "Journal", key: str) -> Iterator[Step]:
@@ -160,9 +206,9 @@ class BatchJob:
             journal.finish(key)
 
     def _recalled(self, journal: "Journal", key: str) -> Iterator[Step]:
-        for outcome in journal.outcomes(key):
+        for step in journal.steps(key):
             self.resumed += 1
-            yield Step(outcome)
+            yield step
 
     def _steps(
         self, item: Item, key: str, journal: "Journal | None", spread: Iterator[Step] | None
@@ -170,12 +216,15 @@ class BatchJob:
         before = self.resumed
         # A report draws on more than the outcomes, so it starts its recording anew.
         if journal and self._reading.window and not self._reports:
-            yield from self._recalled(journal, key)
+            # Format 1 kept no ST levels. Its verdicts stand, and its windows are measured again.
+            again = predict_item(self._predictor, item, self._reading)
+            for step in self._recalled(journal, key):
+                yield step if step.st else Step(step.outcome, next(again, step).st)
         skip = self.resumed - before
         fresh = (
             [next(spread)] if spread else predict_item(self._predictor, item, self._reading, skip)
         )
         for number, step in enumerate(fresh, skip):
             if journal and _lasts(step.outcome):
-                journal.add(key, number, step.outcome)
+                journal.add(key, number, step)
             yield step

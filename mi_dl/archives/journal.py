@@ -15,14 +15,15 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.archives.outcomes import Item, Outcome, refusal
+from mi_dl.archives.outcomes import Item, Step, refusal
+from mi_dl.archives.st_facts import StFacts, can_meet_rule
 from mi_dl.errors import RecordError, StorageError, UsageError
 from mi_dl.inference.prediction import Prediction
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
 from mi_dl.storage import check_version, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SET_UP = """
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA journal_mode = WAL;
@@ -63,17 +64,24 @@ class Journal:
             self._database.execute("SELECT 1 FROM finished WHERE item = ?", [key]).fetchall()
         )
 
-    def outcomes(self, key: str) -> Iterator[Outcome]:
+    def steps(self, key: str) -> Iterator[Step]:
+        """A window from format 1 has no `st`."""
         query = "SELECT content FROM outcomes WHERE item = ? ORDER BY number"
         for (content,) in self._database.execute(query, [key]):
             fields = json.loads(content)
-            yield refusal(**fields) if "message" in fields else Prediction(**fields)
+            st = StFacts(*facts) if (facts := fields.pop("st", None)) else None
+            outcome = refusal(**fields) if "message" in fields else Prediction(**fields)
+            if st is None and isinstance(outcome, Prediction) and outcome.start is None:
+                # Behind X, Y and Z there may well have been all standard leads.
+                st = StFacts("X" in outcome.leads or can_meet_rule(outcome.leads), 0.0, {})
+            yield Step(outcome, st)
 
-    def add(self, key: str, number: int, outcome: Outcome) -> None:
+    def add(self, key: str, number: int, step: Step) -> None:
+        outcome = step.outcome
         fields = vars(outcome)
         if isinstance(outcome, RecordError):
             fields = {"message": str(outcome), "name": outcome.record, "start": outcome.start}
-        row = [key, number, json.dumps(fields)]
+        row = [key, number, json.dumps(fields | {"st": step.st})]
         self._database.execute("INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?)", row)
 
     def finish(self, key: str) -> None:
@@ -91,6 +99,10 @@ def _check_settings(database: sqlite3.Connection, path: Path, settings: Mapping[
                 f"{path}: holds an unfinished batch with another {' and '.join(changed)}. Repeat "
                 "that command to finish it, choose another --csv, or delete this file."
             )
+        if before["format_version"] < FORMAT_VERSION:
+            if before.get("--window"):  # its windows have yet to get their ST levels
+                database.execute("DELETE FROM finished")
+            database.execute("UPDATE settings SET content = ?", [own])
     else:
         database.execute("DELETE FROM settings")
         database.execute("INSERT INTO settings VALUES (?)", [own])

@@ -29,7 +29,8 @@ def _load_once(recipe: _Recipe) -> RecordPredictor:
 def _predict_task(items: Sequence[Item], recipe: _Recipe, reading: Reading, cwd: str) -> list[Step]:
     os.chdir(cwd)  # a process may be left from a call in another folder
     predictor = _load_once(recipe)
-    return [Step(step.outcome) for item in items for step in predict_item(predictor, item, reading)]
+    steps = (step for item in items for step in predict_item(predictor, item, reading))
+    return [Step(step.outcome, step.st) for step in steps]
 
 
 def predict_in_processes(

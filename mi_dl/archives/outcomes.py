@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
+from mi_dl.archives.st_facts import StFacts, st_facts
 from mi_dl.errors import RecordError, UsageError, did_you_mean
 from mi_dl.inference.analysis import Analysis
 from mi_dl.inference.prediction import Prediction
@@ -24,9 +25,10 @@ PERSON_OPTIONS = ("age", "sex")
 
 
 class Step(NamedTuple):
-    """An outcome, with what a report needs of it as far as it got."""
+    """An outcome and its `st`, which a batch keeps, with what a report needs as far as it got."""
 
     outcome: Outcome
+    st: StFacts | None = None
     record: Record | None = None
     analysis: Analysis | None = None
 
@@ -86,8 +88,12 @@ def predict_item(
             try:
                 analysis = analyse(predictor, record)
             except RecordError as error:
-                yield Step(refusal(str(error), name, start), record)
+                st = st_facts(record, None, start is not None)
+                yield Step(refusal(str(error), name, start), st, record)
             else:
-                yield Step(replace(analysis.prediction, record=name, start=start), record, analysis)
+                prediction = replace(analysis.prediction, record=name, start=start)
+                yield Step(
+                    prediction, st_facts(record, analysis, start is not None), record, analysis
+                )
     except RecordError as error:
         yield Step(refusal(str(error), name, None))

@@ -1,19 +1,21 @@
-"""Outcomes as a CSV table, one row each."""
+"""The CSV tables of a batch: a row for each outcome, or for each ST episode."""
 
 import glob
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from mi_dl.archives.long_recording import LongRecording
 from mi_dl.archives.outcomes import Outcome
 from mi_dl.errors import RecordError, UsageError
 from mi_dl.inference.bundle import Bundle
 from mi_dl.records.lead_sets import WALL_LEADS
-from mi_dl.storage import atomic_file, csv_rows, remove_partials, writing
+from mi_dl.storage import atomic_file, csv_rows, csv_text, remove_partials, write_text, writing
 
 _FIRST = ("record", "start", "mi", "mi_probability", "threshold", "site")
 _LAST = ("st_elevation", "mimics", "leads", "beats", "model", "warnings", "error")
 _DIGITS = 6
+_EPISODE_COLUMNS = ("record", "start", "end", "lead", "change_mv")
 
 
 def check_replaceable(path: Path) -> None:
@@ -22,10 +24,28 @@ def check_replaceable(path: Path) -> None:
         return
     if not path.is_file():
         raise UsageError(f"{path}: not a regular file. Name one after --csv, or print with --json.")
+    if not _is_ours(path, _FIRST):
+        raise UsageError(f"{path}: exists, and is no table of predictions. Choose another --csv.")
+
+
+def check_episodes_replaceable(path: Path) -> None:
+    if path.exists() and not _is_ours(path, _EPISODE_COLUMNS):
+        raise UsageError(f"{path}: exists, and is no table of episodes. Choose another --report.")
+
+
+def _is_ours(path: Path, columns: Sequence[str]) -> bool:
     with writing(path), path.open("rb") as stream:
         head = stream.read(200)
-    if head and not head.startswith(",".join(_FIRST).encode()):
-        raise UsageError(f"{path}: exists, and is no table of predictions. Choose another --csv.")
+    return not head or head.startswith(",".join(columns).encode())
+
+
+def write_episodes(path: Path, recordings: Iterable[LongRecording]) -> None:
+    rows = (
+        (recording.name, episode.start, episode.end, episode.lead, round(episode.change, 3))
+        for recording in recordings
+        for episode in recording.episodes or ()
+    )
+    write_text(path, csv_text(_EPISODE_COLUMNS, rows))
 
 
 def _cells(outcome: Outcome) -> dict[str, object]:

@@ -5,7 +5,7 @@ import gc
 import json
 import sys
 from argparse import Namespace
-from collections import Counter
+from collections.abc import Iterator
 from contextlib import closing
 
 from mi_dl.about import NOTICE
@@ -14,12 +14,13 @@ from mi_dl.archives.outcomes import FILE_OPTIONS, PERSON_OPTIONS, Outcome, Readi
 from mi_dl.archives.predictor import Predictor
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.inference.prediction import Prediction
-from mi_dl.inference.remarks import mimic_remark, st_remark
+from mi_dl.inference.remarks import AMBULATORY_REMARK, mimic_remark, st_remark
 
 _JSON_FIELDS = (
     *("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings"),
     *("leads", "walls", "st_elevation", "mimics"),
 )
+_MOST_EPISODE_LINES = 20
 
 
 def _rounded(probability: float) -> str:
@@ -64,16 +65,44 @@ def _print(outcome: Outcome, arguments: Namespace) -> None:
         print(_as_text(outcome), flush=True)
 
 
-def _closing_count(batch: BatchJob, counts: Counter[str], windows: bool) -> str:
-    total = counts["MI"] + counts["no MI"] + counts["refused"]
-    subject = f"{len(batch.items):,} recording{'s' * (len(batch.items) != 1)}"
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _closing_count(batch: BatchJob, windows: bool) -> str:
+    tally, subject = batch.tally, _counted(len(batch.items), "recording")
     if windows:
-        subject = f"{total:,} window{'s' * (total != 1)} of {subject}"
-    text = (
-        f"{subject}: {counts['MI']:,} MI, {counts['no MI']:,} no MI, "
-        f"{counts['refused']:,} refused. {counts['ST']:,} with ST elevation."
-    )
-    return text + f" {batch.resumed:,} kept from the interrupted run." * bool(batch.resumed)
+        subject = f"{_counted(tally.total, 'window')} of {subject}"
+    parts = [
+        f"{subject}: {tally.mi:,} MI, {tally.no_mi:,} no MI, {tally.refused:,} refused.",
+        tally.st_account(),
+        f"{batch.resumed:,} kept from the interrupted run." * bool(batch.resumed),
+    ]
+    return " ".join(filter(None, parts))
+
+
+def _episode_lines(batch: BatchJob) -> Iterator[str]:
+    recordings = [recording for recording in batch.long_recordings if recording.tally.verdicts]
+    if any(recording.tally.is_ambulatory for recording in recordings):
+        yield AMBULATORY_REMARK
+    judged = [recording for recording in recordings if recording.episodes is not None]
+    episodes = [(r.name, episode) for r in judged for episode in r.episodes or ()]
+    if episodes:
+        yield f"{_counted(len(episodes), 'ST episode')}, as a change from the usual level:"
+    elif judged:
+        yield "No ST episode: the level does not leave its usual one by 0.1 mV for 30 s."
+    for name, episode in episodes[:_MOST_EPISODE_LINES]:
+        yield (
+            f"  {name} from {episode.start:.10g} to {episode.end:.10g} s: "
+            f"{episode.change:+.2f} mV in {episode.lead}"
+        )
+    if (more := len(episodes) - _MOST_EPISODE_LINES) > 0:
+        yield f"  and {more:,} more. --report lists them all."
+    if unjudged := len(recordings) - len(judged):
+        yield (
+            f"ST episodes were not looked for in {_counted(unjudged, 'recording')}: that needs the "
+            "ST level of a standard lead in three windows, and for over a minute."
+        )
 
 
 def predict(arguments: Namespace) -> int:
@@ -93,26 +122,21 @@ def predict(arguments: Namespace) -> int:
     if batch.listing.passed_over:
         print(batch.listing.account(), file=sys.stderr)
 
-    counts: Counter[str] = Counter()
     try:
         with closing(batch.outcomes(progress=sys.stderr.isatty())) as outcomes:
             for outcome in outcomes:
-                if isinstance(outcome, Prediction):
-                    counts["MI" if outcome.mi else "no MI"] += 1
-                    counts["ST"] += bool(outcome.st_elevation)
-                else:
-                    counts["refused"] += 1
                 _print(outcome, arguments)
     except KeyboardInterrupt:
         if arguments.csv:
             print("The work so far is kept. Run the same command to go on.", file=sys.stderr)
         raise
     if len(batch.items) > 1 or arguments.window or arguments.csv:
-        print(_closing_count(batch, counts, bool(arguments.window)), file=sys.stderr)
+        count = _closing_count(batch, bool(arguments.window))
+        print(count, *_episode_lines(batch), sep="\n", file=sys.stderr)
     if arguments.csv:
         print(f"Table: {arguments.csv}", file=sys.stderr)
     if reports:
         print(f"Report: {reports.finish()}", file=sys.stderr)
     if not arguments.json:
         print(NOTICE)
-    return int(counts["refused"] > 0)
+    return int(batch.tally.refused > 0)

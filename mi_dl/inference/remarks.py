@@ -2,6 +2,11 @@
 
 from mi_dl.inference.prediction import Prediction
 
+AMBULATORY_REMARK = (
+    "The verdict of MI is not for the few leads of a Holter recorder or monitor: go by the ST "
+    "episodes."
+)
+
 
 def st_remark(prediction: Prediction) -> str | None:
     if not prediction.st_elevation:

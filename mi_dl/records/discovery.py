@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -32,11 +32,11 @@ class Listing:
         return f"Passed over {files}: {', '.join(shown)}{', ...' if len(kinds) > 5 else '.'}"
 
 
-def list_recordings(given: Iterable[str], without: Path | None = None) -> Listing:
+def list_recordings(given: Iterable[str], without: Collection[Path] = ()) -> Listing:
     """A folder gives its recordings and a stack its ECGs.
 
     A folder that has none stands for itself, and is refused in turn.
-    The resolved path `without` is taken from no folder.
+    The resolved paths `without` are taken from no folder.
     """
     listing = Listing()
     for name in given:
@@ -44,7 +44,7 @@ def list_recordings(given: Iterable[str], without: Path | None = None) -> Listin
         with suppress(RecordError, OSError):
             if Path(name).is_dir():
                 found, others = (
-                    [path for path in paths if not _is_same(path, without)]
+                    [path for path in paths if not any(_is_same(path, own) for own in without)]
                     for paths in _sort_out(name)
                 )
                 listing.passed_over += others
@@ -53,8 +53,8 @@ def list_recordings(given: Iterable[str], without: Path | None = None) -> Listin
     return listing
 
 
-def _is_same(path: Path, other: Path | None) -> bool:
-    return other is not None and path.name == other.name and path.resolve() == other
+def _is_same(path: Path, other: Path) -> bool:
+    return path.name == other.name and path.resolve() == other
 
 
 def _each_ecg(name: str) -> list[str]:

@@ -4,12 +4,14 @@ import math
 import re
 from array import array
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from markupsafe import Markup
 
-from mi_dl.archives.outcomes import Outcome, Step
+from mi_dl.archives.episodes import CHANGE_MV
+from mi_dl.archives.long_recording import LongRecording
+from mi_dl.archives.outcomes import Step
 from mi_dl.inference.prediction import Prediction
 from mi_dl.inference.st_rule import cut_off
 from mi_dl.records.leads import STANDARD_LEADS
@@ -17,65 +19,27 @@ from mi_dl.reports import svg
 from mi_dl.reports.pages import clock
 
 _WIDTH, _LEFT, _RIGHT = 1000, 78, 975
-_AXIS, _PROBABILITY_HEIGHT, _LEAD_HEIGHT = 24, 140, 44
+_AXIS, _PROBABILITY_HEIGHT = 24, 140
+_LEAD_HEIGHTS, _LEADS_HEIGHT = (44, 130), 390  # the range of one strip, and the aim for all
 _TICK_SECONDS = (5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 43200, 86400, 604800)
 _MOST_TICKS = 12
 _LEAST_RANGE_MV = 0.3
 _MOST_REMARKS = 200
-
-
-@dataclass
-class Episode:
-    """Windows in a row with the same findings. `stop` is the start of the window after them."""
-
-    start: float
-    stop: float
-    mi: bool
-    st: bool
-    refused: bool
-    highest: float = 0.0
-    leads: set[str] = field(default_factory=set)
-
-    @property
-    def is_finding(self) -> bool:
-        return self.mi or self.st
-
-    @property
-    def elevated(self) -> list[str]:
-        return [lead for lead in STANDARD_LEADS if lead in self.leads]
-
-
-@dataclass
-class Tally:
-    mi: int = 0
-    no_mi: int = 0
-    st: int = 0
-    refused: int = 0
-    failure: str = ""
-
-    def add(self, outcome: Outcome) -> None:
-        if isinstance(outcome, Prediction):
-            self.mi += outcome.mi
-            self.no_mi += not outcome.mi
-            self.st += bool(outcome.st_elevation)
-        elif outcome.start is None:
-            self.failure = str(outcome)
-        else:
-            self.refused += 1
-
-    @property
-    def windows(self) -> int:
-        return self.mi + self.no_mi + self.refused
+_PROBABLE, _ELEVATED = "the highest probability of MI", "the highest ST elevation"
 
 
 class Timeline:
-    """Keeps a few numbers a window, and the two windows that get a page of their own."""
+    """Keeps a few numbers a window, and the windows that get a page of their own.
 
-    def __init__(self, seconds: float) -> None:
-        self.seconds = seconds
-        self.episodes: list[Episode] = []
+    `spans` has the start and end of each run of windows that are "mi", "elevated" or "refused".
+    """
+
+    def __init__(self, recording: LongRecording) -> None:
+        self.recording = recording
+        self.start, self.end = math.inf, 0.0
+        self.spans: dict[str, list[list[float]]] = {"mi": [], "elevated": [], "refused": []}
         self.models: set[str] = set()
-        self.notable: dict[str, tuple[float, Step]] = {}
+        self._highest: dict[str, tuple[float, Step]] = {}
         self._remarks: Counter[str] = Counter()
         self._examples: dict[str, tuple[float, str]] = {}
         self._cut_offs: dict[str, float] = {}
@@ -83,34 +47,31 @@ class Timeline:
         self._numbers = array("d")
 
     def add(self, step: Step) -> None:
-        outcome, record, analysis = step
-        if (start := outcome.start) is None:
+        outcome, st, record, analysis = step
+        if (start := outcome.start) is None or st is None:
             return
-        stop = start + (record.signal.shape[1] / record.fs if record else self.seconds)
-        levels = analysis.j_levels if analysis else {}
+        end, levels = start + st.seconds, analysis.j_levels if analysis else {}
         if isinstance(outcome, Prediction):
-            episode = Episode(start, stop, outcome.mi, bool(outcome.st_elevation), False)
-            episode.highest, episode.leads = outcome.mi_probability, set(outcome.st_elevation)
+            kinds = ["mi"] * outcome.mi + ["elevated"] * bool(outcome.st_elevation)
             numbers, remarks = [outcome.mi_probability, outcome.threshold], outcome.warnings
             remarks = [*remarks, *(f"The model also finds {name}." for name in outcome.mimics)]
             self.models.add(outcome.model)
-            self._note("the highest probability of MI", outcome.mi_probability, step)
+            self._note(_PROBABLE, outcome.mi_probability, step)
             if outcome.st_elevation:
-                self._note(
-                    "the highest ST elevation", max(map(levels.__getitem__, episode.leads)), step
-                )
+                self._note(_ELEVATED, max(levels[lead] for lead in outcome.st_elevation), step)
         else:
-            episode, numbers = Episode(start, stop, False, False, True), [math.nan] * 2
+            kinds, numbers = ["refused"], [math.nan] * 2
             remarks = ["Refused: " + str(outcome).rpartition(f" at {start:.10g} s: ")[2]]
         if record:
             self._cut_offs |= {lead: cut_off(lead, record.age, record.sex) for lead in levels}
-        row = [
-            (start + stop) / 2,
-            *numbers,
-            *(levels.get(lead, math.nan) for lead in STANDARD_LEADS),
-        ]
-        self._numbers.extend(row)
-        self._extend(episode)
+        self._numbers.extend([(start + end) / 2, *numbers])
+        self._numbers.extend(levels.get(lead, math.nan) for lead in STANDARD_LEADS)
+        for spans in map(self.spans.__getitem__, kinds):
+            if spans and spans[-1][1] == self.end:
+                spans[-1][1] = end
+            else:
+                spans.append([start, end])
+        self.start, self.end = min(self.start, start), end
         for remark in remarks:
             kind = re.sub(r"(?<!V)\d[\d.,]*", "", remark)
             if kind in self._remarks or len(self._remarks) < _MOST_REMARKS:
@@ -118,16 +79,19 @@ class Timeline:
                 self._examples.setdefault(kind, (start, remark))
 
     def _note(self, reason: str, size: float, step: Step) -> None:
-        if reason not in self.notable or size > self.notable[reason][0]:
-            self.notable[reason] = size, step
+        if reason not in self._highest or size > self._highest[reason][0]:
+            self._highest[reason] = size, step
 
-    def _extend(self, new: Episode) -> None:
-        last = self.episodes[-1] if self.episodes else None
-        if last and (last.mi, last.st, last.refused) == (new.mi, new.st, new.refused):
-            last.stop, last.highest = new.stop, max(last.highest, new.highest)
-            last.leads |= new.leads
-        else:
-            self.episodes.append(new)
+    def notable(self, look_again: Callable[[float, float], Step]) -> dict[str, Step]:
+        """The windows that get a page of their own, by what they have."""
+        steps = {}
+        if episodes := self.recording.episodes:
+            largest = max(episodes, key=lambda episode: abs(episode.change))
+            steps["the largest change of the ST level"] = look_again(*largest.peak)
+        steps |= {reason: step for reason, (_, step) in self._highest.items()}
+        if episodes is not None and self.recording.tally.is_ambulatory:
+            del steps[_PROBABLE]
+        return steps
 
     def remarks(self) -> list[tuple[int, float, str]]:
         """Of each kind of warning: in how many windows, and when and how it first came."""
@@ -137,17 +101,16 @@ class Timeline:
         return np.array(self._numbers).reshape(-1, 3 + len(STANDARD_LEADS)).T
 
     def _across(self, seconds: np.ndarray) -> np.ndarray:
-        return np.interp(seconds, [self.episodes[0].start, self.episodes[-1].stop], [_LEFT, _RIGHT])
+        return np.interp(seconds, [self.start, self.end], [_LEFT, _RIGHT])
 
-    def _background(self, height: float, marked: str) -> list[Markup]:
-        """The time axis, and shades for the refused episodes and for those that are `marked`."""
+    def _background(self, height: float, marked: Iterable[Sequence[float]]) -> list[Markup]:
+        """The time axis, and shades for the refused spans and for those that are `marked`."""
         parts = []
-        for episode in self.episodes:
-            if episode.refused or getattr(episode, marked):
-                left, right = self._across(np.array([episode.start, episode.stop]))
-                css = "span refused" if episode.refused else "span found"
+        for css, spans in (("span found", marked), ("span refused", self.spans["refused"])):
+            for span in spans:
+                left, right = self._across(np.array(span))
                 parts.append(svg.rectangle(css, left, 0, max(right - left, 1.5), height))
-        first, last = self.episodes[0].start, self.episodes[-1].stop
+        first, last = self.start, self.end
         step = next(step for step in _TICK_SECONDS if (last - first) / step <= _MOST_TICKS)
         times = np.arange(math.ceil(first / step), last // step + 1) * step
         for time, x in zip(times, self._across(times), strict=True):
@@ -163,7 +126,8 @@ class Timeline:
         def up(values: np.ndarray) -> np.ndarray:
             return 8 + (_PROBABILITY_HEIGHT - 12) * (1 - values)
 
-        parts, x = self._background(_PROBABILITY_HEIGHT, "mi"), self._across(times)
+        marked = [] if self.recording.tally.is_ambulatory else self.spans["mi"]
+        parts, x = self._background(_PROBABILITY_HEIGHT, marked), self._across(times)
         for tick, y in zip(("0", "0.5", "1"), up(np.array([0, 0.5, 1])), strict=True):
             parts += [
                 svg.line("grid", _LEFT, y, _RIGHT, y),
@@ -174,26 +138,42 @@ class Timeline:
         label = "The probability of MI over time"
         return svg.drawing("timeline", label, _WIDTH, _PROBABILITY_HEIGHT + _AXIS, *parts)
 
-    def st_chart(self) -> Markup | None:
-        """One strip a lead, all at one scale."""
-        times, _, _, *rows = self._columns()
-        pairs = zip(STANDARD_LEADS, rows, strict=True)
-        if not (leads := {lead: row for lead, row in pairs if lead in self._cut_offs}):
+    def change_chart(self) -> Markup:
+        changes = self.recording.trend.changes()
+        guides = dict.fromkeys(changes, (-CHANGE_MV, CHANGE_MV))
+        episodes = [(episode.start, episode.end) for episode in self.recording.episodes or ()]
+        label = "The change of the ST level over time, in each lead"
+        return self._strips(label, changes, guides, episodes)
+
+    def j_point_chart(self) -> Markup | None:
+        rows = zip(STANDARD_LEADS, self._columns()[3:], strict=True)
+        if not (levels := {lead: row for lead, row in rows if lead in self._cut_offs}):
             return None
+        guides = {lead: [limit] for lead, limit in self._cut_offs.items() if lead != "aVR"}
+        label = "The level of the J point over time, in each lead"
+        return self._strips(label, levels, guides, self.spans["elevated"])
+
+    def _strips(
+        self,
+        label: str,
+        leads: Mapping[str, np.ndarray],
+        guides: Mapping[str, Sequence[float]],
+        marked: Iterable[Sequence[float]],
+    ) -> Markup:
+        """One strip a lead, all at one scale in mV."""
         reach = math.ceil(10 * max(np.nanmax(np.abs(list(leads.values()))), _LEAST_RANGE_MV)) / 10
-        height, scale = _LEAD_HEIGHT * len(leads), 0.48 * _LEAD_HEIGHT / reach
-        parts, x = self._background(height, "st"), self._across(times)
+        strip = float(np.clip(_LEADS_HEIGHT // len(leads), *_LEAD_HEIGHTS))
+        height, scale = strip * len(leads), 0.48 * strip / reach
+        parts, x = self._background(height, marked), self._across(self._columns()[0])
         for place, (lead, row) in enumerate(leads.items()):
-            zero = _LEAD_HEIGHT * (place + 0.5)
+            zero = strip * (place + 0.5)
             parts += [
                 svg.text("lead", lead, 0, zero + 4),
                 svg.line("axis", _LEFT, zero, _RIGHT, zero),
             ]
-            if lead != "aVR":
-                limit = zero - scale * self._cut_offs[lead]
-                parts.append(svg.line("guide", _LEFT, limit, _RIGHT, limit))
+            for y in (zero - scale * guide for guide in guides.get(lead, ())):
+                parts.append(svg.line("guide", _LEFT, y, _RIGHT, y))
             parts.append(svg.curve("series colour-0", x, zero - scale * row))
-        for label, y in ((f"+{reach:g} mV", 10), ("0", _LEAD_HEIGHT / 2 + 4)):
-            parts.append(svg.text("end", label, _LEFT - 6, y))
-        label = "The level of the J point over time, in each lead"
+        for tick, y in ((f"+{reach:g} mV", 10), ("0", strip / 2 + 4)):
+            parts.append(svg.text("end", tick, _LEFT - 6, y))
         return svg.drawing("timeline", label, _WIDTH, height + _AXIS, *parts)

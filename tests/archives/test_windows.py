@@ -124,6 +124,8 @@ def test_an_episode_is_found_at_its_time_and_shown(episode, tmp_path, capsys):
     assert [line["start"] for line in lines if line["st_elevation"]] == [100, 110, 120]
     assert [line["start"] for line in lines if line["mi"]] == [100, 110, 120]
     assert "16 windows of 1 recording: 3 MI, 13 no MI, 0 refused. 3 with ST" in output.err
+    assert "ecg.hea from 100 to 130 s: +0." in output.err
+    assert "not for the few leads" not in output.err
 
     # A window is the same as that part alone, and the last one takes the three seconds left over.
     for line, seconds in ((lines[8], 10), (lines[-1], 13)):
@@ -133,8 +135,8 @@ def test_an_episode_is_found_at_its_time_and_shown(episode, tmp_path, capsys):
     page = (tmp_path / "r" / "0001-ecg.html").read_text()
     assert "MI in 3 of 16 windows" in page
     assert "<th>0:01:40</th><td>0:02:10</td>" in page
-    assert page.count('class="span found"') == 2
-    assert page.count('class="series') == 1 + 12
+    assert page.count('class="span found"') == 3
+    assert page.count('class="series') == 1 + 2 * 12
     linked = page.split('<p><a href="')[1].split('"')[0]
     assert "ST ELEVATION" in (tmp_path / "r" / linked).read_text()
     assert "3 MI" in (tmp_path / "r" / "index.html").read_text()

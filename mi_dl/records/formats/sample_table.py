@@ -26,6 +26,7 @@ from mi_dl.records.tables.titles import stated_lead, title_text
 
 _BLOCK_CELLS = 400_000
 _FOOTER_ROWS = 8
+_MOST_REMARKS = 3
 # How far a table is looked into for samples: so far that too many titles get their refusal.
 _PROBED_ROWS = 1000
 _FEWEST_ROWS = 200
@@ -188,9 +189,14 @@ def _samples(
 ) -> Iterator[_Samples]:
     position, last_line = -1, head[layout.first_row][0] - 1
     block: list[Row] | None = head[layout.first_row :]
+    remarks: list[int] = []
     while block:
         following = next(rest, None)
-        lines, times, values, notes = _parse(block, layout, table.aligned, not following, options)
+        lines, times, values, notes = _parse(block, layout, table.aligned, not following, remarks)
+        del remarks[_MOST_REMARKS:]
+        # They are not quoted: footers hold names.
+        warnings = (f"Line {line} is no sample and is left out." for line in remarks)
+        options.warnings += [warning for warning in warnings if warning not in options.warnings]
         if len(lines):
             if layout.time:
                 steps = layout.time.advance(times, lines)
@@ -205,9 +211,12 @@ def _samples(
 
 
 def _parse(
-    block: list[Row], layout: Layout, aligned: bool, is_last: bool, options: ReadOptions
+    block: list[Row], layout: Layout, aligned: bool, is_last: bool, remarks: list[int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the lines, times and (leads, rows) values of the samples, and the other lines."""
+    """Return the lines, times and (leads, rows) values of the samples, and the other lines.
+
+    The lines of remarks and footers are added to `remarks`.
+    """
     lines = np.array([line for line, _ in block])
     rows = [cells for _, cells in block]
     widths = np.array(list(map(len, rows)))
@@ -235,9 +244,7 @@ def _parse(
         if is_empty and layout.time and np.isfinite(times[row]):
             keep[row] = True  # a time with a remark such as 'lead off' is a gap
         elif is_empty or cells[0].startswith("# ") or (is_last and row >= len(rows) - _FOOTER_ROWS):
-            if sum(warning.startswith("Line ") for warning in options.warnings) < 3:
-                # It is not quoted: footers hold names.
-                options.warnings.append(f"Line {lines[row]} is no sample and is left out.")
+            remarks.append(int(lines[row]))
         else:
             raise _misread(lines[row], cells, layout, misfit[row], text[:, row])
     return lines[keep], times[keep], values[:, keep], lines[~keep]

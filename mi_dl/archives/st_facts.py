@@ -1,0 +1,80 @@
+"""What a batch keeps about the ST segment of a recording or window, beside its verdict."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mi_dl.dsp.beats import BEAT_FS
+from mi_dl.dsp.st_levels import st_beat, st_bounds
+from mi_dl.errors import RecordError
+from mi_dl.features.preprocessing import Prepared, Preprocessing, prepare
+from mi_dl.inference.analysis import Analysis
+from mi_dl.inference.st_rule import elevated_leads
+from mi_dl.records.leads import STANDARD_LEADS, can_provide
+from mi_dl.records.record import Record
+
+# In ms. Above 120 beats a minute the T wave begins sooner, and the level is read sooner too.
+_AFTER_J, _AFTER_J_WHEN_FAST, _FAST_INTERVAL = 80, 60, 500
+_MEAN_OVER = 20  # one period of 50 Hz mains
+_IN_MILLIVOLTS = Preprocessing(any_leads=True, beats="median")
+
+
+class StFacts(NamedTuple):
+    """All that counts and episodes need, so that a batch can go on from its progress file.
+
+    Attributes:
+        rule_applies: whether the leads could meet the rule for ST elevation at all.
+        seconds: the length of a window.
+        levels: of a window, in mV by lead; empty if they could not be measured.
+    """
+
+    rule_applies: bool
+    seconds: float
+    levels: dict[str, float]
+
+
+def can_meet_rule(leads: Iterable[str]) -> bool:
+    """Whether two of `leads`, or of those that follow from them, are neighbours."""
+    present = tuple(leads)
+    raised = {lead: math.inf for lead in STANDARD_LEADS if can_provide(present, [lead])}
+    return bool(elevated_leads(raised, None, None))
+
+
+def st_facts(record: Record, analysis: Analysis | None, is_window: bool) -> StFacts:
+    """`analysis` is None for a record that was refused."""
+    applies = analysis is not None and can_meet_rule(analysis.j_levels or record.leads)
+    if not is_window:
+        return StFacts(applies, 0.0, {})
+    prepared = analysis and _in_millivolts(record, analysis)
+    seconds = record.signal.shape[1] / record.fs
+    return StFacts(applies, seconds, st_levels(prepared) if prepared else {})
+
+
+def _in_millivolts(record: Record, analysis: Analysis) -> Prepared | None:
+    """The model's own signal, unless that is scaled, cut short or not of the standard leads."""
+    own = analysis.bundle.description.preprocessing
+    keeps_st = (own.highpass_hz or 0) <= (_IN_MILLIVOLTS.highpass_hz or 0)
+    if keeps_st and (own.leads, own.normalize, own.max_beats) == (STANDARD_LEADS, "none", None):
+        return analysis.prepared
+    try:
+        return prepare(record, _IN_MILLIVOLTS)
+    except RecordError:
+        return None
+
+
+def st_levels(prepared: Prepared) -> dict[str, float]:
+    """The typical beat's level 80 ms after the J point, against that before the QRS onset."""
+    leads, peaks = prepared.used_leads, prepared.peaks.astype(float)
+    rows = [prepared.leads.index(lead) for lead in leads]
+    beat = st_beat(prepared.signal[rows], BEAT_FS, peaks)
+    if beat is None or (bounds := st_bounds(beat)) is None:
+        return {}
+    onset, j_point = bounds
+    is_fast = len(peaks) > 1 and np.median(np.diff(peaks)) < _FAST_INTERVAL
+    first = j_point + (_AFTER_J_WHEN_FAST if is_fast else _AFTER_J) - _MEAN_OVER // 2
+    reference, level = (
+        beat[:, start : start + _MEAN_OVER].mean(axis=1) for start in (onset - _MEAN_OVER, first)
+    )
+    return dict(zip(leads, (level - reference).tolist(), strict=True))
