@@ -45,6 +45,8 @@ def _legacy_encoding(head: bytes) -> str:
     for encoding, words in _TELLING_WORDS.items():
         if any(word.encode(encoding) in head for word in words):
             return encoding
+        if any(word.encode() in head for word in words):
+            return "utf-8"  # with a stray byte, as in a name
     return LEGACY_ENCODING
 
 

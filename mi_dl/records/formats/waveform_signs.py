@@ -4,6 +4,7 @@ In a folder, such a file gets a refusal and is not passed over with the notes.
 """
 
 import re
+from itertools import islice
 
 import numpy as np
 
@@ -26,7 +27,9 @@ _SAMPLE_FIELD = re.compile(
 _DOCUMENTS = ("html", "svg")
 
 _FEWEST_BYTES = 4096
-_MOST_CHANNELS = 16
+_PROBED_PLACES = (0.2, 0.4, 0.6, 0.8, 1.0)
+_CHANNEL_COUNTS = (1, 2, 3, 5, 7, 8, 9, 12, 13, 14, 15, 16)  # 4 and 6 pass as their multiples
+_NO_SAMPLES = (b"PK\x03\x04", b"\x7fELF", b"MZ\x90", b"SQLite")  # archives, programs, databases
 _LARGEST_SAMPLE = 1e8
 _SAMPLE_TYPES = (("<i2", 0), ("<i2", 1), (">i2", 0), (">i2", 1), ("<f4", 0), ("<f8", 0))
 # Of the median step between two samples far apart. Noise and packed data have 1.
@@ -50,24 +53,33 @@ def markup_has_waveform(head: Head) -> bool:
 
 def bytes_have_waveform(head: Head) -> bool:
     """Whether the bytes, taken for the interleaved samples of some channels, change smoothly."""
-    if len(head.content) < _FEWEST_BYTES or head.is_text:
+    if len(head.content) < _FEWEST_BYTES or head.content.startswith(_NO_SAMPLES) or head.is_text:
         return False
-    # The second half lies beyond any header.
-    half = len(head.content) // 16 * 8
-    content = head.content[half : half + 2 * _FEWEST_BYTES]
+    size, probes = head.path.stat().st_size, []
+    with head.path.open("rb") as stream:
+        for place in _PROBED_PLACES:
+            stream.seek(int(place * (size - _FEWEST_BYTES)) // 8 * 8)
+            probes.append(stream.read(_FEWEST_BYTES))
     for kind, shift in _SAMPLE_TYPES:
-        count = (len(content) - shift) // np.dtype(kind).itemsize
-        with np.errstate(invalid="ignore"):
-            values = np.frombuffer(content, kind, count, shift).astype(float)
-        # Other bytes, taken for floats, have every order of magnitude.
-        if (np.abs(values) < _LARGEST_SAMPLE).all() and any(
-            _is_smooth(values, channels) for channels in range(1, _MOST_CHANNELS + 1)
-        ):
-            return True
+        readings = [_values(probe, kind, shift) for probe in probes]
+        for channels in _CHANNEL_COUNTS:
+            # Other files may hold a smooth table somewhere, and a recording a flat stretch.
+            rough = (values for values in readings if not _is_smooth(values, channels))
+            if len(list(islice(rough, 2))) < 2:
+                return True
     return False
 
 
+def _values(content: bytes, kind: str, shift: int) -> np.ndarray:
+    count = (len(content) - shift) // np.dtype(kind).itemsize
+    with np.errstate(invalid="ignore"):
+        return np.frombuffer(content, kind, count, shift).astype(float)
+
+
 def _is_smooth(values: np.ndarray, channels: int) -> bool:
+    # Other bytes, taken for floats, have every order of magnitude.
+    if not (np.abs(values) < _LARGEST_SAMPLE).all():
+        return False
     rows = values[: len(values) // channels * channels].reshape(-1, channels)
     steps = np.diff(rows, axis=0)
     far = np.abs(rows - np.roll(rows, len(rows) // 3, axis=0))

@@ -201,6 +201,12 @@ def test_watch_export(language, mark, quote, tmp_path):
     np.testing.assert_allclose(record.signal[0], microvolts / 1000, atol=1e-6)
 
 
+def test_a_stray_byte_does_not_cost_the_japanese_titles(tmp_path):
+    text = EASTERN_WATCH.format(*JAPANESE.split()).format(rate=512) + "1.5\n-2.5\n" * 300
+    (tmp_path / "a.csv").write_bytes(b"Name,Ren\xe9\n" + text.encode())
+    assert read_record(tmp_path / "a.csv").fs == 512
+
+
 def test_a_watch_in_a_language_that_is_not_known(tmp_path):
     titles = "Nimi,V\nNäytetaajuus,512 hertsiä\n\nKytkentä,Kytkentä I\nYksikkö,\u00b5V\n\n"
     counts = np.random.default_rng(0).integers(-300, 300, 900)
