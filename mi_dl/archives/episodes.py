@@ -5,16 +5,19 @@ start of a recording; ours is the median, since a recording may start within an 
 """
 
 from array import array
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from mi_dl.archives.st_facts import StFacts
 from mi_dl.records.leads import STANDARD_LEADS
 
 # An episode stays this far off for so long, and runs from and to the smaller change.
 CHANGE_MV, LEAST_SECONDS, EDGE_MV = 0.1, 30, 0.05
+# Pacing and bundle branch block widen the complex by about 40 ms or more.
+_QRS_CHANGE_MS = 30
 # Starts are rounded to whole samples.
 _SLACK_SECONDS = 0.1
 
@@ -26,12 +29,14 @@ class Episode:
     Attributes:
         changes: the largest change in mV of each lead that has a part in it.
         peak: the start and end of the window with the largest of them.
+        qrs_changes: whether the QRS complex there is wider or narrower than it usually is.
     """
 
     start: float
     end: float
     changes: dict[str, float]
     peak: tuple[float, float]
+    qrs_changes: bool = False
 
     @property
     def lead(self) -> str:
@@ -49,13 +54,15 @@ class StTrend:
     def __init__(self) -> None:
         self._times = array("d")
         self._levels = array("f")
+        self._widths = array("f")
 
-    def add(self, start: float, seconds: float, levels: Mapping[str, float]) -> None:
-        self._times.extend([start, round(start + seconds, 6)])
-        self._levels.extend(levels.get(lead, np.nan) for lead in STANDARD_LEADS)
+    def add(self, start: float, st: StFacts) -> None:
+        self._times.extend([start, round(start + st.seconds, 6)])
+        self._levels.extend(st.levels.get(lead, np.nan) for lead in STANDARD_LEADS)
+        self._widths.append(st.qrs_ms or np.nan)
 
     def clear(self) -> None:
-        del self._times[:], self._levels[:]
+        del self._times[:], self._levels[:], self._widths[:]
 
     def times(self) -> np.ndarray:
         """(windows, 2): the start and end of each."""
@@ -86,7 +93,10 @@ class StTrend:
                 episodes[-1] = _joined(episodes[-1], episode)
             else:
                 episodes.append(episode)
-        return episodes
+        # Such an episode is marked and not dropped, as severe ischaemia widens the complex too.
+        widths = np.array(self._widths)
+        unusual = set(times[np.abs(widths - np.nanmedian(widths)) >= _QRS_CHANGE_MS, 0].tolist())
+        return [replace(episode, qrs_changes=episode.peak[0] in unusual) for episode in episodes]
 
 
 def _is_long(seconds: np.ndarray | float) -> np.ndarray | bool:

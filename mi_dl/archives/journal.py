@@ -73,7 +73,7 @@ class Journal:
             outcome = refusal(**fields) if "message" in fields else Prediction(**fields)
             if st is None and isinstance(outcome, Prediction) and outcome.start is None:
                 # Behind X, Y and Z there may well have been all standard leads.
-                st = StFacts("X" in outcome.leads or can_meet_rule(outcome.leads), 0.0, {})
+                st = StFacts("X" in outcome.leads or can_meet_rule(outcome.leads))
             yield Step(outcome, st)
 
     def add(self, key: str, number: int, step: Step) -> None:

@@ -32,6 +32,6 @@ class LongRecording:
             else:
                 self.tally.add(step)
                 if step.st:
-                    self.trend.add(step.outcome.start, step.st.seconds, step.st.levels)
+                    self.trend.add(step.outcome.start, step.st)
             yield step
         self.episodes = self.trend.episodes()

@@ -1,7 +1,7 @@
 """What a batch keeps about the ST segment of a recording or window, beside its verdict."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +28,13 @@ class StFacts(NamedTuple):
         rule_applies: whether the leads could meet the rule for ST elevation at all.
         seconds: the length of a window.
         levels: of a window, in mV by lead; empty if they could not be measured.
+        qrs_ms: the width of the QRS complex in the beat that they were measured on.
     """
 
     rule_applies: bool
-    seconds: float
-    levels: dict[str, float]
+    seconds: float = 0.0
+    levels: Mapping[str, float] = {}
+    qrs_ms: float | None = None
 
 
 def can_meet_rule(leads: Iterable[str]) -> bool:
@@ -46,10 +48,11 @@ def st_facts(record: Record, analysis: Analysis | None, is_window: bool) -> StFa
     """`analysis` is None for a record that was refused."""
     applies = analysis is not None and can_meet_rule(analysis.j_levels or record.leads)
     if not is_window:
-        return StFacts(applies, 0.0, {})
+        return StFacts(applies)
     prepared = analysis and _in_millivolts(record, analysis)
     seconds = record.signal.shape[1] / record.fs
-    return StFacts(applies, seconds, st_levels(prepared) if prepared else {})
+    levels, qrs_ms = _measure(prepared) if prepared else ({}, None)
+    return StFacts(applies, seconds, levels, qrs_ms)
 
 
 def _in_millivolts(record: Record, analysis: Analysis) -> Prepared | None:
@@ -64,17 +67,17 @@ def _in_millivolts(record: Record, analysis: Analysis) -> Prepared | None:
         return None
 
 
-def st_levels(prepared: Prepared) -> dict[str, float]:
-    """The typical beat's level 80 ms after the J point, against that before the QRS onset."""
+def _measure(prepared: Prepared) -> tuple[dict[str, float], float | None]:
+    """The typical beat's level after the J point against that before its QRS, and the QRS width."""
     leads, peaks = prepared.used_leads, prepared.peaks.astype(float)
     rows = [prepared.leads.index(lead) for lead in leads]
     beat = st_beat(prepared.signal[rows], BEAT_FS, peaks)
     if beat is None or (bounds := st_bounds(beat)) is None:
-        return {}
+        return {}, None
     onset, j_point = bounds
     is_fast = len(peaks) > 1 and np.median(np.diff(peaks)) < _FAST_INTERVAL
     first = j_point + (_AFTER_J_WHEN_FAST if is_fast else _AFTER_J) - _MEAN_OVER // 2
     reference, level = (
         beat[:, start : start + _MEAN_OVER].mean(axis=1) for start in (onset - _MEAN_OVER, first)
     )
-    return dict(zip(leads, (level - reference).tolist(), strict=True))
+    return dict(zip(leads, (level - reference).tolist(), strict=True)), float(j_point - onset)

@@ -14,7 +14,7 @@ from mi_dl.archives.outcomes import FILE_OPTIONS, PERSON_OPTIONS, Outcome, Readi
 from mi_dl.archives.predictor import Predictor
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.inference.prediction import Prediction
-from mi_dl.inference.remarks import AMBULATORY_REMARK, mimic_remark, st_remark
+from mi_dl.inference.remarks import AMBULATORY_REMARK, QRS_REMARK, mimic_remark, st_remark
 
 _JSON_FIELDS = (
     *("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings"),
@@ -94,7 +94,7 @@ def _episode_lines(batch: BatchJob) -> Iterator[str]:
     for name, episode in episodes[:_MOST_EPISODE_LINES]:
         yield (
             f"  {name} from {episode.start:.10g} to {episode.end:.10g} s: "
-            f"{episode.change:+.2f} mV in {episode.lead}"
+            f"{episode.change:+.2f} mV in {episode.lead}" + f"; {QRS_REMARK}" * episode.qrs_changes
         )
     if (more := len(episodes) - _MOST_EPISODE_LINES) > 0:
         yield f"  and {more:,} more. --report lists them all."

@@ -6,6 +6,7 @@ AMBULATORY_REMARK = (
     "The verdict of MI is not for the few leads of a Holter recorder or monitor: go by the ST "
     "episodes."
 )
+QRS_REMARK = "the QRS width changes too, as with pacing or a block that comes and goes"
 
 
 def st_remark(prediction: Prediction) -> str | None:

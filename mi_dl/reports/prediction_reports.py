@@ -12,7 +12,7 @@ from mi_dl.archives.table import check_episodes_replaceable, write_episodes
 from mi_dl.archives.tally import Tally
 from mi_dl.inference.analysis import Analysis
 from mi_dl.inference.prediction import Prediction
-from mi_dl.inference.remarks import AMBULATORY_REMARK
+from mi_dl.inference.remarks import AMBULATORY_REMARK, QRS_REMARK
 from mi_dl.records.record import Record
 from mi_dl.reports.pages import write_page
 from mi_dl.reports.record_report import INDEX, write_record_page
@@ -116,6 +116,7 @@ class RecordReports:
             seconds=self._window,
             timeline=timeline,
             pages=pages,
+            qrs_remark=QRS_REMARK,
             ambulatory_remark=AMBULATORY_REMARK,
         )
 

@@ -15,7 +15,7 @@ from mi_dl.archives import job, outcomes
 from mi_dl.archives.episodes import StTrend
 from mi_dl.archives.job import BatchJob
 from mi_dl.archives.outcomes import Reading, predict_item
-from mi_dl.archives.st_facts import can_meet_rule
+from mi_dl.archives.st_facts import StFacts, can_meet_rule
 from mi_dl.cli.main import main
 from mi_dl.records.leads import select_leads
 
@@ -28,7 +28,7 @@ def episodes_of(seconds=10, **leads):
     trend = StTrend()
     for number, changes in enumerate(zip(*leads.values(), strict=True)):
         levels = {lead: 0.3 + change for lead, change in zip(leads, changes, strict=True)}
-        trend.add(number * seconds, seconds, levels)
+        trend.add(number * seconds, StFacts(False, seconds, levels, 90))
     found = trend.episodes()
     return found and [(e.start, e.end, e.lead, round(e.change, 3)) for e in found]
 
@@ -63,6 +63,13 @@ def test_the_length_is_in_seconds_and_not_in_windows():
     assert episodes_of(5, II=[0.2] * 5 + QUIET) == []
     assert episodes_of(10, II=[0] * 6) is None
     assert episodes_of(3600, II=[0, 0.5]) is None
+
+
+def test_an_episode_of_wider_beats_is_marked():
+    trend = StTrend()
+    for number, width in enumerate([90] * 9 + [160] * 3 + [90] * 9 + [100] * 3):
+        trend.add(10 * number, StFacts(False, 10, {"II": 0.2 * (width > 90)}, width))
+    assert [episode.qrs_changes for episode in trend.episodes()] == [True, False]
 
 
 def test_which_leads_can_meet_the_rule_for_st_elevation():
@@ -121,6 +128,7 @@ def test_an_episode_in_two_leads_is_told_also_after_an_interruption(holter, caps
     assert "a.hea from 40 to 80 s: -0.2" in said
     assert "The leads cannot meet the ST rule" in said
     assert "with ST elevation" not in said
+    assert "QRS" not in said
     assert "The verdict of MI is not for" in said
 
 
