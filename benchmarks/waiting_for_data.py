@@ -2,7 +2,8 @@
 
     python benchmarks/waiting_for_data.py DATA    # DATA holds ptb-xl/
 
-A sleep of 5 ms stands in for a GPU's step. The peer gathers the same batches on the loop's thread.
+A sleep of 5 ms stands in for a GPU's step, with the workers that a GPU would get. The peer is the
+same DataLoader without workers.
 """
 
 import sys
@@ -10,6 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import joblib
 import numpy as np
 
 import mi_dl
@@ -18,12 +20,12 @@ from mi_dl.allocator import reuse_freed_memory
 STEP_SECONDS, BATCH, EPOCHS = 0.005, 256, 20
 
 
-def waiting_share(epoch):
+def waiting_share(loader):
     """Of all epochs but the first, which warms the cache."""
     waited = total = 0.0
     for number in range(1 + EPOCHS):
         began, stepping = time.perf_counter(), 0.0
-        for _ in epoch():
+        for _ in loader:
             step_began = time.perf_counter()
             time.sleep(STEP_SECONDS)
             stepping += time.perf_counter() - step_began
@@ -36,16 +38,12 @@ def waiting_share(epoch):
 def measure(preset, root, cache):
     settings = {"data.root": root, "data.cache": cache, "trainer.batch_size": BATCH}
     settings |= {"data.folds": "1", "split.by": "patient"}
-    data = mi_dl.BeatDataModule.from_config(preset, settings)
-    task, loader = data.task, data.train_dataloader()
-
-    def unaided():
-        rows = np.random.default_rng(0).permutation(task.training_rows)
-        return (task.inputs(np.sort(part)) for part in np.array_split(rows, len(loader)))
-
+    shares = []
+    for workers in (max(1, min(2, joblib.cpu_count() - 1)), 0):
+        data = mi_dl.BeatDataModule.from_config(preset, settings | {"trainer.num_workers": workers})
+        shares.append(waiting_share(data.train_dataloader()))
     megabytes = BATCH * 4 * np.prod(data.input_shape) / 1e6
-    ours, peer = waiting_share(lambda: loader), waiting_share(unaided)
-    print(f"{preset}, {megabytes:.0f} MB a batch: waits {ours:.0%}; on one thread {peer:.0%}")
+    print(f"{preset}, {megabytes:.0f} MB a batch: waits {shares[0]:.0%}; alone {shares[1]:.0%}")
 
 
 if __name__ == "__main__":

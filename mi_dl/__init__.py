@@ -17,6 +17,7 @@ _HOMES = {
     "BeatDataModule": "batches.datamodule",
     "StageModule": "training.module",
     "load_network": "training.stored_networks",
+    "export_model": "export.own_networks",
     "evaluate_scores": "evaluation.given_scores",
 }
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "StageModule",
     "dsp",
     "evaluate_scores",
+    "export_model",
     "load_network",
     "models",
     "read_record",
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from mi_dl.batches.datamodule import BeatDataModule
     from mi_dl.errors import MiDlError, RecordError
     from mi_dl.evaluation.given_scores import evaluate_scores
+    from mi_dl.export.own_networks import export_model
     from mi_dl.inference.prediction import Prediction
     from mi_dl.records.reader import read_record
     from mi_dl.records.record import Record

@@ -11,6 +11,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 def reuse_freed_memory() -> None:
     """Make glibc keep large freed blocks, for the rest of the process.
 
+    It cannot be undone, so only our own processes call this, and never a user's.
+
     By default it hands each back to the system, and every training step then faults the same
     hundreds of megabytes in again. That is about a third of an MMDCNN step on the CPU.
     """

@@ -34,7 +34,8 @@ class ClassPath:
         try:
             return found(*arguments, **self.init_args)
         except Exception as error:  # the class is the user's and may raise anything
-            words = [*map(repr, arguments), *(f"{k}={v!r}" for k, v in self.init_args.items())]
+            words = [repr(one) if isinstance(one, int | tuple) else "..." for one in arguments]
+            words += [f"{name}={value!r}" for name, value in self.init_args.items()]
             raise UsageError(
                 f"{self.class_path}({', '.join(words)}) failed with {error!r}. Check its init_args."
             ) from error
@@ -43,8 +44,8 @@ class ClassPath:
         module, _, name = self.class_path.rpartition(".")
         # An installed command, unlike `python`, does not look in the working folder. It goes last,
         # so that no file there can stand in for a library.
-        if (here := str(Path.cwd())) not in sys.path:
-            sys.path.append(here)
+        added = [here] if (here := str(Path.cwd())) not in sys.path else []
+        sys.path += added
         try:
             return getattr(import_module(module), name)
         except Exception as error:  # as above
@@ -52,3 +53,6 @@ class ClassPath:
                 f"Cannot import {self.class_path} ({error!r}). Write it as module.Class, and run "
                 "from the folder that holds the module, or install it."
             ) from error
+        finally:
+            for folder in added:
+                sys.path.remove(folder)

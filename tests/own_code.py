@@ -96,3 +96,44 @@ class Signal(Kill):
     def on_before_backward(self, trainer, module, loss):
         if "SIGNAL" in os.environ and trainer.is_global_zero and trainer.global_step in self.steps:
             os.kill(os.getpid(), signal.Signals[os.environ["SIGNAL"]])
+
+
+class FocalLoss(nn.Module):
+    def __init__(self, gamma=2.0):
+        super().__init__()
+        self.register_buffer("gamma", torch.tensor(gamma))
+
+    def forward(self, logits, targets):
+        log_p = logits.log_softmax(dim=1)
+        return -(targets * (1 - log_p.exp()) ** self.gamma * log_p).sum(dim=1).mean()
+
+
+class Unstorable(torch.optim.lr_scheduler.ConstantLR):
+    def state_dict(self):
+        return {"place": Path()}
+
+
+class NoteRates(Callback):
+    def __init__(self, path=None):
+        self.rates, self.path = [], path
+
+    def on_train_batch_start(self, trainer, *arguments):
+        optimizer = trainer.optimizers[0]
+        self.rates.append([group["lr"] for group in optimizer.param_groups])
+        if self.path:
+            with Path(self.path).open("a") as stream:
+                print(type(optimizer).__name__, self.rates[-1][0], file=stream)
+
+
+class FailOnce(Callback):
+    """At each of `steps`, if $FAIL_NOTES names a folder."""
+
+    def __init__(self, steps):
+        self.steps = steps
+
+    def on_train_batch_start(self, trainer, module, batch, batch_idx):
+        if (notes := os.environ.get("FAIL_NOTES")) and trainer.global_step in self.steps:
+            note = Path(notes, f"{batch[1].shape[1]}-classes-{trainer.global_step}")
+            if not note.exists():
+                note.touch()
+                raise ZeroDivisionError

@@ -8,6 +8,7 @@ QUICK = {"trainer.max_epochs": 2, "trainer.batch_size": 32, "split.test_fraction
 NARROW = {
     "mmdcnn": {"model.dense": "32"},
     "wavelet-cnn": {"model.dense": "32"},
+    "strip": {"model.width": 4, "preprocess.strip_seconds": 3.5},
     "resnet": {"model.widths": "8,8", "model.members": 2},
     "resnet-vcg": {"model.widths": "8,8", "model.members": 1},
 }

@@ -3,8 +3,10 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.training.library_warnings import quiet_libraries
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -12,9 +14,9 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 @pytest.fixture
 def run_example(cohort, tmp_path, monkeypatch, capsys):
-    def run(name):
+    def run(name, argument=cohort):
         monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr(sys, "argv", [name, str(cohort)])
+        monkeypatch.setattr(sys, "argv", [name, str(argument)])
         with quiet_libraries():
             runpy.run_path(str(EXAMPLES / name), run_name="__main__")
         return capsys.readouterr().out
@@ -24,7 +26,7 @@ def run_example(cohort, tmp_path, monkeypatch, capsys):
 
 def test_none_is_left_out():
     names = {path.name for path in EXAMPLES.glob("*.py")}
-    assert names == {"own_network.py", "linear_probe.py", "search.py"}
+    assert names == {"own_network.py", "linear_probe.py", "search.py", "from_arrays.py"}
 
 
 def test_own_network(run_example):
@@ -39,3 +41,13 @@ def test_the_search_scores_one_test_set(run_example, tmp_path):
     output = run_example("search.py")
     assert (output.count("validation auroc"), output.count("test auroc")) == (2, 1)
     assert len(list(tmp_path.glob("checkpoints/search/*/metrics.json"))) == 1
+
+
+def test_from_arrays_to_a_record_graph_that_agrees_with_the_network(run_example, cohort, tmp_path):
+    entries = load_cohort(DataSettings(str(cohort))).entries
+    np.save(tmp_path / "signals.npy", [entry.read().signal[:12, ::10] for entry in entries])
+    np.save(tmp_path / "labels.npy", [int(entry.mi) for entry in entries])
+    np.save(tmp_path / "patients.npy", [entry.patient for entry in entries])
+    output = run_example("from_arrays.py", tmp_path)
+    assert float(re.search(r"correlation ([\d.]+)", output)[1]) > 0.999
+    assert len((EXAMPLES / "from_arrays.py").read_text().splitlines()) < 30

@@ -1,11 +1,14 @@
 """Random changes that leave the diagnosis as it is, made to a whole batch on its device."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
-from mi_dl.config.settings import AugmentSettings
-from mi_dl.dsp.beats import SAMPLES_BEFORE
+from mi_dl.batches.batch import Batch
+from mi_dl.config.settings import AugmentSettings, Config
 from mi_dl.features.base import BeatTensor
+from mi_dl.features.shapes import time_axis
 from mi_dl.records.lead_sets import LIMBS
 from mi_dl.records.leads import STANDARD_LEADS
 
@@ -32,12 +35,11 @@ def _mix_leads(beats: Tensor, n_leads: int, settings: AugmentSettings) -> Tensor
     return (mixing @ beats.reshape(batch, n_leads, -1)).reshape(beats.shape)
 
 
-def _warp_time(beats: Tensor, tensor: BeatTensor, settings: AugmentSettings) -> Tensor:
-    """Shift, and stretch about the R peak. Cubic, as a linear warp would blunt a sparse QRS."""
+def _warp_time(beats: Tensor, fs: float, peak: int, settings: AugmentSettings) -> Tensor:
+    """Shift, and stretch about sample `peak`. Cubic, as a linear warp would blunt a sparse QRS."""
     batch, channels, time = beats.shape
-    peak = SAMPLES_BEFORE // tensor.step
     stretch = (settings.stretch * _normal(beats, batch, 1)).exp()
-    shift = settings.shift_ms / 1000 * tensor.fs * (2 * _uniform(beats, batch, 1) - 1)
+    shift = settings.shift_ms / 1000 * fs * (2 * _uniform(beats, batch, 1) - 1)
     source = (torch.arange(time, device=beats.device) - peak) * stretch + peak + shift
     source = source.clamp(0, time - 1)[:, None]
     left, t = source.floor().long(), source.frac()
@@ -72,23 +74,42 @@ def _drop_leads(beats: Tensor, original: Tensor, chance: float) -> Tensor:
     return (beats.reshape(*kept.shape, -1) * kept[:, :, None]).reshape(beats.shape)
 
 
-def augment(
-    beats: Tensor, single_beats: Tensor | None, tensor: BeatTensor, settings: AugmentSettings
-) -> Tensor:
-    """(batch, channels, time) -> the same. `single_beats` holds a beat of each median's record."""
-    batch, channels, time = beats.shape
-    original = beats
-    if single_beats is not None:
-        beats = beats.lerp(single_beats, settings.single_beats * _uniform(beats, batch, 1, 1))
-    if settings.gain or settings.lead_gain or settings.lead_dropout or settings.lead_mixing:
-        beats = _mix_leads(beats, channels // tensor.bands, settings)
-    if settings.shift_ms or settings.stretch:
-        beats = _warp_time(beats, tensor, settings)
-    if settings.wander:
-        ramp = torch.linspace(-1, 1, time, device=beats.device)
-        beats = beats + settings.wander * _normal(beats, batch, channels, 1) * ramp
-    if settings.noise:
-        beats = beats + settings.noise * torch.randn_like(beats)
-    if settings.lead_subsets:
-        beats = _drop_leads(beats, original, settings.lead_subsets)
-    return beats
+@dataclass(frozen=True)
+class Augmentation:
+    """A lead has `bands` channels at `fs` Hz, and time is stretched about the sample `peak`."""
+
+    settings: AugmentSettings
+    bands: int
+    fs: float
+    peak: int
+    blends_single_beats: bool
+
+    @classmethod
+    def of(cls, config: Config) -> "Augmentation | None":
+        settings, tensor, preprocessing = config.augment, config.features, config.preprocess
+        if not (isinstance(tensor, BeatTensor) and settings.changes_tensors):
+            return None
+        blends = settings.single_beats > 0 and preprocessing.beats == "median"
+        return cls(settings, tensor.bands, *time_axis(preprocessing, tensor), blends)
+
+    def __call__(self, batch: Batch) -> Batch:
+        inputs = self.change(batch.inputs, batch.single_beats)
+        return replace(batch, inputs=inputs, awaits_augmentation=False, single_beats=None)
+
+    def change(self, beats: Tensor, single_beats: Tensor | None = None) -> Tensor:
+        """(batch, channels, time) -> the same. `single_beats` has one of each median's record."""
+        (batch, channels, time), settings, original = beats.shape, self.settings, beats
+        if single_beats is not None:
+            beats = beats.lerp(single_beats, settings.single_beats * _uniform(beats, batch, 1, 1))
+        if settings.gain or settings.lead_gain or settings.lead_dropout or settings.lead_mixing:
+            beats = _mix_leads(beats, channels // self.bands, settings)
+        if settings.shift_ms or settings.stretch:
+            beats = _warp_time(beats, self.fs, self.peak, settings)
+        if settings.wander:
+            ramp = torch.linspace(-1, 1, time, device=beats.device)
+            beats = beats + settings.wander * _normal(beats, batch, channels, 1) * ramp
+        if settings.noise:
+            beats = beats + settings.noise * torch.randn_like(beats)
+        if settings.lead_subsets:
+            beats = _drop_leads(beats, original, settings.lead_subsets)
+        return beats

@@ -1,6 +1,6 @@
-"""What a loader yields."""
+"""What our loaders yield."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +17,12 @@ class Batch:
     Attributes:
         targets: (batch, classes) probabilities, which `cross_entropy` takes as they are.
         labels: (batch,) the true class, or NO_LABEL for a record with several sites.
-        records, patients: (batch,) whose each row is, as a number.
+        records, patients: (batch,) whose each sample is, as a number.
         class_weights: (classes,) for the loss.
         sites, findings, statements: the side tasks' targets. They have no columns where they are
             not learned, and the last two are -1 where unknown.
         filler: a repeated batch that only keeps the devices in step, and is not to be counted.
+        awaits_augmentation: which it gets on the Trainer's device, with these `single_beats`.
     """
 
     inputs: Tensor
@@ -34,6 +35,8 @@ class Batch:
     findings: Tensor
     statements: Tensor
     filler: bool = False
+    awaits_augmentation: bool = False
+    single_beats: Tensor | None = None
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.inputs, self.targets))
@@ -41,12 +44,18 @@ class Batch:
     def __getitem__(self, index: int) -> Tensor:
         return (self.inputs, self.targets)[index]
 
-    def to(self, device: torch.device | str, **options: Any) -> "Batch":
-        moved: dict[str, Any] = {
-            name: to_device(value, torch.device(device)) if isinstance(value, Tensor) else value
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        fields: dict[str, Any] = {
+            name: change(value) if isinstance(value, Tensor) else value
             for name, value in vars(self).items()
         }
-        return Batch(**moved)
+        return Batch(**fields)
+
+    def to(self, device: torch.device | str, **options: Any) -> "Batch":
+        return self._map(lambda values: to_device(values, torch.device(device)))
+
+    def pin_memory(self) -> "Batch":
+        return self._map(Tensor.pin_memory)
 
 
 def to_device(values: Tensor, device: torch.device) -> Tensor:

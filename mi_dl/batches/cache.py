@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from filelock import FileLock
@@ -55,6 +56,24 @@ class Rows:
     peaks: np.ndarray
     notes: list[RecordNote]
     sketches: np.ndarray
+    file: Path
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process maps the file itself, and is not sent all of `values`."""
+        return _mapped, (
+            self.file,
+            self.values.shape,
+            self.records,
+            self.peaks,
+            self.notes,
+            self.sketches,
+        )
+
+
+def _mapped(file: Path, shape: tuple[int, ...], *rest: Any) -> Rows:
+    records, peaks, notes, sketches = rest
+    values = np.asarray(np.memmap(file, "<f4", "r", shape=shape))
+    return Rows(values, records, peaks, notes, sketches, file)
 
 
 def cache_root(chosen: str | None) -> Path:
@@ -112,10 +131,10 @@ def _open(folder: Path) -> Rows:
     content = json.loads((folder / _NOTES).read_text())
     notes = [RecordNote(*note) for note in content["records"]]
     records = np.repeat(np.arange(len(notes)), [note.rows for note in notes])
-    values = np.memmap(folder / _ROWS, "<f4", "r", shape=(len(records), *content["shape"]))
+    shape = len(records), *content["shape"]
     peaks = np.fromfile(folder / _PEAKS, "<i8")
     sketches = np.fromfile(folder / _SKETCHES, "<f4").reshape(-1, *SKETCH_SHAPE)
-    return Rows(np.asarray(values), records, peaks, notes, sketches)
+    return _mapped(folder.absolute() / _ROWS, shape, records, peaks, notes, sketches)
 
 
 def _is_whole(folder: Path) -> bool:

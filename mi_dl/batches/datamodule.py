@@ -2,55 +2,130 @@
 
 import logging
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Literal, Self, cast, get_args
 
+import numpy as np
+import torch
 from pytorch_lightning import LightningDataModule, Trainer
 from pytorch_lightning.trainer.states import TrainerStatus
+from torch.utils.data import DataLoader
 
 from mi_dl.argument_checks import check_choice, check_count
-from mi_dl.batches.loaders import ScoringLoader, TrainingLoader
-from mi_dl.batches.prepared_cohort import PreparedCohort, open_cohort, prepare_cohort, with_injuries
+from mi_dl.batches.augmentation import Augmentation
+from mi_dl.batches.batch import Batch
+from mi_dl.batches.dataset import StageDataset, as_batch
+from mi_dl.batches.prepared_cohort import (
+    PreparedCohort,
+    open_cohort,
+    prepare_cohort,
+    with_digests,
+    with_injuries,
+)
+from mi_dl.batches.samplers import ScoringSampler, TrainingSampler, draw_seed
 from mi_dl.batches.targets import class_names
 from mi_dl.batches.task import Task
-from mi_dl.config.loading import load_config
+from mi_dl.batches.workers import worker_options
+from mi_dl.config.loading import ConfigSource, given_settings, load_config
 from mi_dl.config.settings import Config
-from mi_dl.features.base import BeatTensor, Stage
+from mi_dl.datasets.arrays import cohort_of_arrays
+from mi_dl.datasets.cohort import Cohort
+from mi_dl.datasets.loading import select_records
+from mi_dl.errors import UsageError
+from mi_dl.features.base import Stage
+
+SetName = Literal["train", "validation", "test"]
 
 logger = logging.getLogger(__name__)
 
 
 class BeatDataModule(LightningDataModule):
-    """A config's data, split, inputs, batch size and augmentation. Make one with `from_config`."""
+    """A config's data, split, inputs, batch size and augmentation.
+
+    Args:
+        config: a preset or a YAML file.
+        settings: dotted overrides, such as {"data.root": "data/ptb"}.
+        stage: "joint" has the controls and the sites together.
+        fold: of a k-fold split.
+        batch_size: in place of the config's. It may be changed until a loader is made.
+    """
 
     def __init__(
-        self, config: Config, stage: Stage, fold: int, prepared: PreparedCohort | None = None
+        self,
+        config: str | Path,
+        settings: dict[str, Any] | None = None,
+        *,
+        stage: Stage = "detection",
+        fold: int = 1,
+        batch_size: int | None = None,
     ) -> None:
         super().__init__()
         check_choice("stage", stage, get_args(Stage))
         check_count("fold", fold, 1)
         self.allow_zero_length_dataloader_with_multiple_devices = True
-        self._config = config
+        self._config = config if isinstance(config, Config) else load_config(config, settings)
+        self._names_seed = isinstance(config, Config) or (
+            "trainer.seed" in given_settings(config, settings)
+        )
         self._stage = stage
         self._fold = fold
-        self._task = Task(config, prepared, fold, stage) if prepared else None
+        self.batch_size = self._config.trainer.batch_size if batch_size is None else batch_size
+        self._arrays: Cohort | None = None
+        self._task: Task | None = None
         self._plain_epochs = iter(range(sys.maxsize))  # unlike count(), this pickles
+        self._drawn_seed: int | None = None
+        self._training_set: StageDataset | None = None
 
     @classmethod
     def from_config(
         cls,
-        config: str | Path,
+        config: ConfigSource,
         settings: Mapping[str, Any] | None = None,
         *,
         stage: Stage = "detection",
         fold: int = 1,
-    ) -> "BeatDataModule":
-        """Take a preset or a YAML file, and dotted overrides such as {"data.root": "data/ptb"}.
+    ) -> Self:
+        """The recordings in the files that `data.root` names."""
+        return cls(cast(str, config), dict(settings or {}), stage=stage, fold=fold)
 
-        `stage` is "detection", "localization", or "joint" for the controls and sites together.
+    @classmethod
+    def from_arrays(
+        cls,
+        signals: Any,
+        labels: Sequence[Any] | np.ndarray,
+        patients: Sequence[Any] | np.ndarray,
+        fs: float | None = None,
+        leads: Sequence[str] | None = None,
+        config: ConfigSource = "resnet",
+        settings: Mapping[str, Any] | None = None,
+        *,
+        stage: Stage = "detection",
+        fold: int = 1,
+        folds: Sequence[int] | np.ndarray | None = None,
+    ) -> Self:
+        """Recordings that the caller holds. They get the checks, split and cache that files get.
+
+        Args:
+            signals: (n, leads, time) in mV, which may be a memory map; or a list of (leads, time)
+                arrays or of Records, of any lengths. They are not copied, and must not change.
+            labels: as in a manifest: 0 or 1, "MI", "healthy", or sites such as "IMI".
+            patients: whose each recording is. No patient will be on two sides of the split.
+            fs, leads: the rate in Hz and the names of the leads. Records have their own.
+            folds: a split that the data comes with, as a manifest's column `fold` gives it.
         """
-        return cls(load_config(config, settings), stage, fold)
+        data = cls.from_config(config, settings, stage=stage, fold=fold)
+        if data._config.data.roots and "data.root" in given_settings((), settings):
+            raise UsageError("from_arrays reads no files. Leave data.root out of the settings.")
+        cohort = cohort_of_arrays(signals, labels, patients, fs, leads, folds)
+        data._arrays = select_records(cohort, data._config.data)
+        return data
+
+    @classmethod
+    def _of_run(cls, task: Task) -> Self:
+        data = cls(cast(str, task.config), stage=task.stage, fold=task.fold)
+        data._task = task
+        return data
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -59,25 +134,37 @@ class BeatDataModule(LightningDataModule):
     @property
     def input_shape(self) -> tuple[int, ...]:
         """(channels, time), or (features,), which is known only once they have been selected."""
-        if isinstance(self._config.features, BeatTensor):
-            return self._config.features.shape(len(self._config.preprocess.leads))
-        return self.task.network_shape.inputs
+        return self._config.tensor_shape or self.task.network_shape.inputs
 
     @property
     def task(self) -> Task:
         """Internal. The first use builds the cache, or opens it."""
         if self._task is None:
-            prepared = prepare_cohort(self._config, *open_cohort(self._config.data), "cpu")
-            prepared = with_injuries(self._config, prepared, "cpu")
-            self._task = Task(self._config, prepared, self._fold, self._stage)
+            self._task = Task(self._config, self._prepare(), self._fold, self._stage)
             self._warn()
         return self._task
+
+    def _prepare(self) -> PreparedCohort:
+        config, device = self._config, self._device
+        if self.trainer is None and config.trainer.prepare_on == "device":
+            device = torch.accelerator.current_accelerator(check_available=True) or device
+        cohort = with_digests(self._arrays) if self._arrays else open_cohort(config.data)
+        return with_injuries(config, prepare_cohort(config, *cohort, str(device)), str(device))
 
     def prepare_data(self) -> None:
         _ = self.task
 
     def setup(self, stage: str | None = None) -> None:
         _ = self.task
+
+    def teardown(self, stage: str | None = None) -> None:
+        """At once, since the Trainer and its loaders are freed only by a garbage collection."""
+        if self._training_set is not None:
+            self._training_set.inputs.release()
+        self._training_set = self._drawn_seed = None
+
+    def on_exception(self, exception: BaseException) -> None:
+        self.teardown()
 
     def _warn(self) -> None:
         for warning in self.task.prepared.warnings:
@@ -89,19 +176,92 @@ class BeatDataModule(LightningDataModule):
         running = self.trainer and self.trainer.state.status == TrainerStatus.RUNNING
         return self.trainer if running else None
 
-    def train_dataloader(self) -> TrainingLoader:
-        return TrainingLoader(self.task, self._running_trainer, self._plain_epochs)
+    @property
+    def _device(self) -> torch.device:
+        trainer = self._running_trainer
+        return trainer.strategy.root_device if trainer else torch.device("cpu")
 
-    def val_dataloader(self) -> ScoringLoader:
-        return ScoringLoader(self.task, self._running_trainer, self.task.validation_rows)
+    def dataset(self, name: SetName, *, augment: bool = True) -> StageDataset:
+        """A map-style Dataset of (inputs, targets). Only the training set is augmented."""
+        check_choice("name", name, get_args(SetName))
+        task = self.task
+        if name == "train":
+            return StageDataset(task, task.training_rows, "now" if augment else "never")
+        return StageDataset(task, task.test_rows if name == "test" else task.validation_rows)
 
-    def test_dataloader(self) -> ScoringLoader:
+    def _loader(self, dataset: StageDataset, sampler: Any) -> DataLoader[Any]:
+        asked = self._config.trainer.num_workers
+        return DataLoader(
+            dataset,
+            sampler.batch_size,
+            sampler=sampler,
+            collate_fn=as_batch,
+            # Or each pass would draw one of the random numbers that dropout goes on from.
+            generator=torch.Generator() if self._running_trainer else None,
+            **worker_options(dataset, sampler.batch_size, self._device, asked),
+        )
+
+    def _seed(self) -> int | None:
+        if self._names_seed:
+            return self._config.trainer.seed
+        if (trainer := self._running_trainer) is None:
+            return None
+        if self._drawn_seed is None:
+            self._drawn_seed = trainer.strategy.broadcast(draw_seed())
+        return self._drawn_seed
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        check_count("batch_size", self.batch_size, 1)
+        task, trainer = self.task, self._running_trainer
+        if trainer is None:
+            dataset = StageDataset(task, task.rows_of_any_epoch, "now")
+        else:
+            augment: Any = "never" if trainer.overfit_batches else "later"
+            dataset = StageDataset(task, task.rows_of_any_epoch, augment)
+            if self._training_set is not None:  # the GPU is to hold one copy, however many loaders
+                dataset.inputs = self._training_set.inputs
+            dataset.inputs.keep_on(self._device)
+            self._training_set = dataset
+        order = self._seed(), self._names_seed, self._plain_epochs
+        sampler = TrainingSampler(dataset, self.batch_size, trainer, task, *order)
+        loader: Any = self._loader(dataset, sampler)
+        # By these, Lightning knows a loader that can go on within an epoch.
+        loader.state_dict, loader.load_state_dict = sampler.state_dict, sampler.load_state_dict
+        return loader
+
+    def _scoring_loader(self, name: SetName, even: bool = True) -> DataLoader[Any]:
+        check_count("batch_size", self.batch_size, 1)
+        dataset = self.dataset(name)
+        sampler = ScoringSampler(dataset, self.batch_size, self._running_trainer, even)
+        return self._loader(dataset, sampler)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._scoring_loader("validation")
+
+    def test_dataloader(self) -> DataLoader[Any]:
         self._warn()  # again, to stand beside the figures
-        return ScoringLoader(self.task, self._running_trainer, self.task.test_rows)
+        return self._scoring_loader("test")
 
-    def predict_dataloader(self) -> ScoringLoader:
-        return ScoringLoader(self.task, self._running_trainer, self.task.test_rows, even=False)
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._scoring_loader("test", even=False)
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Augment on the training thread, on its device and before mixed precision begins."""
+        if isinstance(batch, Batch) and batch.awaits_augmentation:
+            augmentation = Augmentation.of(self._config)
+            assert augmentation is not None
+            batch = augmentation(batch)
+        # Lightning calls only one of the two hooks.
+        module = self.trainer and self.trainer.lightning_module
+        return module.on_after_batch_transfer(batch, dataloader_idx) if module else batch
+
+    def state_dict(self) -> dict[str, Any]:
+        return {} if self._drawn_seed is None else {"seed": self._drawn_seed}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self.trainer is None or self.trainer.state.fn == "fit":
+            self._drawn_seed = state_dict.get("seed")
 
     def __getstate__(self) -> dict[str, Any]:
-        # A spawned process opens the cache itself; pickling would copy all of it.
-        return vars(self) | {"_task": None}
+        # A spawned process opens the cache itself.
+        return vars(self) | {"_task": None, "_training_set": None}

@@ -67,11 +67,13 @@ class PreparedCohort:
         return [self.cohort.entries[index] for index in self.records_of(fold, role)]
 
 
-def open_cohort(settings: DataSettings) -> tuple[Cohort, list[str]]:
-    """The cohort, with the digest of each entry."""
-    cohort = load_cohort(settings)
+def with_digests(cohort: Cohort) -> tuple[Cohort, list[str]]:
     logger.info("%s", cohort.account())
     return cohort, [entry.digest() for entry in cohort.entries]
+
+
+def open_cohort(settings: DataSettings) -> tuple[Cohort, list[str]]:
+    return with_digests(load_cohort(settings))
 
 
 def label_fingerprints(cohort: Cohort, digests: Sequence[str]) -> dict[str, str]:
@@ -84,25 +86,6 @@ def label_fingerprints(cohort: Cohort, digests: Sequence[str]) -> dict[str, str]
         ).hexdigest()[:16]
         for e, digest in zip(cohort.entries, digests, strict=True)
     }
-
-
-def identity_hashes(cohort: Cohort, digests: Sequence[str]) -> np.ndarray:
-    """(entries, 2): hashes by which a model recognises a record, and its patient, as seen before.
-
-    Only the public sets' patient names mean the same everywhere; elsewhere the record stands in.
-    """
-    texts = [
-        text
-        for entry, digest in zip(cohort.entries, digests, strict=True)
-        for text in (digest, cohort.public_patient(entry) or digest)
-    ]
-    joined = b"".join(hashlib.sha256(text.encode()).digest()[:8] for text in texts)
-    return np.frombuffer(joined, "<u8").reshape(-1, 2)
-
-
-def seen_patients(cohort: Cohort, digests: Sequence[str], seen: np.ndarray) -> set[str]:
-    known = np.any(np.isin(identity_hashes(cohort, digests), seen), axis=1)
-    return {cohort.entries[index].patient for index in np.flatnonzero(known)}
 
 
 def _first_rate(entries: Sequence[Entry]) -> float:
@@ -144,7 +127,7 @@ def _log_notes(rows: Rows, has_features: bool) -> None:
     if has_features and beats > len(rows.records):
         logger.warning("%d beats gave no features and are not used.", beats - len(rows.records))
     if errors:
-        logger.warning("Skipped %d records; records.csv lists them all:", len(errors))
+        logger.warning("Skipped %d records, which a run lists in its records.csv:", len(errors))
         for error in errors[:_LISTED]:
             logger.warning("  %s", error)
     warnings = Counter(warning for note in rows.notes for warning in note.warnings)

@@ -4,6 +4,7 @@ Workers import this module, so it must not import torch.
 """
 
 import logging
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -21,8 +22,8 @@ from mi_dl.errors import RecordError
 from mi_dl.features.base import BeatTensor, FeatureSet, Representation
 from mi_dl.features.preprocessing import Preprocessing, prepare
 
-# Stands where the R peak's position would, in the row of a median beat.
-MEDIAN = -1
+# These stand where the R peak's position would, in the row of a median beat and of a strip.
+MEDIAN, NO_PEAK = -1, -2
 # Below this, starting processes costs more than it saves.
 _MIN_RECORDS_FOR_PROCESSES = 200
 _RECORDS_PER_TASK = 16
@@ -44,6 +45,13 @@ class Recipe:
     single_beats: bool = False
     # Left out of the repr, and so out of the cache's key: the rows are the same anywhere.
     prepare_on: str = field(default="auto", repr=False)
+
+    @property
+    def tensor(self) -> BeatTensor | None:
+        """What turns the beats into tensors. Features and strips are stored as they come."""
+        of_beats = self.preprocessing.beats != "strip"
+        tensor = self.representation
+        return tensor if of_beats and isinstance(tensor, BeatTensor) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +78,8 @@ def _extract(entry: Entry, recipe: Recipe) -> Extracted:
         if isinstance(recipe.representation, FeatureSet):
             features = prepared.features(recipe.representation)
             rows, peaks = features.values, features.peaks
+        elif prepared.strips is not None:
+            rows, peaks = prepared.strips, np.full(len(prepared.strips), NO_PEAK)
         else:
             rows, peaks = prepared.beats(), prepared.peaks
     except RecordError as error:
@@ -91,11 +101,16 @@ def _transform(batch: list[Extracted], tensor: BeatTensor, device: str) -> list[
 
 
 def _extract_task(entries: Sequence[Entry], recipe: Recipe, transform: bool) -> list[Extracted]:
-    reuse_freed_memory()
     batch = [_extract(entry, recipe) for entry in entries]
-    if transform and isinstance(recipe.representation, BeatTensor):
-        return _transform(batch, recipe.representation, "cpu")
-    return batch
+    return _transform(batch, recipe.tensor, "cpu") if transform and recipe.tensor else batch
+
+
+def _in_worker(
+    task: Callable[[Sequence[Entry]], list[Result]], entries: Sequence[Entry], caller: int
+) -> list[Result]:
+    if os.getpid() != caller:  # with one core, joblib starts no process
+        reuse_freed_memory()
+    return task(entries)
 
 
 def _worker_count(entries: Sequence[Entry]) -> int:
@@ -118,13 +133,14 @@ def _map_entries(
         Parallel(workers, return_as="generator", batch_size=1, pre_dispatch=wave) as parallel,
     ):
         for first in range(0, len(tasks), wave):
-            for results in parallel(delayed(task)(part) for part in tasks[first : first + wave]):
+            parts = tasks[first : first + wave]
+            for results in parallel(delayed(_in_worker)(task, p, os.getpid()) for p in parts):
                 yield from results
 
 
 def _tensor_device(entries: Sequence[Entry], recipe: Recipe, device: str) -> str:
-    tensor = recipe.representation
-    if device == "cpu" or not isinstance(tensor, BeatTensor):
+    tensor = recipe.tensor
+    if device == "cpu" or tensor is None:
         return "cpu"
     if recipe.prepare_on != "auto":
         chosen = device if recipe.prepare_on == "device" else "cpu"
@@ -145,7 +161,7 @@ def extract_all(entries: Sequence[Entry], recipe: Recipe, device: str) -> Iterat
     device = _tensor_device(entries, recipe, device)
     on_cpu = device == "cpu"
     results = _map_entries(partial(_extract_task, recipe=recipe, transform=on_cpu), entries)
-    if on_cpu or not isinstance(recipe.representation, BeatTensor):
+    if on_cpu or recipe.tensor is None:
         yield from results
         return
     batch, beats = [], 0
@@ -153,6 +169,6 @@ def extract_all(entries: Sequence[Entry], recipe: Recipe, device: str) -> Iterat
         batch.append(result)
         beats += len(result.rows)
         if beats >= _BEATS_PER_DEVICE_BATCH:
-            yield from _transform(batch, recipe.representation, device)
+            yield from _transform(batch, recipe.tensor, device)
             batch, beats = [], 0
-    yield from _transform(batch, recipe.representation, device)
+    yield from _transform(batch, recipe.tensor, device)

@@ -11,6 +11,7 @@ from mi_dl.batches.cache import Rows
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.record_rows import MEDIAN
 from mi_dl.batches.splits import TEST, TRAIN, VALIDATION
+from mi_dl.batches.stored_inputs import StoredInputs
 from mi_dl.batches.targets import (
     MIN_EXAMPLES,
     class_weights,
@@ -25,20 +26,17 @@ from mi_dl.errors import DataError, UsageError
 from mi_dl.evaluation.scores import patient_numbers
 from mi_dl.features.base import BeatTensor, FeatureSet, Stage
 from mi_dl.features.selection import select_features
+from mi_dl.features.shapes import tensor_shape
 from mi_dl.models.network import NetworkShape
 
 # Keeps the choice of injuries apart from the random numbers of an epoch's steps.
 _INJURY_STREAM = 2**31
 
 
-def take_columns(values: np.ndarray, columns: list[int] | None) -> np.ndarray:
-    return values if columns is None else np.ascontiguousarray(values[:, columns])
-
-
 def network_shape(config: Config, n_features: int, classes: int, side: int = 0) -> NetworkShape:
     """`n_features` counts the selected columns, and is not used for tensors."""
     if isinstance(config.features, BeatTensor):
-        inputs = config.features.shape(len(config.preprocess.leads))
+        inputs = tensor_shape(config.preprocess, config.features)
         return NetworkShape(inputs, classes, config.features.bands, side)
     return NetworkShape((n_features,), classes, side=side)
 
@@ -77,28 +75,19 @@ class Task:
         return self.prepared.cohort.entries + (injuries.entries if injuries else ())
 
     @cached_property
-    def _caches(self) -> list[Rows]:
+    def caches(self) -> list[Rows]:
         injuries = self.prepared.injuries
         return [self.prepared.rows, *([injuries.rows] if injuries else [])]
 
     @cached_property
     def records(self) -> np.ndarray:
         """The entry of each row."""
-        real, *injured = self._caches
+        real, *injured = self.caches
         return np.concatenate([real.records, *(len(real.notes) + one.records for one in injured)])
 
     @cached_property
     def beat_counts(self) -> np.ndarray:
-        return np.array([note.beats for cache in self._caches for note in cache.notes])
-
-    def values(self, rows: np.ndarray) -> np.ndarray:
-        real, *injured = (cache.values for cache in self._caches)
-        if not injured:
-            return real[rows]
-        simulated = rows >= len(real)
-        values = real[np.where(simulated, 0, rows)]
-        values[simulated] = injured[0][rows[simulated] - len(real)]
-        return values
+        return np.array([note.beats for cache in self.caches for note in cache.notes])
 
     @cached_property
     def _without_one_site(self) -> np.ndarray:
@@ -122,7 +111,10 @@ class Task:
 
     @cached_property
     def patients(self) -> np.ndarray:
-        return patient_numbers(self.entries)
+        real = self.prepared.cohort.entries
+        joined = self.prepared.copies.with_patients_joined(real)
+        sources = self.prepared.injuries.sources if self.prepared.injuries else []
+        return patient_numbers([*joined, *(joined[source] for source in sources)])
 
     @cached_property
     def sites(self) -> np.ndarray:
@@ -180,16 +172,21 @@ class Task:
         rows = len(self.prepared.rows_of(self.fold, TRAIN)) / self._block
         return min(len(self._injured_rows), math.ceil(self.config.augment.injury * rows))
 
-    def rows_for_epoch(self, epoch: int) -> np.ndarray:
+    def rows_for_epoch(self, seed: int, epoch: int) -> np.ndarray:
         """Every real training row, and a fresh choice of the injured ones."""
-        rng = np.random.default_rng([self.config.trainer.seed, epoch, _INJURY_STREAM])
+        rng = np.random.default_rng([seed, epoch, _INJURY_STREAM])
         injured = rng.choice(self._injured_rows, self._injuries_an_epoch, replace=False)
         return np.concatenate([self._real_training_rows, injured])
+
+    @property
+    def rows_of_any_epoch(self) -> np.ndarray:
+        """In rising order."""
+        return np.concatenate([self._real_training_rows, self._injured_rows])
 
     @cached_property
     def training_rows(self) -> np.ndarray:
         """For whatever is fitted once: selection, scaler, class weights, a classical classifier."""
-        return self.rows_for_epoch(0)
+        return self.rows_for_epoch(self.config.trainer.seed, 0)
 
     @cached_property
     def validation_rows(self) -> np.ndarray:
@@ -205,7 +202,10 @@ class Task:
 
     @cached_property
     def class_weights(self) -> np.ndarray:
-        return class_weights(self.training_targets, self.config.trainer.class_weighting)
+        """A loss of the user's own weighs the classes as it likes."""
+        settings = self.config.trainer
+        strength = 0 if settings.loss else settings.class_weighting
+        return class_weights(self.training_targets, strength)
 
     @cached_property
     def columns(self) -> list[int] | None:
@@ -215,7 +215,7 @@ class Task:
         settings, detecting = self.config.selection, self.stage == "detection"
         allowed = self._feature_set.columns(self.stage, self.prepared.preprocessing.leads)
         best = select_features(
-            self.values(self.training_rows)[:, allowed],
+            StoredInputs(self.caches).read(self.training_rows)[:, allowed],
             self.training_targets.argmax(axis=1),
             ("t" if detecting else "f") if settings.ranking == "auto" else settings.ranking,
             settings.keep(self.stage),
@@ -224,7 +224,7 @@ class Task:
         return [allowed[index] for index in best]
 
     def inputs(self, rows: np.ndarray) -> np.ndarray:
-        return take_columns(self.values(rows), self.columns)
+        return StoredInputs(self.caches, self.columns).read(rows)
 
     @property
     def network_shape(self) -> NetworkShape:

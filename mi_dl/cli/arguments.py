@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from mi_dl.about import NOTICE, __version__
+from mi_dl.config.usual_names import usual_setting
 
 _PRESETS = (
-    "mmdcnn, resnet, resnet-vcg, and those three with -robust; wavelet-cnn; mees, obwfb, "
-    "nonlinear, morphology (with an MLP) and those four with -paper (the paper's classifier)"
+    "mmdcnn, resnet, resnet-vcg, and those three with -robust; wavelet-cnn; strip; mees, obwfb, "
+    "nonlinear, morphology (with an MLP) and those four with -paper (the paper's classifier). "
+    "A further --config is laid over those before it."
 )
 _ANY_SETTING = (
     "Any setting can be given as --section.key VALUE, such as --split.by patient|record|beat|fold "
@@ -47,8 +49,9 @@ def _add_data(parser: Parser) -> None:
 
 def _add_config(parser: Parser, default: str | None = None, required: bool = False) -> None:
     parser.add_argument(
-        "--config", metavar="PRESET_OR_FILE", default=default, required=required, help=_PRESETS
+        "--config", metavar="PRESET_OR_FILE", action="append", required=required, help=_PRESETS
     )
+    parser.set_defaults(default_config=default)
     _add_data(parser)
     parser.add_argument(
         "--stages", choices=("two", "single"), help="single: one model for all classes"
@@ -191,7 +194,13 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     settings: dict[str, Any] = {}
     if words and words[0] in _TAKE_SETTINGS:
         words, settings = _take_settings(parser, words)
-    arguments = parser.parse_args(words or ["--help"])
+    arguments, unknown = parser.parse_known_args(words or ["--help"])
+    if unknown:
+        meant = usual_setting(unknown[0].partition("=")[0]) if words[0] == "train" else None
+        hint = f". Did you mean --{meant}?" if meant else ""
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    if "config" in arguments:
+        arguments.config = arguments.config or arguments.default_config
     for key in ("stages", "name"):
         if getattr(arguments, key, None):
             settings[key] = getattr(arguments, key)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mi_dl.cli.printing import show_log
 from mi_dl.errors import UsageError
-from mi_dl.export.copied_model import export_model
+from mi_dl.export.copied_model import copy_model
 from mi_dl.export.record_model import RecordInput
 from mi_dl.inference.bundle import NETWORK_GRAPH, RECORD_GRAPH, Bundle, find_model
 
@@ -28,7 +28,7 @@ def export(arguments: Namespace) -> None:
         model = Bundle(find_model(arguments.source))
         if arguments.fold != 1:
             raise UsageError(f"{source}: a model has no folds. Export its run with --fold.")
-        export_model(model, out, arguments.overwrite, record)
+        copy_model(model, out, arguments.overwrite, record)
         print(f"{out}: {model.description.method}.")
     description = Bundle(out).description
     if (out / NETWORK_GRAPH).exists():
@@ -40,5 +40,9 @@ def export(arguments: Namespace) -> None:
         )
     elif description.input == "beats" and not (out / RECORD_GRAPH).exists():
         print(f"Add --fs HZ for {RECORD_GRAPH}, which takes a raw ECG.")
+    elif description.input == "strips":
+        print(
+            f"A model of whole strips has no {RECORD_GRAPH}: its model.onnx takes filtered strips."
+        )
     for warning in record.warnings(description) if record else description.warnings:
         print(f"Warning: {warning}")

@@ -1,28 +1,22 @@
 """Tables and messages for the terminal."""
 
 import logging
-import sys
 from collections.abc import Mapping, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from mi_dl.about import NOTICE
+from mi_dl.progress import LogPrinter
 
 DEFAULT_FOLDER = Path("checkpoints")
 _SUMMARY_COLUMNS = ("accuracy", "sensitivity", "specificity", "kappa", "auroc")
 _BY_HOSPITAL = ("sensitivity", "specificity", "auroc")
 
 
-class _Printer(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        stream = sys.stderr if record.levelno >= logging.WARNING else sys.stdout
-        print(record.getMessage(), file=stream, flush=True)
-
-
 def show_log() -> None:
     logger = logging.getLogger("mi_dl")
-    logger.handlers, logger.propagate = [_Printer()], False
+    logger.handlers, logger.propagate = [LogPrinter()], False
     logger.setLevel(logging.INFO)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from mi_dl.allocator import reuse_freed_memory
 from mi_dl.cli.printing import (
     DEFAULT_FOLDER,
     fresh_folder,
@@ -44,6 +45,9 @@ def train(arguments: Namespace) -> None:
         print(config_text(config), end="")
         return
     show_log()
+    reuse_freed_memory()
+    if config.import_paths():
+        sys.path.append(str(Path.cwd()))  # for what the user's code imports only once it runs
     out = arguments.out or DEFAULT_FOLDER / config.name
     if metrics := train_run(config, out, arguments.resume):
         _finish(metrics, out)

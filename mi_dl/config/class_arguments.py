@@ -35,20 +35,46 @@ def init_args(key: str, value: Any) -> dict[str, Any]:
     return _plain(key, value or {})
 
 
+def class_path(key: str, value: Any) -> ClassPath | None:
+    """Take an import path, or a mapping of class_path and init_args."""
+    if value is None:
+        return None
+    parts = value if isinstance(value, Mapping) else {"class_path": value}
+    if not is_import_path(parts.get("class_path")) or parts.keys() - {"class_path", "init_args"}:
+        raise UsageError(
+            f"{key} takes an import path such as module.Class, or {{class_path: module.Class, "
+            f"init_args: {{name: value}}}}, not {value!r}."
+        )
+    return ClassPath(parts["class_path"], init_args(f"{key}.init_args", parts.get("init_args")))
+
+
 def class_paths(key: str, value: Any) -> tuple[ClassPath, ...]:
-    """Take a list or one item, each an import path or a mapping of class_path and init_args."""
-    items = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    result = []
-    for item in items:
-        parts = item if isinstance(item, Mapping) else {"class_path": item}
-        if not is_import_path(parts.get("class_path")) or parts.keys() - {
-            "class_path",
-            "init_args",
-        }:
-            raise UsageError(
-                f"{key} must list items such as {{class_path: module.Class, init_args: {{name: "
-                f"value}}}}, not {item!r}."
-            )
-        arguments = init_args(f"{key}.init_args", parts.get("init_args"))
-        result.append(ClassPath(parts["class_path"], arguments))
-    return tuple(result)
+    """Take a list of those, or one."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return tuple(filter(None, (class_path(key, item) for item in items)))
+
+
+def _moved_into(key: str, values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values without those under `key`, and those by the rest of their names."""
+    under = {k.removeprefix(f"{key}."): v for k, v in values.items() if k.startswith(f"{key}.")}
+    return {k: v for k, v in values.items() if not k.startswith(f"{key}.")}, under
+
+
+def gather_init_args(key: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Move each `KEY.NAME` into the mapping at `key`."""
+    gathered, single = _moved_into(key, values)
+    return gathered | ({key: init_args(key, values.get(key)) | single} if single else {})
+
+
+def gather_class(key: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Move `KEY.class_path` and `KEY.init_args`, whole or by name, into the value at `key`."""
+    gathered, parts = _moved_into(key, gather_init_args(f"{key}.init_args", values))
+    if not parts:
+        return gathered
+    if not (base := class_path(key, parts.pop("class_path", values.get(key)))):
+        raise UsageError(f"{key} names no class. Add one, as --{key} module.Class does.")
+    arguments = base.init_args | init_args(f"{key}.init_args", parts.pop("init_args", None))
+    if parts:
+        name = next(iter(parts))
+        raise UsageError(f"Unknown setting '{key}.{name}'. Did you mean '{key}.init_args.{name}'?")
+    return gathered | {key: {"class_path": base.class_path, "init_args": arguments}}

@@ -1,7 +1,9 @@
 """Presets, YAML files and dotted overrides, into a checked Config."""
 
+import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
 from functools import cache
 from pathlib import Path
@@ -10,8 +12,15 @@ from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 import jsonargparse
 import yaml
 
-from mi_dl.config.class_arguments import class_paths, init_args
+from mi_dl.config.class_arguments import (
+    class_path,
+    class_paths,
+    gather_class,
+    gather_init_args,
+    init_args,
+)
 from mi_dl.config.settings import Config
+from mi_dl.config.usual_names import usual_setting
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.features.registry import representation_class
 from mi_dl.import_paths import is_import_path
@@ -19,7 +28,7 @@ from mi_dl.models.registry import model_class
 from mi_dl.records.encoding import detect_encoding
 from mi_dl.storage import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MAX_BYTES = 1 << 20
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the presets inside the package; a checkout has them beside it.
@@ -28,14 +37,18 @@ _CHOSEN_BY_NAME = {"features": representation_class, "model": model_class}
 _TOP_LEVEL = ("name", "stages")
 _TEXT_KEYS = ("name", "data.root", "data.cache", "trainer.init_from")
 _INIT_ARGS = "model.init_args"
-_CLASS_ARGUMENTS = {
+_ONE_CLASS = ("trainer.optimizer", "trainer.scheduler", "trainer.loss")
+_CLASS_ARGUMENTS: dict[str, Any] = {
     _INIT_ARGS: init_args,
+    **dict.fromkeys(_ONE_CLASS, class_path),
     "trainer.callbacks": class_paths,
     "trainer.loggers": class_paths,
 }
 _SIDE_TASKS = ("trainer.side_task", "trainer.site_task", "trainer.finding_task")
 
 Section = TypeVar("Section")
+# A preset or a YAML file, or several, each of which is laid over those before it.
+ConfigSource = str | Path | Sequence[str | Path]
 
 
 def preset_names() -> list[str]:
@@ -97,14 +110,6 @@ def _read_yaml(path: Path) -> dict[str, Any]:
     version = str(document.pop("format_version", FORMAT_VERSION))
     check_version(path, int(version) if version.isdecimal() else None, FORMAT_VERSION)
     return flatten(document)
-
-
-def names_setting(path: Path, key: str) -> bool:
-    """Whether a config file gives the setting, as against leaving it to its default."""
-    try:
-        return key in _read_yaml(path)
-    except UsageError as error:
-        raise UsageError(f"{path}: {error}") from error
 
 
 def _find(source: str | Path) -> Path:
@@ -179,7 +184,9 @@ def _check_known(keys: Iterable[str], known: Collection[str]) -> None:
     for key in keys:
         if key not in known:
             same_ending = [name for name in known if name.endswith("." + key.rpartition(".")[2])]
-            hint = f"Did you mean '{same_ending[0]}'?" if same_ending else did_you_mean(key, known)
+            usual = [name for name in known if name == usual_setting(key)]
+            meant = usual + same_ending
+            hint = f"Did you mean '{meant[0]}'?" if meant else did_you_mean(key, known)
             raise UsageError(f"Unknown setting '{key}'. {hint}")
 
 
@@ -190,12 +197,11 @@ def build_section(section: str, settings: type[Section], values: Mapping[str, An
     return settings(**{k.partition(".")[2]: _typed(k, hints[k], v) for k, v in values.items()})
 
 
-def _gather_init_args(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Move each `model.init_args.NAME` into `model.init_args`."""
-    prefix = f"{_INIT_ARGS}."
-    gathered = {key: value for key, value in values.items() if not key.startswith(prefix)}
-    if single := {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}:
-        gathered[_INIT_ARGS] = init_args(_INIT_ARGS, values.get(_INIT_ARGS)) | single
+def _gathered(values: Mapping[str, Any]) -> dict[str, Any]:
+    """With each class's arguments in one value."""
+    gathered = gather_init_args(_INIT_ARGS, values)
+    for key in _ONE_CLASS:
+        gathered = gather_class(key, gathered)
     return gathered
 
 
@@ -241,19 +247,49 @@ def _kept_settings(values: dict[str, Any], overrides: Mapping[str, Any]) -> dict
     return {key: value for key, value in values.items() if key not in dropped}
 
 
-def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    """Read a preset or a YAML file, then apply overrides such as {"trainer.max_epochs": 3}."""
-    path, given = _find(source), flatten(overrides or {})
+@contextmanager
+def _naming(sources: Sequence[str | Path]) -> Iterator[None]:
     try:
-        given = {key: _from_text(key, value) for key, value in given.items()}
-        name = path.stem
-        if is_import_path(network := given.get("model.name")):
-            # Results must not pass for those of the preset's own network.
-            name += "-" + str(network).rpartition(".")[2]
-        values = _gather_init_args({"name": name, "stages": "two", **_read_yaml(path)})
-        return _build(_gather_init_args(_kept_settings(values, given) | given))
+        yield
     except UsageError as error:
-        raise UsageError(f"{source}: {error}") from error
+        named = " with ".join(map(str, sources))
+        raise UsageError(f"{named}: {error}" if named else str(error)) from error
+
+
+def _listed(source: ConfigSource) -> Sequence[str | Path]:
+    return (
+        source
+        if isinstance(source, list | tuple)
+        else [Path(source) if isinstance(source, os.PathLike) else str(source)]
+    )
+
+
+def _laid_over(values: dict[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
+    return _gathered(_kept_settings(values, layer) | dict(layer))
+
+
+def given_settings(source: ConfigSource, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    """By dotted key, what the files and the overrides name, as against leave to its default."""
+    values: dict[str, Any] = {}
+    for one in _listed(source):
+        path = _find(one)
+        with _naming([one]):
+            values = _laid_over(values, _read_yaml(path))
+    with _naming(_listed(source)):
+        given = flatten(overrides or {})
+        return _laid_over(values, {key: _from_text(key, value) for key, value in given.items()})
+
+
+def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Read presets or YAML files, then apply overrides such as {"trainer.max_epochs": 3}."""
+    if not (sources := _listed(source)):
+        raise UsageError(f"No config is given. Choose a file or {', '.join(preset_names())}.")
+    values, name = given_settings(sources, overrides), _find(sources[-1]).stem
+    if is_import_path(network := flatten(overrides or {}).get("model.name")):
+        # Results must not pass for those of the preset's own network.
+        name += "-" + str(network).rpartition(".")[2]
+    with _naming(sources):
+        return _build({"name": name, "stages": "two", **values})
 
 
 def config_from_dict(document: Mapping[str, Any]) -> Config:

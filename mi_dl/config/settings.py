@@ -10,6 +10,8 @@ from mi_dl.errors import UsageError
 from mi_dl.evaluation.calibration import CalibrationSettings
 from mi_dl.features.base import BeatTensor, FeatureSet, Representation, Stage
 from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.features.shapes import tensor_shape
+from mi_dl.features.waveform import Waveform
 from mi_dl.import_paths import ClassPath
 from mi_dl.models.imported import ImportedSettings
 from mi_dl.models.network import NetworkSettings
@@ -99,6 +101,9 @@ class TrainerSettings:
     learning_rate: float = 1e-3
     weight_decay: float = 0.0
     schedule: Literal["one-cycle", "constant"] = "one-cycle"
+    optimizer: ClassPath | None = None
+    scheduler: ClassPath | None = None
+    loss: ClassPath | None = None
     class_weighting: float = 1.0
     side_task: float = 0.0
     site_task: float = 0.0
@@ -125,12 +130,14 @@ class TrainerSettings:
     num_nodes: int | Literal["auto"] = "auto"
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
     prepare_on: Literal["auto", "cpu", "device"] = "auto"
+    num_workers: int | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         _check_fields("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)
         _check_fields("trainer", self, "accumulate_grad_batches patience checkpoint_steps", 1)
         _check_fields("trainer", self, "gradient_clip_val checkpoint_minutes", 1e-9)
         _check_fields("trainer", self, "batch_size", 2)
+        _check_fields("trainer", self, "num_workers", 0, 256)
         _check_fields("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
         _check_fields("trainer", self, "weight_decay side_task site_task finding_task seed", 0)
         _check_fields("trainer", self, "class_weighting soft_labels", 0, 1)
@@ -166,11 +173,16 @@ class Config:
             if network
             else not tensors
         )
-        median = self.preprocess.beats == "median"
+        median, strips = (self.preprocess.beats == kind for kind in ("median", "strip"))
         pair = f"model {self.model.name} and features {self.features.name}"
         conflicts = {
             f"The {pair} do not fit: mmdcnn and resnet take waveform, mvmd or wavelet; mlp, knn "
             "and svm take the others.": not fits,
+            "preprocess.beats: strip takes the samples as they are, so it needs features.name "
+            "waveform and features.step 1. Set the rate by preprocess.strip_fs.": strips
+            and self.features != Waveform(),
+            f"model {self.model.name} reads one aligned beat, not a strip. Use strip-resnet, or a "
+            "network of your own.": strips and not (network and network.takes_strips),
             f"augment, but for injury, and preprocess.beats: median are for tensors, not for "
             f"{pair}.": not tensors and (median or self.augment.changes_tensors),
             f"selection is for named features, not for {pair}.": tensors
@@ -182,8 +194,8 @@ class Config:
             )
             and bool(self.trainer.side_task or self.trainer.site_task or self.trainer.finding_task),
             "trainer.warm_start is for mmdcnn and resnet.": not tensors and self.trainer.warm_start,
-            f"trainer.callbacks, loggers, patience and keep are not for {pair}, which are fitted "
-            "without epochs.": not network
+            "trainer.optimizer, scheduler, loss, callbacks, loggers, patience and keep are not "
+            f"for {pair}, which are fitted without epochs.": not network
             and bool(self.import_paths() or self.trainer.patience or self.trainer.keep == "best"),
             "preprocess.any_leads and augment.lead_subsets go together: set both or neither.": (
                 self.preprocess.any_leads != bool(self.augment.lead_subsets)
@@ -203,9 +215,22 @@ class Config:
     def import_paths(self) -> list[str]:
         """The code that these settings would run."""
         own_network = [self.model.name] if isinstance(self.model, ImportedSettings) else []
-        return own_network + [
-            one.class_path for one in self.trainer.callbacks + self.trainer.loggers
-        ]
+        trainer = self.trainer
+        named = (
+            trainer.optimizer,
+            trainer.scheduler,
+            trainer.loss,
+            *trainer.callbacks,
+            *trainer.loggers,
+        )
+        return own_network + [one.class_path for one in named if one]
+
+    @property
+    def tensor_shape(self) -> tuple[int, int] | None:
+        """(channels, time) of what the network takes; None for named features."""
+        if not isinstance(self.features, BeatTensor):
+            return None
+        return tensor_shape(self.preprocess, self.features)
 
     def feature_set(self) -> FeatureSet:
         if not isinstance(self.features, FeatureSet):

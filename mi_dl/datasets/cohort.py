@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 from mi_dl.errors import RecordError
 from mi_dl.records.reader import read_source
@@ -15,8 +15,16 @@ from mi_dl.records.source import Source
 SIX_SITES = ("AMI", "ALMI", "ASMI", "IMI", "ILMI", "IPLMI")
 TEN_SITES = (*SIX_SITES, "IPMI", "LMI", "PMI", "PLMI")
 
-Kind = Literal["ptb", "ptb-xl", "challenge", "manifest", "combined"]
+Kind = Literal["ptb", "ptb-xl", "challenge", "manifest", "combined", "arrays"]
 _PUBLIC_KINDS = ("ptb", "ptb-xl", "challenge")
+
+
+class InMemory(Protocol):
+    """A recording that has no file."""
+
+    def read(self) -> Record: ...
+
+    def digest(self) -> str: ...
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class Entry:
         origin: among several roots, the data set that it is from. `name` and `patient` start so.
     """
 
-    source: Source
+    source: Source | InMemory
     name: str
     patient: str
     mi: bool
@@ -54,14 +62,19 @@ class Entry:
 
     @property
     def path(self) -> Path:
+        assert isinstance(self.source, Source)
         return Path(self.source.path)
 
     def read(self) -> Record:
+        if not isinstance(self.source, Source):
+            return self.source.read()
         record = read_source(self.source, **self.read_options)
         return replace(record, age=self.age or record.age, sex=self.sex or record.sex)
 
     def digest(self) -> str:
         """A hash of the recording's bytes and of how they are read, not of its labels."""
+        if not isinstance(self.source, Source):
+            return self.source.digest()
         digest = hashlib.sha256(repr(sorted(self.read_options.items())).encode())
         try:
             files = self.source.files()
@@ -108,7 +121,9 @@ class Cohort:
         controls = [entry for entry in self.entries if not entry.mi]
         sites = Counter(entry.site or "no single site" for entry in infarcts)
         lines = [
-            f"{'Synthetic ' if self.synthetic else ''}{self.kind} data in {self.root}",
+            "Data in arrays"
+            if self.kind == "arrays"
+            else f"{'Synthetic ' if self.synthetic else ''}{self.kind} data in {self.root}",
             f"  MI: {_tally(infarcts)} ({', '.join(f'{s} {n}' for s, n in sites.most_common())})",
             f"  controls: {_tally(controls)} ({sum(e.healthy for e in controls)} records healthy)",
         ]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mi_dl.datasets.cohort import Cohort, Entry
+from mi_dl.records.source import Source
 
 _HOSPITALS = {"ptb": "PTB", "ptb-xl": "PTB-XL"}
 _REPEATED = "already in an earlier root"
@@ -35,7 +36,7 @@ def combine(cohorts: Sequence[Cohort]) -> Cohort:
     earlier_files: set[Path] = set()
     for cohort, origin in zip(cohorts, _origins(cohorts), strict=True):
         left_out |= {f"{origin}/{name}": why for name, why in cohort.left_out.items()}
-        files = [entry.source.main.resolve() for entry in cohort.entries]
+        files = [Source(entry.path).main.resolve() for entry in cohort.entries]
         for entry, file in zip(cohort.entries, files, strict=True):
             name = f"{origin}/{entry.name}"
             if name in entries or file in earlier_files:

@@ -91,7 +91,7 @@ def _has_folds(cohort: Cohort) -> bool:
     return any(entry.fold is not None for entry in cohort.entries)
 
 
-def _select(root: Path, cohort: Cohort, settings: DataSettings) -> Cohort:
+def select_records(cohort: Cohort, settings: DataSettings) -> Cohort:
     reasons = {entry.name: _reason_to_leave_out(entry, settings) for entry in cohort.entries}
     cohort = replace(
         cohort,
@@ -99,7 +99,9 @@ def _select(root: Path, cohort: Cohort, settings: DataSettings) -> Cohort:
         left_out={**cohort.left_out, **{name: why for name, why in reasons.items() if why}},
     )
     if not cohort.entries:
-        raise DataError(f"{root}: no usable record. Check the data settings.\n{cohort.account()}")
+        raise DataError(
+            f"{cohort.root}: no usable record. Check the data settings.\n{cohort.account()}"
+        )
     return cohort
 
 
@@ -111,7 +113,6 @@ def load_cohort(settings: DataSettings) -> Cohort:
     # data.folds chooses within the roots that have folds, and leaves the others whole.
     foldless = replace(settings, folds=None) if any(map(_has_folds, cohorts)) else settings
     selected = [
-        _select(root, cohort, settings if _has_folds(cohort) else foldless)
-        for root, cohort in zip(roots, cohorts, strict=True)
+        select_records(cohort, settings if _has_folds(cohort) else foldless) for cohort in cohorts
     ]
     return selected[0] if len(selected) == 1 else combine(selected)

@@ -45,7 +45,7 @@ _LABELS |= dict.fromkeys(
     ("control", "other", "no MI", "non-MI", "0", "false", "no"), (False, False)
 )
 _SITES = {site: site for site in TEN_SITES} | SITE_NAMES
-_BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
+BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
 _TITLE_ROWS = 50
 
 
@@ -138,7 +138,7 @@ class _PersonColumns:
         age, sex = parse_age(row.get("age")), parse_sex(row.get("sex"))
         groups = {"sex": sex, "age": age_group(age) if age else None}
         for name, cell in row.items():
-            if not groups[name] and cell.lower() not in (*_BLANKS, "unknown"):
+            if not groups[name] and cell.lower() not in (*BLANKS, "unknown"):
                 self._unread.setdefault(name, []).append((line, cell))
         known = {name: group for name, group in groups.items() if group}
         return replace(entry, age=age, sex=sex, groups=known)
@@ -173,6 +173,7 @@ def _cohort(table: Table, path: Path) -> Cohort:
                 )
             row = {name: cells[index] for name, index in columns.items() if index < len(cells)}
             entry = person.add_to(_entry(row, root), line, cells)
+            assert isinstance(entry.source, Source)
             try:
                 recording, found = (entry.source.main.resolve(), entry.source.part), True
             except (RecordError, OSError):
@@ -227,12 +228,12 @@ def _check_consistent(
 
 
 def _entry(cells: Mapping[str, str], root: Path) -> Entry:
-    row = {name: cell for name, cell in cells.items() if cell.lower() not in _BLANKS}
+    row = {name: cell for name, cell in cells.items() if cell.lower() not in BLANKS}
     if missing := [name for name in _REQUIRED if name not in row]:
         raise DataError(f"no {missing[0]} is given. Fill it in, or remove the line.")
     if "\0" in row["file"]:
         raise DataError("the file name is not text. Save the manifest as UTF-8.")
-    mi, healthy, sites = _diagnosis(row["label"], row.get("site", ""))
+    mi, healthy, sites = read_diagnosis(row["label"], row.get("site", ""))
     fold = _number(row, "fold")
     if fold is not None and not fold.is_integer():
         raise DataError(f"fold {row['fold']!r} is not a whole number.")
@@ -260,7 +261,8 @@ def _look_up(word: str, known: Mapping[str, Any]) -> Any:
     return next((value for name, value in known.items() if _key(name) == _key(word)), None)
 
 
-def _diagnosis(label: str, site: str) -> tuple[bool, bool, tuple[str, ...]]:
+def read_diagnosis(label: str, site: str) -> tuple[bool, bool, tuple[str, ...]]:
+    """Whether it is an MI, whether the ECG is normal, and the sites."""
     sites = []
     for word in filter(str.strip, re.split(r"[+,;|/]", site)):
         if not (code := _look_up(word, _SITES)):

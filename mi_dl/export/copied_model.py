@@ -23,11 +23,11 @@ from mi_dl.inference.bundle import (
 from mi_dl.storage import atomic_folder, write_bytes
 
 
-def check_destination(out: Path, overwrite: bool) -> None:
+def check_destination(out: Path, overwrite: bool, flag: str = "--overwrite") -> None:
     if out.is_file() or not {path.name for path in out.glob("*")} <= set(FILES):
-        raise UsageError(f"{out}: holds something other than a model. Choose another --out.")
+        raise UsageError(f"{out}: holds something other than a model. Choose another folder.")
     if any(out.glob("*")) and not overwrite:
-        raise UsageError(f"{out}: already holds a model. Add --overwrite, or choose another --out.")
+        raise UsageError(f"{out}: already holds a model. Add {flag}, or choose another folder.")
 
 
 def _portable_files(model: Bundle, record: RecordInput | None) -> dict[str, bytes]:
@@ -47,7 +47,7 @@ def _portable_files(model: Bundle, record: RecordInput | None) -> dict[str, byte
     return files | {DESCRIPTION: (json.dumps(document, indent=1) + "\n").encode()}
 
 
-def export_model(model: Bundle, out: Path, overwrite: bool, record: RecordInput | None) -> None:
+def copy_model(model: Bundle, out: Path, overwrite: bool, record: RecordInput | None) -> None:
     check_destination(out, overwrite)
     model.check()
     if record:

@@ -1,13 +1,15 @@
-"""Write a fold of a run as a model folder, and check it against what was trained."""
+"""Write a calibrated fold as a model folder, and check it against what was trained."""
 
 import hashlib
 import io
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mi_dl.batches.prepared_cohort import PreparedCohort, identity_hashes
+from mi_dl.batches.prepared_cohort import PreparedCohort
+from mi_dl.batches.seen_patients import identity_hashes, seen_by
 from mi_dl.batches.splits import TRAIN, VALIDATION
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import StorageError
@@ -15,9 +17,9 @@ from mi_dl.export.copied_model import check_destination
 from mi_dl.export.model_graph import build_graph
 from mi_dl.export.network_graph import add_network_graph
 from mi_dl.export.record_model import RecordInput, add_record_graph
-from mi_dl.export.trial_rows import TOLERANCE, rounded, trial_rows, vector_json
+from mi_dl.export.trial_rows import TOLERANCE, rounded, trial_rows, trial_seconds, vector_json
 from mi_dl.features.base import BeatTensor
-from mi_dl.features.preprocessing import prepare
+from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle, Description
 from mi_dl.records.lead_sets import ALL_TWELVE
@@ -35,43 +37,53 @@ def _array_bytes(array: np.ndarray) -> bytes:
     return buffer.getvalue()
 
 
-def save_data_traces(
-    run: Run, fold: int, prepared: PreparedCohort, seen_before: np.ndarray
-) -> None:
-    """Keep the two things that an export needs from the data, so that it works without them."""
+def data_traces(
+    prepared: PreparedCohort, fold: int, seen_before: np.ndarray | None = None
+) -> dict[str, bytes]:
+    """The two files that an export needs from the data. A run keeps them, to work without it."""
     controls = [entry for entry in prepared.entries_of(fold, TRAIN) if not entry.mi]
     chosen = [entry for entry in controls if entry.healthy] or controls
     chosen = chosen[:: -(-len(chosen) // _REFERENCE_RECORDS)]
     beats = [prepare(entry.read(), prepared.preprocessing).median_beat() for entry in chosen]
     used = np.union1d(prepared.records_of(fold, TRAIN), prepared.records_of(fold, VALIDATION))
-    seen = np.union1d(identity_hashes(prepared.cohort, prepared.digests)[used], seen_before)
-    folder = run.fold_folder(fold)
-    write_bytes(folder / bundle.REFERENCE_BEAT, _array_bytes(np.median(beats, axis=0)))
-    write_bytes(folder / bundle.SEEN, _array_bytes(seen))
+    seen = np.unique(
+        identity_hashes(prepared.cohort, prepared.digests, seen_by(prepared.cohort))[used]
+    )
+    return {
+        bundle.REFERENCE_BEAT: _array_bytes(np.median(beats, axis=0)),
+        bundle.SEEN: _array_bytes(seen if seen_before is None else np.union1d(seen, seen_before)),
+    }
 
 
-def _describe(run: Run, fold: int) -> Description:
-    settings, calibration = run.config.to_dict(), run.calibration(fold)
+def describe(
+    model: FoldModel,
+    preprocessing: Preprocessing,
+    sites: tuple[str, ...],
+    warnings: tuple[str, ...],
+) -> Description:
+    settings, calibration = model.config.to_dict(), model.calibration
+    assert calibration is not None
     thresholds: tuple[float, ...] = calibration.balanced_threshold, calibration.sensitive_threshold
-    if table := run.lead_sets(fold):
-        thresholds = tuple(table.thresholds[ALL_TWELVE].tolist())
+    if model.lead_sets:
+        thresholds = tuple(model.lead_sets.thresholds[ALL_TWELVE].tolist())
+    taken = "beats" if isinstance(model.config.features, BeatTensor) else "features"
     return Description(
-        method=run.config.name,
-        input="beats" if isinstance(run.config.features, BeatTensor) else "features",
+        method=model.config.name,
+        input="strips" if preprocessing.beats == "strip" else taken,
         # A cap on beats only shortens training; a prediction uses all that there are.
-        preprocessing=replace(run.facts.preprocessing, max_beats=None),
+        preprocessing=replace(preprocessing, max_beats=None),
         features=settings["features"],
         model=settings["model"],
-        sites=run.facts.sites,
+        sites=sites,
         thresholds=dict(zip(bundle.OPERATING_POINTS, thresholds, strict=True)),
-        warnings=run.facts.warnings,
+        warnings=warnings,
         findings=tuple(calibration.findings),
     )
 
 
 def _test_vector(exported: Bundle) -> bytes:
     """Each step from a simulated record to its probabilities, for checking a port."""
-    record = simulate_record("IMI", seconds=6, fs=250)
+    record = simulate_record("IMI", trial_seconds(exported.description.preprocessing), fs=250)
     prepared = prepare(record, exported.description.preprocessing)
     inputs = exported.inputs(prepared)[:_TEST_VECTOR_ROWS]
     if exported.feature_set is None:
@@ -91,8 +103,9 @@ def _test_vector(exported: Bundle) -> bytes:
 
 
 def _largest_difference(model: FoldModel, exported: Bundle, inputs: np.ndarray) -> float:
-    features = model.run.config.features
-    values = features.transform(inputs) if isinstance(features, BeatTensor) else inputs
+    features = model.config.features
+    of_beats = exported.description.input == "beats"
+    values = features.transform(inputs) if isinstance(features, BeatTensor) and of_beats else inputs
     trained = model.calibrated(model.logits(values), values, np.arange(len(values)))
     expected = trained.mi, trained.sites, trained.findings
     pairs = zip(exported.score(inputs), expected, strict=True)
@@ -105,16 +118,29 @@ def export_run(
     """Return the largest difference between the exported and the trained model's probabilities."""
     run.check_fold(fold)
     check_destination(out, overwrite)
-    model, description = FoldModel(run, fold), _describe(run, fold)
-    if record:
-        record.check_fits(description)
-    files = {bundle.GRAPH: build_graph(model, description).SerializeToString()}
+    model, facts, files = FoldModel.of_run(run, fold), run.facts, {}
+    description = describe(model, facts.preprocessing, facts.sites, facts.warnings)
     lead_sets = [bundle.LEAD_SETS] if description.preprocessing.any_leads else []
     for name in (bundle.REFERENCE_BEAT, bundle.SEEN, *lead_sets):
         path = run.fold_folder(fold) / name
         if not path.is_file() or path.is_symlink():
             raise StorageError(f"{path}: missing. Restore it from a copy of the run.")
         files[name] = path.read_bytes()
+    description = replace(description, seen_by=facts.seen_by)
+    return write_model_folder(model, description, files, out, record)
+
+
+def write_model_folder(
+    model: FoldModel,
+    description: Description,
+    from_data: Mapping[str, bytes],
+    out: Path,
+    record: RecordInput | None,
+) -> float:
+    """As `export_run`. `from_data` holds the files of `data_traces`, and any table of lead sets."""
+    if record:
+        record.check_fits(description)
+    files = {bundle.GRAPH: build_graph(model, description).SerializeToString(), **from_data}
     digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
 
     with atomic_folder(out) as folder:
@@ -128,7 +154,7 @@ def export_run(
         if not difference <= TOLERANCE:
             raise StorageError(
                 f"{out}: not written, because the exported model differs from the trained one by "
-                f"{difference:.2g}. The run is intact; please report this with its config.yaml."
+                f"{difference:.2g}. Nothing else is lost; please report this with the config."
             )
         write_bytes(folder / bundle.TEST_VECTOR, _test_vector(exported))
         add_network_graph(exported, trials, out)

@@ -6,6 +6,7 @@ from onnx import compose
 
 from mi_dl.batches.targets import class_names
 from mi_dl.dsp.beats import BEAT_LENGTH
+from mi_dl.evaluation.calibration import Calibration
 from mi_dl.export.tracing import trace_network
 from mi_dl.features.base import BeatTensor
 from mi_dl.graphs.files import make_model
@@ -35,41 +36,43 @@ def _lead_set_number(beats: Value) -> Value:
     return (state * CHEST_SETS + chest @ CHEST_BITS).astype(INT)
 
 
-def _scale_and_bias(model: FoldModel, beats: Value) -> list[Value]:
+def _scale_and_bias(model: FoldModel, calibration: Calibration, beats: Value) -> list[Value]:
     """Of MI and each finding; for a model of any leads, those that suit each row's leads."""
     constant = beats.recorder.value
-    if table := model.run.lead_sets(model.fold):
+    if table := model.lead_sets:
         number = _lead_set_number(beats)
         return [constant(part).take(number) for part in (table.scales, table.biases)]
-    calibration = model.run.calibration(model.fold)
     pairs = [(calibration.mi_scale, calibration.mi_bias), *calibration.findings.values()]
     return [constant(part) for part in np.transpose(pairs)]
 
 
 def build_graph(model: FoldModel, description: Description) -> onnx.ModelProto:
-    features, leads = model.run.config.features, description.preprocessing.leads
+    features, leads = model.config.features, description.preprocessing.leads
+    calibration = model.calibration
+    assert calibration is not None
     recorder = Recorder("mi_dl")
     source = inputs = recorder.input(description.input)
-    if isinstance(features, BeatTensor):
+    if description.input == "strips":
+        given = source.info(["n", len(leads), description.preprocessing.strip_length])
+    elif isinstance(features, BeatTensor):
         given = source.info(["n", len(leads), BEAT_LENGTH])
         inputs = features.transform_in_graph(source, len(leads))
     else:
         given = source.info(["n", len(features.names(leads))])
 
     first, *rest = (_add_stage(name, stage, inputs) for name, stage in model.stages.items())
-    classes = len(class_names(model.run.stages[0], description.sites))
+    classes = len(class_names(next(iter(model.stages)), description.sites))
     infarcts = first[:, 1:classes]
     any_infarct = infarcts.reduce("LogSumExp", 1, keepdims=True) if classes > 2 else infarcts
     log_odds = any_infarct - first[:, :1]
     if model.findings:
         log_odds = concatenate([log_odds, first[:, classes : classes + len(model.findings)]], 1)
-    scale, bias = _scale_and_bias(model, source)
+    scale, bias = _scale_and_bias(model, calibration, source)
     # Some runtimes' Sigmoid is an approximation that can stray just outside 0-1.
     probabilities = (log_odds * scale + bias).op("Sigmoid").op("Clip", 0.0, 1.0)
     outputs = [probabilities[:, 0].named("mi_probability").info(["n"])]
     unlisted = [probabilities[:, 1:].named(FINDINGS)] if model.findings else []
     if description.sites:
-        calibration = model.run.calibration(model.fold)
         logits = (rest[0] if rest else infarcts) * calibration.site_scale + calibration.site_bias
         sites = logits.op("Softmax").named("site_probabilities")
         outputs.append(sites.info(["n", len(description.sites)]))

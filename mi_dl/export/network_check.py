@@ -1,4 +1,4 @@
-"""Find out before training whether a user's network can be trained and exported."""
+"""Find out whether a user's network can be trained and exported."""
 
 from pathlib import Path
 
@@ -46,17 +46,20 @@ def check_network(settings: ImportedSettings, shape: NetworkShape) -> None:
             f"{settings.name} cannot be trained ({_first_line(error)}). In training too, it must "
             "return one tensor of logits that depends on its parameters."
         ) from error
+    check_exportable(settings.name, network, shape.inputs)
+
+
+def check_exportable(name: str, network: nn.Module, input_shape: tuple[int, ...]) -> None:
+    inputs = torch.randn(max(_BATCH_SIZES), *input_shape)
     remedy = (
-        "Nothing was trained. In eval mode, its forward must take any batch size, draw no random "
+        "Nothing was written. In eval mode, its forward must take any batch size, draw no random "
         "numbers, not branch on values, and use only operators that ONNX has."
     )
     try:
         difference = _export_difference(network, inputs)
     except Exception as error:  # as above
         raise UsageError(
-            f"{settings.name} cannot be exported to ONNX ({_first_line(error)}). {remedy}"
+            f"{name} cannot be exported to ONNX ({_first_line(error)}). {remedy}"
         ) from error
     if not difference <= _TOLERANCE:
-        raise UsageError(
-            f"{settings.name} gives other logits in ONNX, by {difference:.2g}. {remedy}"
-        )
+        raise UsageError(f"{name} gives other logits in ONNX, by {difference:.2g}. {remedy}")

@@ -88,7 +88,9 @@ def _network_files(model: Bundle, rows: np.ndarray) -> dict[str, bytes]:
     description, whole = model.description, onnx.load_from_string(model.read(GRAPH))
     tensor = description.input
     if description.input == "beats":
-        tensor, rows = _stage_tensor(whole.graph), rounded(rows)
+        tensor = _stage_tensor(whole.graph)
+    if description.input != "features":
+        rows = rounded(rows)
     inputs = _represent(whole.graph, tensor, rows, model.folder / GRAPH)
     about = next((json.loads(p.value) for p in whole.metadata_props if p.key == METADATA), None)
     network = _folded(make_model(_cut(whole.graph, tensor, inputs.shape[1:], description), about))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mi_dl.datasets.synthetic import simulate_record
-from mi_dl.features.preprocessing import prepare
+from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.inference.bundle import FORMAT_VERSION, Bundle
 from mi_dl.records.leads import select_leads
 
@@ -15,10 +15,15 @@ TOLERANCE = 1e-4
 _LEAD_SETS = (["II"], ["I", "II", "V2"], ["V1", "V6"])
 
 
+def trial_seconds(settings: Preprocessing) -> float:
+    return max(6, settings.strip_seconds) if settings.beats == "strip" else 6
+
+
 def trial_rows(model: Bundle) -> list[np.ndarray]:
     """The inputs of model.onnx for each of a few records."""
-    records = [simulate_record(site, seconds=6, seed=1) for site in (None, "AMI", "ILMI")]
     settings = model.description.preprocessing
+    seconds = trial_seconds(settings)
+    records = [simulate_record(site, seconds, seed=1) for site in (None, "AMI", "ILMI")]
     if settings.any_leads:
         records += [select_leads(records[1], leads) for leads in _LEAD_SETS]
     return [model.inputs(prepare(record, settings)) for record in records]

@@ -26,7 +26,7 @@ from mi_dl.features.registry import representation_class
 from mi_dl.records.lead_sets import set_number
 from mi_dl.storage import read_document
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DESCRIPTION = "model.json"
 GRAPH = "model.onnx"
 NETWORK_GRAPH = "network.onnx"
@@ -73,11 +73,13 @@ class Description:
     """The content of model.json.
 
     Attributes:
-        input: the graph's input, "beats" (n, leads, 651) or "features" (n, features).
+        input: the graph's input, "beats" (n, leads, 651), "strips" (n, leads, time) or
+            "features" (n, features).
         features, model: the `features` and `model` sections of the config it was trained with.
         thresholds: by operating point.
         warnings: what every prediction of this model must carry.
         findings: the walls and mimics that it gives a probability of.
+        seen_by: whether `seen` holds hashes of "files" only, or also of "samples".
     """
 
     method: str
@@ -89,6 +91,7 @@ class Description:
     thresholds: dict[str, float]
     warnings: tuple[str, ...]
     findings: tuple[str, ...] = ()
+    seen_by: str = "files"
 
     def to_json(self) -> dict[str, Any]:
         beat = {"fs": BEAT_FS, "samples_before": SAMPLES_BEFORE, "samples_after": SAMPLES_AFTER}
@@ -109,6 +112,7 @@ class Description:
             thresholds,
             tuple(map(str, document["warnings"])),
             tuple(map(str, document.get("findings", ()))),
+            str(document.get("seen_by", "files")),
         )
 
 
@@ -174,7 +178,7 @@ class Bundle:
             raise StorageError(f"{path}: damaged ({error!r}). {_REMEDY}") from error
 
     def _feature_set(self) -> FeatureSet | None:
-        if self.description.input == "beats":
+        if self.description.input in ("beats", "strips"):
             return None
         settings: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value
@@ -268,6 +272,8 @@ class Bundle:
         """The rows that the graph scores for a record."""
         if self.feature_set is not None:
             return prepared.features(self.feature_set).values
+        if prepared.strips is not None:
+            return prepared.strips
         if self.description.preprocessing.beats == "median":
             return prepared.median_beat()[None]
         return prepared.beats()

@@ -11,11 +11,29 @@ from mi_dl.import_paths import ClassPath
 from mi_dl.models.network import NetworkSettings, NetworkShape
 
 
+def check_logits(name: str, network: nn.Module, shape: NetworkShape, advice: str = "") -> None:
+    """Leaves the network in eval mode."""
+    inputs = torch.zeros(3, *shape.inputs)
+    contract = (
+        f"It must map {tuple(inputs.shape)} to logits of {(len(inputs), shape.classes)}, "
+        f"where the first axis is the batch.{advice}"
+    )
+    try:
+        with torch.no_grad():
+            logits = network.eval()(inputs)
+    except Exception as error:  # the network is the user's and may raise anything
+        raise UsageError(f"{name} failed with {error!r}. {contract}") from error
+    found = tuple(logits.shape) if isinstance(logits, torch.Tensor) else type(logits).__name__
+    if found != (len(inputs), shape.classes):
+        raise UsageError(f"{name} returned a result of {found}. {contract}")
+
+
 @dataclass(frozen=True)
 class ImportedSettings(NetworkSettings):
     """The class `name` is called with (input_shape, n_classes, **init_args)."""
 
     takes_features: ClassVar[bool] = True
+    takes_strips: ClassVar[bool] = True
 
     name: str  # type: ignore[misc]
     init_args: dict[str, Any] = field(default_factory=dict)
@@ -23,19 +41,7 @@ class ImportedSettings(NetworkSettings):
     def build(self, shape: NetworkShape) -> nn.Module:
         network = ClassPath(self.name, self.init_args).build(nn.Module, shape.inputs, shape.classes)
         # A first pass also gives lazy layers their weights.
-        inputs = torch.zeros(3, *shape.inputs)
-        contract = (
-            f"It must map {tuple(inputs.shape)} to logits of {(len(inputs), shape.classes)}, "
-            "where the first axis is the batch."
-        )
-        try:
-            with torch.no_grad():
-                logits = network.eval()(inputs)
-        except Exception as error:  # the network is the user's and may raise anything
-            raise UsageError(f"{self.name} failed with {error!r}. {contract}") from error
-        found = tuple(logits.shape) if isinstance(logits, torch.Tensor) else type(logits).__name__
-        if found != (len(inputs), shape.classes):
-            raise UsageError(f"{self.name} returned a result of {found}. {contract}")
+        check_logits(self.name, network, shape)
         return network.train()
 
     def head_names(self, shape: NetworkShape) -> tuple[str, ...]:

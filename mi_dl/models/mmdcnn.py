@@ -18,6 +18,7 @@ class MMDCNNSettings(NetworkSettings):
 
     name: ClassVar[str] = "mmdcnn"
     has_side_head: ClassVar[bool] = True
+    takes_strips: ClassVar[bool] = True
 
     dense: tuple[int, ...] = (2000, 700, 50)
 
@@ -69,8 +70,3 @@ class MMDCNN(Network):
     def embed(self, inputs: Tensor) -> Tensor:
         maps = self.convolutions(inputs[:, :, None].contiguous(memory_format=torch.channels_last))
         return self.dense(maps.permute(0, 2, 3, 1).flatten(1))
-
-    def member_logits(self, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
-        embedding = self.embed(inputs)
-        side = self.side_head(embedding)[:, None] if self.side_head else None
-        return self.head(embedding)[:, None], side

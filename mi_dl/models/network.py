@@ -41,12 +41,28 @@ class Network(nn.Module):
         """(batch, embedding_size): what the head sees."""
         raise NotImplementedError
 
-    def forward(self, inputs: Tensor) -> Tensor:
+    def logits(self, inputs: Tensor) -> Tensor:
         return self.head(self.embed(inputs))
 
     def member_logits(self, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
-        """For training: (batch, members, classes), and the same for any side task."""
-        return self(inputs)[:, None], None
+        """(batch, members, classes), and the same for any side task."""
+        embedding, side_head = self.embed(inputs), getattr(self, "side_head", None)
+        side = side_head(embedding)[:, None] if side_head else None
+        return self.head(embedding)[:, None], side
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if not self.training:
+            return self.logits(inputs)
+        members, side = self.member_logits(inputs)
+        logits: Any = members.mean(dim=1)
+        # On the result itself, they reach the loss through any wrapper that passes the result on.
+        logits.members_and_side = members, side
+        return logits
+
+
+def members_and_side(logits: Tensor) -> tuple[Tensor, Tensor | None]:
+    """What any network's `logits` are the mean of, and the logits of its side task, if any."""
+    return getattr(logits, "members_and_side", None) or (logits[:, None], None)
 
 
 class WithSideLogits(nn.Module):
@@ -90,6 +106,7 @@ class NetworkSettings(ABC):
     name: ClassVar[str]
     takes_tensors: ClassVar[bool] = True
     takes_features: ClassVar[bool] = False
+    takes_strips: ClassVar[bool] = False
     has_side_head: ClassVar[bool] = False
 
     @abstractmethod

@@ -1,5 +1,8 @@
 """The models by name."""
 
+from dataclasses import fields
+from typing import Any
+
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.import_paths import is_import_path
 from mi_dl.models.classical import Knn, Svm
@@ -8,13 +11,19 @@ from mi_dl.models.mlp import MLP, MLPSettings
 from mi_dl.models.mmdcnn import MMDCNN, MMDCNNSettings
 from mi_dl.models.network import Network, NetworkSettings
 from mi_dl.models.resnet import ResNet, ResNetSettings
+from mi_dl.models.strip_resnet import StripResNet, StripResNetSettings
 
 ModelSettings = NetworkSettings | Knn | Svm
 
-_ALL: tuple[type[ModelSettings], ...] = (MMDCNNSettings, ResNetSettings, MLPSettings, Knn, Svm)
-MODELS = {model.name: model for model in _ALL}
+_SETTINGS: dict[type, Any] = {
+    MMDCNN: MMDCNNSettings,
+    ResNet: ResNetSettings,
+    StripResNet: StripResNetSettings,
+    MLP: MLPSettings,
+}
+MODELS: dict[str, type[ModelSettings]] = {one.name: one for one in (*_SETTINGS.values(), Knn, Svm)}
 # The classes that a checkpoint may name.
-NETWORKS: dict[str, type[Network]] = {"MMDCNN": MMDCNN, "ResNet": ResNet, "MLP": MLP}
+NETWORKS: dict[str, type[Network]] = {network.__name__: network for network in _SETTINGS}
 
 
 def model_class(name: str) -> type[ModelSettings]:
@@ -26,3 +35,11 @@ def model_class(name: str) -> type[ModelSettings]:
             "own as module.Class."
         )
     return MODELS[name]
+
+
+def settings_of(network: object) -> dict[str, Any] | None:
+    """The section `model` of a config that builds this network; None unless it is one of ours."""
+    if (settings := _SETTINGS.get(type(network))) is None:
+        return None
+    arguments = vars(network)["arguments"]
+    return {"name": settings.name} | {one.name: arguments[one.name] for one in fields(settings)}

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from mi_dl.dsp.beats import BEAT_LENGTH, SAMPLES_BEFORE
 from mi_dl.errors import UsageError
+from mi_dl.models.layers import MeanAndMax, convolution, in_fast_layout, in_safe_layout
 from mi_dl.models.network import Network, NetworkSettings, NetworkShape
 
 # The PQ segment, in ms from the R peak: the level that Q waves and ST shifts are read against.
@@ -18,22 +19,6 @@ _PQ_SEGMENT = (-88, -56)
 # Keeps a nearly flat lead from being scaled up into noise.
 _SMALL_MILLIVOLTS = 0.1
 _LEAD_HIDDEN, _LEAD_FEATURES, _HIDDEN = 16, 12, 128
-# There, BatchNorm's backward pass is wrong on channels-last input (PyTorch issue 175189).
-_NO_CHANNELS_LAST = ("mps",)
-
-
-def _in_safe_layout(maps: Tensor) -> Tensor:
-    if maps.device.type in _NO_CHANNELS_LAST:
-        return maps.clone(memory_format=torch.contiguous_format)
-    return maps
-
-
-def _convolution(before: int, after: int, kernel: int, stride: int = 1) -> nn.Sequential:
-    # 2-D with a kernel of height 1, for the channels-last layout that bfloat16 is fast in.
-    return nn.Sequential(
-        nn.Conv2d(before, after, (1, kernel), (1, stride), (0, kernel // 2), bias=False),
-        nn.BatchNorm2d(after),
-    )
 
 
 class _Block(nn.Module):
@@ -41,17 +26,12 @@ class _Block(nn.Module):
 
     def __init__(self, before: int, after: int, kernel: int) -> None:
         super().__init__()
-        self.first = _convolution(before, after, kernel, stride=2)
-        self.second = _convolution(after, after, kernel)
-        self.shortcut = _convolution(before, after, 1, stride=2)
+        self.first = convolution(before, after, kernel, stride=2)
+        self.second = convolution(after, after, kernel)
+        self.shortcut = convolution(before, after, 1, stride=2)
 
     def forward(self, maps: Tensor) -> Tensor:
         return (self.second(self.first(maps).relu()) + self.shortcut(maps)).relu()
-
-
-class _MeanAndMax(nn.Module):
-    def forward(self, maps: Tensor) -> Tensor:
-        return torch.cat([maps.mean(dim=(2, 3)), maps.amax(dim=(2, 3))], dim=1)
 
 
 class _LeadEncoder(nn.Module):
@@ -67,8 +47,8 @@ class _LeadEncoder(nn.Module):
         if extra_leads:
             self.directions = nn.Parameter(functional.normalize(torch.randn(extra_leads, leads)))
         self.filters = nn.Sequential(
-            *(_convolution(2 * bands, _LEAD_HIDDEN, 7, stride=2), nn.ReLU()),
-            *(_convolution(_LEAD_HIDDEN, _LEAD_FEATURES, 3), nn.ReLU()),
+            *(convolution(2 * bands, _LEAD_HIDDEN, 7, stride=2), nn.ReLU()),
+            *(convolution(_LEAD_HIDDEN, _LEAD_FEATURES, 3), nn.ReLU()),
         )
 
     def forward(self, leads: Tensor) -> Tensor:
@@ -77,17 +57,16 @@ class _LeadEncoder(nn.Module):
             leads = torch.cat([leads, extra], dim=1)
         peak = leads.sum(dim=2, keepdim=True).abs().amax(dim=3, keepdim=True)
         both = torch.cat([leads, 0.5 * leads / (peak + _SMALL_MILLIVOLTS)], dim=2)
-        rows = both.transpose(1, 2).contiguous(memory_format=torch.channels_last)
-        maps = self.filters(_in_safe_layout(rows))
-        return _in_safe_layout(maps.permute(0, 3, 2, 1).flatten(2).transpose(1, 2)[:, :, None])
+        maps = self.filters(in_fast_layout(both.transpose(1, 2)))
+        return in_safe_layout(maps.permute(0, 3, 2, 1).flatten(2).transpose(1, 2)[:, :, None])
 
 
 def _member(leads: int, bands: int, settings: "ResNetSettings") -> nn.Sequential:
     widths, channels = settings.widths, (leads + settings.extra_leads) * _LEAD_FEATURES
     layers = nn.Sequential(_LeadEncoder(leads, bands, settings.extra_leads))
-    layers.extend([_convolution(channels, widths[0], 1), nn.ReLU()])
+    layers.extend([convolution(channels, widths[0], 1), nn.ReLU()])
     layers.extend(_Block(before, after, settings.kernel) for before, after in pairwise(widths))
-    layers.extend([_MeanAndMax(), nn.Dropout(settings.dropout)])
+    layers.extend([MeanAndMax(), nn.Dropout(settings.dropout)])
     return layers.extend([nn.Linear(2 * widths[-1], _HIDDEN), nn.ReLU()])
 
 
@@ -137,7 +116,7 @@ class ResNet(Network):
         side = _apply_each(self.side_head, embeddings) if self.side_head else None
         return _apply_each(self.head, embeddings), side
 
-    def forward(self, inputs: Tensor) -> Tensor:
+    def logits(self, inputs: Tensor) -> Tensor:
         return _apply_each(self.head, self._embeddings(inputs)).mean(dim=1)
 
 

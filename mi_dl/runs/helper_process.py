@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+from mi_dl.allocator import reuse_freed_memory
 from mi_dl.errors import MiDlError
 from mi_dl.quick_import import import_quickly
 
@@ -16,6 +17,7 @@ def main() -> None:
     from mi_dl.runs.pipeline import train_run
     from mi_dl.runs.reevaluation import evaluate_target
 
+    reuse_freed_memory()
     job = json.load(sys.stdin)
     command, out = job.pop("command"), Path(job.pop("out"))
     try:

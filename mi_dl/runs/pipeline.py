@@ -12,37 +12,40 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from mi_dl.allocator import reuse_freed_memory
 from mi_dl.batches.prepared_cohort import (
     PreparedCohort,
     label_fingerprints,
     open_cohort,
     prepare_cohort,
-    seen_patients,
     with_injuries,
 )
+from mi_dl.batches.seen_patients import seen_patients
 from mi_dl.batches.splits import ROLE_NAMES, TEST
 from mi_dl.batches.targets import class_names
-from mi_dl.batches.task import network_shape
-from mi_dl.config.loading import load_config
+from mi_dl.batches.task import Task, network_shape
+from mi_dl.config.loading import ConfigSource, load_config
 from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
-from mi_dl.export.model_folder import export_run, save_data_traces
+from mi_dl.export.model_folder import data_traces, export_run
 from mi_dl.export.network_check import check_network
 from mi_dl.features.base import FeatureSet
 from mi_dl.inference.bundle import MODEL_IN_RUN
 from mi_dl.models.imported import ImportedSettings
+from mi_dl.models.network import NetworkSettings
+from mi_dl.progress import progress_in_notebook
 from mi_dl.runs.results import write_account, write_split
 from mi_dl.runs.scoring import score_run, validate_run
-from mi_dl.storage import writing
+from mi_dl.storage import write_bytes, writing
+from mi_dl.training.callbacks import random_state_kept
 from mi_dl.training.cluster import Cluster, join_cluster
 from mi_dl.training.fine_tuning import StartingPoint, starting_point
-from mi_dl.training.fitting import Job, fit_stage, own_callbacks_and_loggers
+from mi_dl.training.fitting import Job, fit_stage
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.hardware import device_name, versions
 from mi_dl.training.launch import find_launch
-from mi_dl.training.lead_set_calibration import complete_validation_rows, fit_lead_sets
+from mi_dl.training.lead_set_calibration import complete_validation_rows, with_lead_sets
 from mi_dl.training.library_warnings import quiet_libraries
+from mi_dl.training.own_parts import check_own_parts
 from mi_dl.training.run_folder import Run, RunFacts
 from mi_dl.training.stopping import Stopped, StopSignals, stop_signals
 
@@ -54,7 +57,9 @@ def _warnings(prepared: PreparedCohort, start: StartingPoint) -> tuple[str, ...]
     tested = {
         entry.patient for fold in prepared.split.folds for entry in prepared.entries_of(fold, TEST)
     }
-    if known := tested & seen_patients(prepared.cohort, prepared.digests, start.seen):
+    if known := tested & seen_patients(
+        prepared.cohort, prepared.digests, start.seen, start.seen_by
+    ):
         warnings.append(
             f"The model that was fine-tuned had already seen {len(known)} of the {len(tested)} "
             "test patients, so the figures overstate what it does on new patients."
@@ -76,15 +81,15 @@ def _log_split(prepared: PreparedCohort) -> None:
 
 def _check_own_code(config: Config) -> None:
     """A mistake in it should show now, and not after the data or a whole stage."""
-    own_callbacks_and_loggers(config.trainer)
-    if not isinstance(config.model, ImportedSettings):
-        return
     for stage in config.stage_names(config.data.site_names):
+        classes = class_names(stage, config.data.site_names)
+        check_own_parts(config.trainer, stage, len(classes))
+        if not isinstance(config.model, ImportedSettings):
+            continue
         columns = 0
         if isinstance(config.features, FeatureSet):
             columns = len(config.features.columns(stage, config.preprocess.leads))
             columns = min(columns, config.selection.keep(stage) or columns)
-        classes = class_names(stage, config.data.site_names)
         check_network(config.model, network_shape(config, columns, len(classes)))
 
 
@@ -93,13 +98,23 @@ def _fit_fold(job: Job, fold: int) -> None:
     fitted = [fit_stage(job, fold, stage) for stage in run.stages]
     if not any(fitted) and cluster.on_main(lambda: run.is_calibrated(fold)):
         return
-    model = FoldModel(run, fold, str(cluster.device))
-    calibration = model.calibrate(job.prepared, cluster)
-    if job.config.preprocess.any_leads:
-        table = fit_lead_sets(model, job.prepared, cluster)
-        cluster.on_main(lambda: run.save_lead_sets(fold, table))
-    cluster.on_main(lambda: save_data_traces(run, fold, job.prepared, job.start.seen))
-    cluster.on_main(lambda: run.save_calibration(fold, calibration))
+    prepared, weights = job.prepared, None
+    if prepared.sites and isinstance(job.config.model, NetworkSettings):
+        weights = Task(job.config, prepared, fold, run.stages[-1]).class_weights[
+            -len(prepared.sites) :
+        ]
+    model = FoldModel.uncalibrated(run, fold, str(cluster.device))
+    model = with_lead_sets(model.with_calibration(prepared, cluster, weights), prepared, cluster)
+
+    def save() -> None:
+        assert model.calibration is not None
+        if model.lead_sets:
+            run.save_lead_sets(fold, model.lead_sets)
+        for name, content in data_traces(prepared, fold, job.start.seen).items():
+            write_bytes(run.fold_folder(fold) / name, content)
+        run.save_calibration(fold, model.calibration)
+
+    cluster.on_main(save)
 
 
 def _announce(cluster: Cluster) -> dict[str, Any]:
@@ -139,7 +154,8 @@ def _begin(
         complete_validation_rows(prepared, fold)  # refuses now what would fail after training
     prepared = with_injuries(config, prepared, str(cluster.device))
     folds = len(prepared.split.folds)
-    facts = RunFacts(prepared.preprocessing, prepared.sites, folds, _warnings(prepared, start))
+    warnings = _warnings(prepared, start)
+    facts = RunFacts(prepared.preprocessing, prepared.sites, folds, warnings, True, start.seen_by)
     _log_split(prepared)
     for warning in facts.warnings:
         logger.warning("%s", warning)
@@ -189,7 +205,6 @@ def train_run(
 def _train(
     config: Config, out: Path, resume: bool, test: bool, signals: StopSignals
 ) -> dict[str, Any] | None:
-    reuse_freed_memory()
     trial = config.trainer.fast_dev_run
     if config.trainer.devices not in ("auto", 1) and any(
         path.startswith("__main__.") for path in config.import_paths()
@@ -198,6 +213,7 @@ def _train(
     request = {"config": config.to_dict(), "out": str(out), "resume": resume, "test": test}
     with quiet_libraries(), ExitStack() as held:
         cluster = held.enter_context(join_cluster(config.trainer, {"command": "train", **request}))
+        held.enter_context(random_state_kept(cluster.device))
         folder = cluster.on_main(lambda: _scratch_folder(out, held)) if trial else out
         # A stored config is used only once it has proved equal to this one.
         run = Run(folder, trust_code=True)
@@ -220,7 +236,7 @@ def _train(
 
 
 def train(
-    config: str | Path,
+    config: ConfigSource,
     out: str | Path,
     settings: Mapping[str, Any] | None = None,
     *,
@@ -234,4 +250,5 @@ def train(
     With `test=False` the test set is left unscored until the run is resumed, and the result holds
     only the `validation` figures and the `history`.
     """
-    return train_run(load_config(config, settings), Path(out), resume, test)
+    with progress_in_notebook():
+        return train_run(load_config(config, settings), Path(out), resume, test)

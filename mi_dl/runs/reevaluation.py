@@ -13,8 +13,8 @@ from mi_dl.batches.prepared_cohort import (
     label_fingerprints,
     open_cohort,
     prepare_cohort,
-    seen_patients,
 )
+from mi_dl.batches.seen_patients import seen_patients
 from mi_dl.batches.splits import fingerprint_tests
 from mi_dl.config.loading import build_section
 from mi_dl.datasets.cohort import Cohort
@@ -67,7 +67,7 @@ def _evaluate_model(
 ) -> dict[str, Any]:
     description, warnings = bundle.description, []
     bundle.check()
-    seen = seen_patients(cohort, digests, bundle.seen)
+    seen = seen_patients(cohort, digests, bundle.seen, description.seen_by)
     if include_seen and seen:
         warnings.append(
             f"The model saw {len(seen)} of these patients in training or calibration, so the "

@@ -33,7 +33,7 @@ def _site_notes(prepared: PreparedCohort) -> list[str]:
 
 def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[str, Any]:
     """The part of metrics.json that no test record has a share in."""
-    scores = FoldModel(run, 1, str(cluster.device)).scores(prepared, VALIDATION, cluster)
+    scores = FoldModel.of_run(run, 1, str(cluster.device)).scores(prepared, VALIDATION, cluster)
     evaluation = Evaluation(
         prepared.copies.with_patients_joined(prepared.cohort.entries), prepared.sites
     )
@@ -54,7 +54,7 @@ def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[s
 
 def score_run(run: Run, prepared: PreparedCohort, cluster: Cluster, out: Path) -> dict[str, Any]:
     """Score each fold's test set with that fold's weights, and write the results into `out`."""
-    models = (FoldModel(run, fold, str(cluster.device)) for fold in prepared.split.folds)
+    models = (FoldModel.of_run(run, fold, str(cluster.device)) for fold in prepared.split.folds)
     test = Scores.concatenate([model.scores(prepared, TEST, cluster) for model in models])
     beats = [prepared.rows.notes[index].beats for index in np.unique(test.record)]
     about = validate_run(run, prepared, cluster) | {

@@ -1,6 +1,8 @@
 """What `mi-dl train` adds to a Trainer: seeds, checkpoints and stopping."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,22 @@ from mi_dl.training.cluster import Cluster, from_every_device
 from mi_dl.training.stopping import Stopped, StopSignals
 
 
-def seed_torch(*parts: int) -> None:
-    torch.manual_seed(int(np.random.SeedSequence(parts).generate_state(1)[0]))
+def seed_torch(device: torch.device, *parts: int) -> None:
+    """The generators of the CPU and of `device`. Those of other GPUs are the caller's."""
+    seed = int(np.random.SeedSequence(parts).generate_state(1)[0])
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        getattr(torch, device.type).manual_seed(seed)
+
+
+@contextmanager
+def random_state_kept(device: torch.device) -> Iterator[None]:
+    before = {module: module.get_rng_state() for module in _generators(device).values()}
+    try:
+        yield
+    finally:
+        for module, state in before.items():
+            module.set_rng_state(state)
 
 
 def _generators(device: torch.device) -> dict[str, Any]:
@@ -39,7 +55,8 @@ class Repeatable(Callback):
         self._resumed: list[dict[str, torch.Tensor]] | None = None
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        seed_torch(self._seed, self._fold, trainer.current_epoch, trainer.global_rank)
+        place = self._fold, trainer.current_epoch, trainer.global_rank
+        seed_torch(pl_module.device, self._seed, *place)
         self._within_epoch = True
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -2,6 +2,7 @@
 
 import pickle
 import zipfile
+from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,12 @@ from pytorch_lightning.plugins.io import CheckpointIO
 from torch import nn
 
 from mi_dl.errors import StorageError
-from mi_dl.models.network import Network
 from mi_dl.models.registry import NETWORKS
 from mi_dl.storage import atomic_file, check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LAST, BEST = "last.ckpt", "best.ckpt"
-_PREFIX = "network."
+_PREFIX, _LOSS, _COMPILED = "network.", "_own_loss.", "_orig_mod."
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -43,7 +43,22 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def network_weights(checkpoint: Mapping[str, Any]) -> dict[str, torch.Tensor]:
-    return {name.removeprefix(_PREFIX): value for name, value in checkpoint["state_dict"].items()}
+    stored = checkpoint["state_dict"].items()
+    return {name.removeprefix(_PREFIX): value for name, value in stored if name.startswith(_PREFIX)}
+
+
+def fitted_to(own: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
+    """`stored` under the names of `own`, whichever of the two was compiled or has a loss."""
+    names = {name.replace(_COMPILED, ""): name for name in own}
+    renamed = {names.get(name.replace(_COMPILED, ""), name): v for name, v in stored.items()}
+    fitted = OrderedDict({name: value for name, value in own.items() if name.startswith(_LOSS)})
+    fitted |= {name: v for name, v in renamed.items() if name in own or not name.startswith(_LOSS)}
+    fitted._metadata = getattr(stored, "_metadata", None)  # type: ignore[attr-defined]
+    return fitted
+
+
+def uncompiled(network: nn.Module) -> nn.Module:
+    return getattr(network, _COMPILED.rstrip("."), network)
 
 
 def is_final(checkpoint: dict[str, Any]) -> bool:
@@ -53,7 +68,8 @@ def is_final(checkpoint: dict[str, Any]) -> bool:
 
 def describe_network(network: nn.Module) -> dict[str, Any]:
     """The class's name and, for one of ours, what rebuilds it."""
-    ours = isinstance(network, Network) and type(network) in NETWORKS.values()
+    network = uncompiled(network)
+    ours = type(network) in NETWORKS.values()
     return {"class": type(network).__name__, "arguments": network.arguments if ours else None}
 
 

@@ -131,6 +131,8 @@ def join_cluster(settings: TrainerSettings, job: Mapping[str, Any]) -> Iterator[
             ending.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.ERROR)
         device = choose_device(settings, launch)
+        if device.type == "cuda":
+            ending.enter_context(torch.cuda.device(device))
         group = ending.enter_context(joined(launch, device, job)) if launch.size > 1 else None
         try:
             yield Cluster(

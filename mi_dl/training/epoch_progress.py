@@ -48,7 +48,7 @@ class EpochProgress(Checkpoint):
         left = (epochs - figures["epoch"]) * trainer.num_training_batches * seconds_a_step
         shown = [name for name in self._shown if figures.get(name) is not None]
         parts = [f"{name.replace('_', ' ')} {figures[name]:.3f}" for name in shown]
-        parts += [f"{speed:,.0f} rows/s", f"{timedelta(seconds=round(left))} left in this stage"]
+        parts += [f"{speed:,.0f} samples/s", f"{timedelta(seconds=round(left))} left in this stage"]
         logger.info("%s epoch %d/%d  %s", self._label, figures["epoch"], epochs, "  ".join(parts))
 
     def on_exception(self, *arguments: Any, **named: Any) -> None:

@@ -30,6 +30,7 @@ class StartingPoint:
     seen: np.ndarray = field(default_factory=lambda: np.empty(0, "<u8"))
     sites: tuple[str, ...] = ()
     findings: tuple[str, ...] = ()
+    seen_by: str = "files"
 
 
 def _check_fit(source: Bundle, config: Config) -> None:
@@ -63,6 +64,5 @@ def starting_point(config: Config) -> StartingPoint:
     weights = exported_weights(source)
     if ("joint" in weights) != (config.stages == "single"):
         raise UsageError(f"{source.folder}: has another number of stages. Set --stages to match.")
-    return StartingPoint(
-        weights, source.seen, source.description.sites, source.description.findings
-    )
+    about = source.description
+    return StartingPoint(weights, source.seen, about.sites, about.findings, about.seen_by)

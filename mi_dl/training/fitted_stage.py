@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from mi_dl.batches.task import take_columns
+from mi_dl.batches.stored_inputs import take_columns
 from mi_dl.errors import StorageError
 from mi_dl.features.base import Stage
 from mi_dl.inference.bundle import open_session

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelSummary, ProgressBar
-from pytorch_lightning.loggers import Logger, TensorBoardLogger
+from pytorch_lightning.loggers import TensorBoardLogger
 from torch import nn
 
 from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.task import Task
-from mi_dl.config.settings import Config, TrainerSettings
+from mi_dl.config.settings import Config
 from mi_dl.errors import MiDlError, StorageError
 from mi_dl.features.base import Stage
 from mi_dl.models.classical import Knn, Svm
@@ -35,6 +35,7 @@ from mi_dl.training.epoch_progress import EpochProgress
 from mi_dl.training.fine_tuning import StartingPoint
 from mi_dl.training.hardware import is_out_of_memory
 from mi_dl.training.module import StageModule
+from mi_dl.training.own_parts import module_arguments, own_callbacks_and_loggers
 from mi_dl.training.run_folder import CLASSIFIER, Run
 from mi_dl.training.stopping import StopSignals
 from mi_dl.training.stored_networks import Weights, kept_checkpoint
@@ -52,12 +53,6 @@ class Job:
     cluster: Cluster
     start: StartingPoint
     signals: StopSignals
-
-
-def own_callbacks_and_loggers(settings: TrainerSettings) -> tuple[list[Callback], list[Logger]]:
-    """New ones, so that no stage or fold inherits the state of another."""
-    callbacks = [path.build(Callback) for path in settings.callbacks]
-    return callbacks, [path.build(Logger) for path in settings.loggers]  # type: ignore[type-abstract]
 
 
 def _without(weights: Weights, heads: tuple[str, ...]) -> dict[str, Any]:
@@ -94,7 +89,7 @@ def _carry_findings_over(network: nn.Module, start: StartingPoint, task: Task) -
 
 
 def _new_network(job: Job, task: Task, model: NetworkSettings) -> nn.Module:
-    seed_torch(job.config.trainer.seed, task.fold, task.targets.shape[1])
+    seed_torch(job.cluster.device, job.config.trainer.seed, task.fold, task.targets.shape[1])
     network = model.build(task.network_shape)
     if weights := _starting_weights(job, task, model):
         heads = model.head_names(task.network_shape)
@@ -155,15 +150,7 @@ def _fit_network(job: Job, data: BeatDataModule, model: NetworkSettings) -> list
     stored = job.cluster.on_main(lambda: _stored_progress(job, task))
     if stored and stored[1]:
         return stored[0]
-    module = StageModule(
-        _new_network(job, task, model),
-        settings.peak_rate(task.stage),
-        settings.weight_decay,
-        settings.schedule,
-        settings.side_task,
-        settings.site_task if task.stage == "detection" else 0,
-        settings.finding_task,
-    )
+    module = StageModule(_new_network(job, task, model), **module_arguments(settings, task.stage))
     board = TensorBoardLogger(
         job.run.folder / "tensorboard", f"fold-{task.fold}", task.stage, default_hp_metric=False
     )
@@ -220,7 +207,7 @@ def fit_stage(job: Job, fold: int, stage: Stage) -> bool:
     artefact = LAST if isinstance(model, NetworkSettings) else CLASSIFIER
     if cluster.on_main(lambda: run.has_finished(fold, stage, artefact)):
         return False
-    data = BeatDataModule(job.config, stage, fold, job.prepared)
+    data = BeatDataModule._of_run(Task(job.config, job.prepared, fold, stage))
     done: dict[str, Any] = {"columns": data.task.columns}
     if isinstance(model, NetworkSettings):
         if stage != "localization":

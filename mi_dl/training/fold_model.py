@@ -1,6 +1,8 @@
 """The fitted stages of one fold, taken together."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import expit, logsumexp
@@ -8,15 +10,16 @@ from scipy.special import expit, logsumexp
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import TRAIN, VALIDATION
 from mi_dl.batches.targets import stage_targets
-from mi_dl.batches.task import Task
+from mi_dl.config.settings import Config
 from mi_dl.datasets.findings import finding_labels
 from mi_dl.evaluation.calibration import Calibration, fit_calibration, fit_scales_and_biases
+from mi_dl.evaluation.lead_set_table import LeadSetTable
 from mi_dl.evaluation.scores import Scores, site_indices
-from mi_dl.models.network import NetworkSettings
+from mi_dl.features.base import Stage
 from mi_dl.records.lead_sets import set_numbers
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.training.cluster import Cluster
-from mi_dl.training.fitted_stage import open_stage
+from mi_dl.training.fitted_stage import FittedClassifier, FittedNetwork, open_stage
 from mi_dl.training.run_folder import Run
 
 SCORING_BATCH = 256
@@ -38,15 +41,31 @@ class Calibrated:
     thresholds: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
 class FoldModel:
-    def __init__(self, run: Run, fold: int, device: str = "cpu") -> None:
-        self.run, self.fold = run, fold
-        self.stages = {stage: open_stage(run, fold, stage, device) for stage in run.stages}
-        self.findings = tuple(run.finished_stage(fold, run.stages[0])["findings"])
+    """`findings` follow the classes in the first stage's logits. `lead_sets` is for any leads."""
+
+    config: Config
+    fold: int
+    stages: Mapping[Stage, FittedNetwork | FittedClassifier]
+    findings: tuple[str, ...]
+    calibration: Calibration | None = None
+    lead_sets: LeadSetTable | None = None
+
+    @classmethod
+    def uncalibrated(cls, run: Run, fold: int, device: str = "cpu") -> Self:
+        stages = {stage: open_stage(run, fold, stage, device) for stage in run.stages}
+        findings = tuple(run.finished_stage(fold, run.stages[0])["findings"])
+        return cls(run.config, fold, stages, findings)
+
+    @classmethod
+    def of_run(cls, run: Run, fold: int, device: str = "cpu") -> Self:
+        model = cls.uncalibrated(run, fold, device)
+        return replace(model, calibration=run.calibration(fold), lead_sets=run.lead_sets(fold))
 
     def _first_stage(self, values: np.ndarray) -> list[np.ndarray]:
         """The log-odds of MI, the findings' logits, and the logits of the classes that are MI."""
-        logits = self.stages[self.run.stages[0]].logits(values)
+        logits = next(iter(self.stages.values())).logits(values)
         classes, findings = np.split(logits, [logits.shape[1] - len(self.findings)], axis=1)
         log_odds = logsumexp(classes[:, 1:], axis=1, keepdims=True) - classes[:, :1]
         return [log_odds, findings, classes[:, 1:]]
@@ -74,13 +93,10 @@ class FoldModel:
         values = prepared.rows.values
         return cluster.map_batches(lambda batch: self.logits(values[batch]), rows, SCORING_BATCH)
 
-    def _site_weights(self, prepared: PreparedCohort) -> np.ndarray | None:
-        if not (prepared.sites and isinstance(self.run.config.model, NetworkSettings)):
-            return None
-        task = Task(self.run.config, prepared, self.fold, self.run.stages[-1])
-        return task.class_weights[-len(prepared.sites) :]
-
-    def calibrate(self, prepared: PreparedCohort, cluster: Cluster) -> Calibration:
+    def with_calibration(
+        self, prepared: PreparedCohort, cluster: Cluster, site_weights: np.ndarray | None
+    ) -> Self:
+        """Fitted on the validation set. `site_weights` are those that the loss gave the sites."""
         rows, entries = prepared.rows_of(self.fold, VALIDATION), prepared.cohort.entries
         records = prepared.rows.records[rows]
         log_odds, findings, sites = self._parts(self._row_logits(prepared, rows, cluster))
@@ -92,16 +108,18 @@ class FoldModel:
             np.array([entry.mi for entry in entries]),
             site_indices(entries, prepared.sites),
             stage_targets(training, "localization", prepared.sites).sum(axis=0),
-            self.run.config.calibration,
-            self._site_weights(prepared),
+            self.config.calibration,
+            site_weights,
         )
         fitted = fit_scales_and_biases(findings, finding_labels(entries, self.findings)[records])
         pairs = map(tuple, fitted.tolist())
-        return replace(calibration, findings=dict(zip(self.findings, pairs, strict=True)))
+        calibration = replace(calibration, findings=dict(zip(self.findings, pairs, strict=True)))
+        return replace(self, calibration=calibration)
 
     def calibrated(self, logits: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Calibrated:
         """Turn the `logits` of `values[rows]` into probabilities."""
-        calibration, table = self.run.calibration(self.fold), self.run.lead_sets(self.fold)
+        calibration, table = self.calibration, self.lead_sets
+        assert calibration is not None
         log_odds, findings, sites = self._parts(logits)
         given_mi = calibration.site_probabilities(sites)
         if table is None or len(rows) == 0:

@@ -1,6 +1,7 @@
 """Calibrate a model for any leads: score the validation records with each set of leads in turn."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
@@ -36,7 +37,9 @@ def complete_validation_rows(prepared: PreparedCohort, fold: int) -> np.ndarray:
     return rows
 
 
-def fit_lead_sets(model: FoldModel, prepared: PreparedCohort, cluster: Cluster) -> LeadSetTable:
+def with_lead_sets(model: FoldModel, prepared: PreparedCohort, cluster: Cluster) -> FoldModel:
+    if not prepared.preprocessing.any_leads:
+        return model
     rows = complete_validation_rows(prepared, model.fold)
     values = prepared.rows.values[rows]
     entries = [prepared.cohort.entries[index] for index in prepared.rows.records[rows]]
@@ -60,6 +63,6 @@ def fit_lead_sets(model: FoldModel, prepared: PreparedCohort, cluster: Cluster) 
     for own in logits.reshape(SETS - 1, len(rows), -1):
         fitted = fit_scales_and_biases(own, labels).round(_DECIMALS)
         probability = expit(fitted[0, 0] * own[:, 0] + fitted[0, 1])
-        thresholds = choose_thresholds(probability, mi, model.run.config.calibration.sensitivity)
+        thresholds = choose_thresholds(probability, mi, model.config.calibration.sensitivity)
         table.append([round(auroc(mi, probability) or 0, _DECIMALS), *thresholds, *fitted.ravel()])
-    return LeadSetTable(model.findings, np.array([table[-1], *table]))
+    return replace(model, lead_sets=LeadSetTable(model.findings, np.array([table[-1], *table])))

@@ -11,6 +11,7 @@ _MESSAGES = (
     r".*isinstance\(treespec, LeafSpec\)",
     r".*were assigned during export",  # of any recurrent layer
     r".*`srun` command is available",
+    r".*does not have many workers",
     r".*GPU available but not used",
 )
 

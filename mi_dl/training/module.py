@@ -1,77 +1,85 @@
 """The LightningModule that trains any network for any stage."""
 
+import logging
 import math
 from pathlib import Path
 from typing import IO, Any, Literal, Self
 
 import torch
 from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities.data import extract_batch_size
+from pytorch_lightning.utilities.types import LRSchedulerConfig
 from torch import Tensor, nn
-from torch.nn import functional
 
 from mi_dl.argument_checks import check_choice, check_positive, check_range
 from mi_dl.batches.batch import Batch
-from mi_dl.batches.datamodule import BeatDataModule
-from mi_dl.errors import DataError, StorageError, UsageError
-from mi_dl.models.mlp import MLP
-from mi_dl.models.network import Network
-from mi_dl.training.checkpoints import FORMAT_VERSION, describe_network, read_checkpoint
+from mi_dl.errors import StorageError, UsageError
+from mi_dl.models.network import members_and_side
+from mi_dl.training import losses
+from mi_dl.training.checkpoints import (
+    FORMAT_VERSION,
+    describe_network,
+    fitted_to,
+    read_checkpoint,
+)
+from mi_dl.training.epoch_totals import batch_totals, epoch_figures, loss_only_totals
 from mi_dl.training.held_out_scores import HeldOutScores
+from mi_dl.training.losses import Loss, inputs_and_targets
+from mi_dl.training.scalers import fit_scalers
+from mi_dl.training.schedules import (
+    NEVER,
+    OneCycle,
+    OptimizerFactory,
+    SchedulerFactory,
+    scheduler_config,
+    set_peak_rate,
+)
 from mi_dl.training.stored_networks import network_for_checkpoint
 
-_WARM_UP_SHARE = 0.15
 _BY_RECORD_IN_VALIDATION = ("auroc", "kappa", "balanced_accuracy")
+_ADAMW_RATE = 1e-3
 
-
-def _one_cycle(progress: float) -> float:
-    """A linear rise, then a cosine to zero, as a factor on the learning rate."""
-    if progress < _WARM_UP_SHARE:
-        return progress / _WARM_UP_SHARE
-    return 0.5 + 0.5 * math.cos(math.pi * (progress - _WARM_UP_SHARE) / (1 - _WARM_UP_SHARE))
-
-
-def _cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
-    """Of each row, as the mean over the members of (batch, members, classes) logits."""
-    return -(targets[:, None] * logits.float().log_softmax(dim=-1)).sum(dim=-1).mean(dim=1)
-
-
-def _binary_cross_entropy(logits: Tensor, targets: Tensor) -> Tensor:
-    """The mean over (batch, members, labels) logits, where an unknown label counts as 0."""
-    said = targets[:, None].expand_as(logits)
-    return functional.binary_cross_entropy_with_logits(
-        logits, said.clamp(min=0), (said >= 0).float()
-    )
+logger = logging.getLogger(__name__)
 
 
 class StageModule(LightningModule):
-    """Trains `network`, any module from inputs to logits, on a `BeatDataModule`.
+    """Trains `network`, any module from inputs to logits, on batches of (inputs, targets).
 
     Args:
-        learning_rate, weight_decay: of AdamW.
-        schedule: "one-cycle" rises to `learning_rate` and falls to 0 by the Trainer's last epoch.
+        learning_rate: 0.001 by default. With `optimizer`, it replaces that one's own rate.
+        weight_decay: of AdamW.
+        schedule: "one-cycle" rises to the learning rate and falls to 0 by the Trainer's last epoch.
         side_task, site_task, finding_task: weights, for a network that has a side head.
+        loss: from (logits, targets) to a scalar, in place of the class-weighted cross-entropy.
+        optimizer: from the parameters to an Optimizer, in place of AdamW.
+        scheduler: from the optimizer to an LRScheduler, in place of `schedule`.
 
     Attributes:
         history: the figures of each finished epoch.
+        learned_class_weights: those that the loss has used, which calibration takes out again.
     """
 
     def __init__(
         self,
         network: nn.Module,
-        learning_rate: float = 1e-3,
+        learning_rate: float | None = None,
         weight_decay: float = 0.0,
         schedule: Literal["constant", "one-cycle"] = "constant",
         side_task: float = 0.0,
         site_task: float = 0.0,
         finding_task: float = 0.0,
+        *,
+        loss: nn.Module | Loss | None = None,
+        optimizer: OptimizerFactory | None = None,
+        scheduler: SchedulerFactory | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(network, nn.Module):
             raise UsageError(f"network must be an instance of torch.nn.Module, not {network!r}.")
-        check_positive("learning_rate", learning_rate)
+        own_parts = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
+        _check_own_parts(own_parts, weight_decay, schedule)
         check_choice("schedule", schedule, ("constant", "one-cycle"))
         numbers = {
-            "learning_rate": learning_rate,
             "weight_decay": weight_decay,
             "side_task": side_task,
             "site_task": site_task,
@@ -79,13 +87,21 @@ class StageModule(LightningModule):
         }
         for name, value in numbers.items():
             check_range(name, value, 0)
+        rate = None if optimizer else _ADAMW_RATE
+        if learning_rate is not None:
+            check_positive("learning_rate", rate := float(learning_rate))
         # Plain values only: NumPy's would keep a checkpoint from loading without pickle.
-        plain = {name: float(value) for name, value in numbers.items()}
-        self.save_hyperparameters(plain | {"schedule": str(schedule)}, ignore="network")
+        plain = {"learning_rate": rate} | {name: float(value) for name, value in numbers.items()}
+        plain_and_text = plain | {"schedule": str(schedule)}
+        self.save_hyperparameters(plain_and_text, ignore=["network", *own_parts])
         self.network = network
         self.history: list[dict[str, Any]] = []
-        # Loss, hits and rows. They stay on the device, so that no step waits for it.
+        self.learned_class_weights: Tensor | None = None
+        self._own_loss, self._own_optimizer, self._own_scheduler = loss, optimizer, scheduler
+        self._own_parts = [name for name, part in own_parts.items() if part is not None]
+        self._parts_left_behind: list[str] = []
         self._totals: dict[str, Tensor] = {}
+        self._counted_this_step = False
         self._scores = HeldOutScores()
         self._validation: dict[str, float | None] = {}
 
@@ -98,14 +114,17 @@ class StageModule(LightningModule):
         network: nn.Module | None = None,
         **options: Any,
     ) -> Self:
-        """As Lightning's, but never unpickling. Pass `network` unless it is of mi_dl.models."""
+        """As Lightning's, but never unpickling or importing.
+
+        Pass `network` unless it is of mi_dl.models, and any own loss, optimizer and scheduler.
+        """
         if not isinstance(checkpoint_path, str | Path):
             raise UsageError("load_from_checkpoint takes the checkpoint's path.")
         path = Path(checkpoint_path)
         checkpoint = read_checkpoint(path)
         if network is None:
             network = network_for_checkpoint(path, checkpoint)
-        options.update(weights_only=True, network=network)
+        options.update(weights_only=True, network=network, _instantiator=None)
         try:
             return super().load_from_checkpoint(path, map_location or "cpu", **options)
         except RuntimeError as error:
@@ -117,94 +136,106 @@ class StageModule(LightningModule):
     def forward(self, inputs: Tensor) -> Tensor:
         return self.network(inputs)
 
-    def setup(self, stage: str) -> None:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        training = stage == "fit" and isinstance(data, BeatDataModule)
-        if training and isinstance(self.network, MLP) and not self.network.has_scaler:
-            self.network.fit_scaler(torch.from_numpy(data.task.inputs(data.task.training_rows)))
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def _optimizer(self) -> torch.optim.Optimizer:
+        rate = self.hparams["learning_rate"]
+        if self._own_optimizer:
+            optimizer = self._own_optimizer(self.parameters())
+            if rate is not None:
+                set_peak_rate(optimizer, rate)
+            return optimizer
+        # Under mixed precision, Lightning cannot clip a fused optimizer's gradients.
+        clips = self._trainer is not None and self.trainer.gradient_clip_val
+        kernel: dict[str, Any] = {"foreach" if clips else "fused": True}
+        decay = self.hparams["weight_decay"]
         return torch.optim.AdamW(
-            self.parameters(),
-            self.hparams["learning_rate"],
-            weight_decay=self.hparams["weight_decay"],
-            # Under mixed precision, Lightning cannot clip a fused optimizer's gradients.
-            fused=not self.trainer.gradient_clip_val,
+            self.parameters(), rate or _ADAMW_RATE, weight_decay=decay, **kernel
         )
 
-    def _losses(self, part: str, logits: Tensor, batch: Batch) -> Tensor:
-        """Of each row, from (batch, members, classes) logits; counted towards `part`."""
-        targets = batch.targets
-        if logits.ndim != 3 or logits.shape[::2] != targets.shape:
-            raise UsageError(
-                f"{type(self.network).__name__} must return logits of shape "
-                f"{tuple(targets.shape)}, one for each class, not {tuple(logits[:, 0].shape)}."
-            )
-        losses = _cross_entropy(logits, targets * batch.class_weights)
-        chosen = logits.detach().mean(dim=1).argmax(dim=1, keepdim=True)
-        hits = (targets.gather(1, chosen)[:, 0] == targets.amax(dim=1)) * targets.sum(dim=1)
-        sums = torch.stack([losses.detach().sum(), hits.sum(), targets.sum()])
-        self._totals[part] = self._totals.get(part, 0) + sums * (not batch.filler)
-        return losses
+    def configure_optimizers(self) -> Any:
+        optimizer = self._optimizer()
+        if self._own_scheduler:
+            scheduler = self._own_scheduler(optimizer)
+        elif self.hparams["schedule"] == "one-cycle":
+            scheduler = OneCycle(optimizer, self.trainer, follows_module=True)
+        else:
+            return optimizer
+        return {"optimizer": optimizer, "lr_scheduler": scheduler_config(scheduler)}
 
-    def _take_totals(self, part: str) -> dict[str, float]:
-        totals = self.trainer.strategy.reduce(self._totals.pop(part), reduce_op="sum")
-        loss, hits, rows = totals.tolist()
-        if not math.isfinite(loss):
-            raise DataError(
-                f"Training diverged in epoch {self.current_epoch + 1}. Start a new run with a "
-                "lower trainer.learning_rate, or with trainer.precision 32-true."
+    def on_fit_start(self) -> None:
+        if left_behind := ", ".join(self._parts_left_behind):
+            logger.warning(
+                "The checkpoint was trained with its own %s, which it cannot hold. Pass that to "
+                "load_from_checkpoint again, or training goes on with the default.",
+                left_behind,
             )
-        return {f"{part}_loss": loss / rows, f"{part}_accuracy": hits / rows}
+        configs = self.trainer.lr_scheduler_configs
+        if self.hparams["schedule"] == "one-cycle" and not configs:  # a subclass's own optimizer
+            schedulers = (OneCycle(one, self.trainer) for one in self.trainer.optimizers)
+            configs += [LRSchedulerConfig(one, interval="step") for one in schedulers]
+
+    def _catch_up(self, batch_idx: int) -> None:
+        # A learning-rate finder or a resume may have changed the rate since the optimizer was made.
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(schedule := config.scheduler, OneCycle):
+                rate = self.hparams["learning_rate"] if schedule.follows_module else None
+                schedule.catch_up(batch_idx, rate)
+
+    def on_train_start(self) -> None:
+        fit_scalers(self.network, self.trainer)
+        done = self.trainer.fit_loop.batch_idx + 1  # of an epoch that is being resumed
+        self._catch_up(done if done < self.trainer.num_training_batches else 0)
+
+    def on_train_epoch_start(self) -> None:
+        self._catch_up(0)
+
+    def _count(self, part: str, totals: Tensor) -> None:
+        self._totals[part] = self._totals.get(part, 0) + totals
+
+    def _loss(self, part: str, batch: Any) -> Tensor:
+        """Also counts the batch towards `part`."""
+        inputs, given = inputs_and_targets(batch)
+        logits = self(inputs)
+        targets = losses.as_probabilities(given, logits, type(self.network).__name__)
+        members, side = members_and_side(logits)
+        if self._own_loss is None:
+            each = losses.weighted_cross_entropy(members, targets, batch)
+            loss, loss_sum = each.mean(), each.sum()
+        else:
+            loss = losses.own_loss(self._own_loss, members, given)
+            loss_sum = loss * len(targets)
+        is_filler = isinstance(batch, Batch) and batch.filler
+        self._count(part, batch_totals(loss_sum, logits, targets) * (not is_filler))
+        if part != "train":
+            self._scores.add(batch, targets, logits)
+        return loss if side is None else loss + losses.side_loss(side, batch, self.hparams)
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        loss = self._loss("train", batch)
+        self._counted_this_step = True
+        weighted = isinstance(batch, Batch) and self._own_loss is None
+        self.learned_class_weights = batch.class_weights if weighted else None
+        # Lightning reads whatever is meant for a bar after every step, and so waits for the GPU.
+        has_bar = self._trainer is not None and self.trainer.progress_bar_callback is not None
+        self.log("loss", loss, prog_bar=has_bar, batch_size=len(batch[1]))
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self._counted_this_step:
+            self._counted_this_step = False
+            return
+        # A subclass's own step. Lightning has divided its loss among the accumulated batches.
+        loss = outputs.get("loss") if isinstance(outputs, dict) else None
+        loss = None if loss is None else loss * self.trainer.accumulate_grad_batches
+        samples = len(batch.inputs) if isinstance(batch, Batch) else extract_batch_size(batch)
+        self._count("train", loss_only_totals(loss, samples, self.device))
+
+    def _take_totals(self, part: str) -> dict[str, float | None]:
+        totals = self.trainer.strategy.reduce(self._totals.pop(part), reduce_op="sum")
+        return epoch_figures(part, totals, self.current_epoch + 1)
 
     def _log_figures(self, figures: dict[str, Any]) -> None:
         numbers = {name: math.nan if value is None else value for name, value in figures.items()}
         self.log_dict(numbers, sync_dist=True)
-
-    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        if self.hparams["schedule"] == "one-cycle":
-            # Set from the epoch rather than by a scheduler's count of steps, which would be wrong
-            # after resuming on another number of devices.
-            epochs = self.current_epoch + (batch_idx + 0.5) / self.trainer.num_training_batches
-            if self.trainer.max_steps > 0:
-                progress = (self.global_step + 0.5) / self.trainer.max_steps
-            else:
-                progress = epochs / self._last_epoch()
-            rate = _one_cycle(progress) * self.hparams["learning_rate"]
-            self.trainer.optimizers[0].param_groups[0]["lr"] = rate
-
-    def _last_epoch(self) -> int:
-        if not self.trainer.max_epochs or self.trainer.max_epochs < 0:
-            raise UsageError("The one-cycle schedule needs the Trainer's max_epochs or max_steps.")
-        return self.trainer.max_epochs
-
-    def training_step(self, batch: Batch) -> Tensor:
-        if isinstance(self.network, Network):
-            logits, side = self.network.member_logits(batch.inputs)
-        else:
-            logits, side = self.network(batch.inputs)[:, None], None
-        loss = self._losses("train", logits, batch).mean()
-        if side is not None:
-            loss = loss + self._side_loss(side, batch)
-        self.log("loss", loss, prog_bar=True, batch_size=len(logits))
-        return loss
-
-    def _side_loss(self, side: Tensor, batch: Batch) -> Tensor:
-        """`side` holds the sites' logits, then the findings', then the statements'."""
-        loss = 0 * side.sum()  # under DDP every weight must get a gradient
-        tasks = {
-            "site_task": batch.sites,
-            "finding_task": batch.findings,
-            "side_task": batch.statements,
-        }
-        if not any(self.hparams[name] for name in tasks):
-            return loss
-        parts = side.float().split([targets.shape[1] for targets in tasks.values()], dim=-1)
-        for (name, targets), logits in zip(tasks.items(), parts, strict=True):
-            if targets.shape[1] and self.hparams[name]:
-                of = _cross_entropy if name == "site_task" else _binary_cross_entropy
-                loss = loss + self.hparams[name] * of(logits, targets).mean()
-        return loss
 
     def on_train_epoch_end(self) -> None:
         if "train" not in self._totals:  # resumed from a checkpoint of the epoch's very end
@@ -213,54 +244,83 @@ class StageModule(LightningModule):
         self._log_figures(figures)
         self.history.append({"epoch": self.current_epoch + 1, **figures, **self._validation})
         self._validation = {}
+        for config in self.trainer.lr_scheduler_configs:
+            if config.frequency == NEVER:
+                self._step_on_plateau(config.scheduler, str(config.monitor))
 
-    def _score(self, batch: Batch) -> Tensor:
-        logits = self.network(batch.inputs)
-        if not batch.filler:
-            self._scores.add(batch, logits)
-        return logits
+    def _step_on_plateau(self, scheduler: Any, monitor: str) -> None:
+        if monitor == "validation_loss" and not self.trainer.enable_validation:
+            monitor = "train_loss"
+        if (figure := self.trainer.callback_metrics.get(monitor)) is not None:
+            scheduler.step(float(figure))
+        elif not self.trainer.enable_validation or "validation_loss" in self.history[-1]:
+            raise UsageError(f"The scheduler watches {monitor!r}, which is not logged. Log it.")
 
-    def _take_scores(self) -> dict[str, float | None]:
-        metrics = self._scores.metrics(self.trainer.world_size)
-        self._scores = HeldOutScores()
-        return metrics
-
-    def validation_step(self, batch: Batch) -> None:
-        self._losses("validation", self._score(batch)[:, None], batch)
+    def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
+        self._loss("validation", batch)
 
     def on_validation_epoch_end(self) -> None:
         if "validation" not in self._totals:
             return
-        by_record = self._take_scores()
+        by_record = self._scores.take(self.trainer.world_size).metrics()
         figures = {f"validation_{name}": by_record[name] for name in _BY_RECORD_IN_VALIDATION}
         figures = {**self._take_totals("validation"), **figures}
         self._log_figures(figures)
-        if not self.trainer.sanity_checking:
+        if not self.trainer.sanity_checking and self.trainer.state.fn == "fit":
             self._validation = figures
 
-    def test_step(self, batch: Batch) -> None:
-        self._losses("test", self._score(batch)[:, None], batch)
+    def test_step(self, batch: Any, batch_idx: int = 0) -> None:
+        self._loss("test", batch)
 
     def on_test_epoch_end(self) -> None:
-        if self._totals.pop("test", None) is not None:
-            self._log_figures(self._take_scores())
+        if self._totals.pop("test", None) is None:
+            return
+        scored = self._scores.take(self.trainer.world_size)
+        self._log_figures(scored.metrics() | scored.counts())
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        for caution in scored.cautions(getattr(data, "classes", None)):
+            if self.trainer.is_global_zero:
+                logger.warning("%s", caution)
 
-    def predict_step(self, batch: Batch) -> Tensor:
-        """(batch, classes) probabilities, not calibrated."""
-        return self.network(batch.inputs).float().softmax(dim=-1)
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """(batch, classes) probabilities, not calibrated. The batch may be inputs alone."""
+        return self(batch if isinstance(batch, Tensor) else batch[0]).float().softmax(dim=-1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSION
         checkpoint["network"] = describe_network(self.network)
         checkpoint["history"] = self.history
+        checkpoint["own_parts"] = self._own_parts
+        checkpoint["class_weights"] = self.learned_class_weights
         if "train" in self._totals:  # in the middle of an epoch
             totals = self.trainer.strategy.reduce(self._totals["train"].clone(), reduce_op="sum")
             checkpoint["train_totals"] = totals.tolist()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        missing = [name for name in checkpoint.get("own_parts", []) if name not in self._own_parts]
+        if resuming and missing:
+            raise UsageError(
+                f"This checkpoint was trained with its own {', '.join(missing)}. To resume it, "
+                "give the same to StageModule."
+            )
+        self._parts_left_behind = missing
+        checkpoint["state_dict"] = fitted_to(self.state_dict(), checkpoint["state_dict"])
         self.history = checkpoint.get("history", [])
-        self._totals = {}
-        if self._trainer and self.trainer.state.fn == "fit" and "train_totals" in checkpoint:
+        self.learned_class_weights = checkpoint.get("class_weights")
+        self._totals, self._validation = {}, {}
+        if resuming and "train_totals" in checkpoint:
             device = self.trainer.strategy.root_device
             totals = torch.tensor(checkpoint["train_totals"], device=device)
             self._totals["train"] = totals * self.trainer.is_global_zero
+
+
+def _check_own_parts(parts: dict[str, Any], weight_decay: float, schedule: str) -> None:
+    for name, part in parts.items():
+        if part is not None and (not callable(part) or (name == "loss" and isinstance(part, type))):
+            takes = {"loss": "logits and targets", "optimizer": "parameters"}.get(name, "optimizer")
+            raise UsageError(f"{name} must be a function of the {takes}, not {part!r}.")
+    if parts["optimizer"] and weight_decay:
+        raise UsageError("weight_decay is that of our AdamW. Give yours to your own optimizer.")
+    if parts["scheduler"] and schedule != "constant":
+        raise UsageError(f"Give a scheduler or schedule={schedule!r}, not both.")

@@ -10,7 +10,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from mi_dl.config.loading import config_text, flatten, load_config, names_setting
+from mi_dl.config.loading import config_text, flatten, given_settings, load_config
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.evaluation.calibration import Calibration
@@ -21,7 +21,7 @@ from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.inference.bundle import LEAD_SETS
 from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CLASSIFIER = "classifier.onnx"
 STAGE_REMEDY = "Restore it from a copy, or delete its folder and use --resume to train it again."
 _STAGE_DONE = "stage.json"
@@ -33,6 +33,7 @@ HARDWARE_KEYS = (
     "trainer.num_nodes",
     "trainer.precision",
     "trainer.prepare_on",
+    "trainer.num_workers",
 )
 _FREE_ON_RESUME = (
     "name",
@@ -56,6 +57,7 @@ class RunFacts:
     folds: int
     warnings: tuple[str, ...]
     heeds_copies: bool = True
+    seen_by: str = "files"
 
 
 def _absolute(path: str) -> str:
@@ -130,6 +132,7 @@ class Run:
                 int(document["folds"]),
                 tuple(document["warnings"]),
                 bool(document.get("heeds_copies")),
+                str(document.get("seen_by", "files")),
             )
 
     @property
@@ -152,7 +155,7 @@ class Run:
         features = config.features
         if not (self.exists and isinstance(features, MvmdModes)) or features.exact:
             return config
-        if names_setting(self.config_path, "features.exact"):
+        if "features.exact" in given_settings(self.config_path, None):
             return config
         logger.info("%s was started with exact MVMD, and keeps it.", self.folder)
         return replace(config, features=replace(features, exact=True))

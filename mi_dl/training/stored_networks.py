@@ -16,6 +16,7 @@ from mi_dl.config.loading import build_section
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.features.base import BeatTensor, Stage
 from mi_dl.features.registry import representation_class
+from mi_dl.features.shapes import tensor_shape
 from mi_dl.inference.bundle import GRAPH, Bundle, find_model
 from mi_dl.models.network import SIDE_HEAD, NetworkSettings, NetworkShape
 from mi_dl.models.registry import MODELS, NETWORKS
@@ -127,7 +128,7 @@ def _network_of_model(bundle: Bundle, stage: Stage) -> nn.Module:
     stored = description.features
     features = _section("features", representation_class(stored["name"]), stored)
     if isinstance(features, BeatTensor):
-        inputs = features.shape(len(description.preprocessing.leads))
+        inputs = tensor_shape(description.preprocessing, features)
         shape = replace(shape, inputs=inputs, bands=features.bands)
     network = settings.build(shape)
     state = network.state_dict()

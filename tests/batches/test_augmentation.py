@@ -2,13 +2,20 @@ import numpy as np
 import pytest
 import torch
 
-from mi_dl.batches.augmentation import augment
+from mi_dl.batches.augmentation import Augmentation
 from mi_dl.config.settings import AugmentSettings
 from mi_dl.features.mvmd_modes import MvmdModes
+from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.features.shapes import time_axis
 from mi_dl.features.waveform import Waveform
 from mi_dl.records.lead_sets import ALL_TWELVE, SETS, set_number, set_numbers
 
 EVERYTHING = AugmentSettings(*[0.1] * 11)
+
+
+def augment(beats, single_beats, tensor, settings):
+    axis = time_axis(Preprocessing(), tensor)
+    return Augmentation(settings, tensor.bands, *axis, True).change(beats, single_beats)
 
 
 def test_the_default_changes_nothing():

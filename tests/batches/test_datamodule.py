@@ -1,9 +1,12 @@
 import logging
 import pickle
+from copy import deepcopy
+from itertools import islice
 
 import pytest
 import torch
 from small_runs import settings
+from torch.utils.data import DataLoader, Subset, WeightedRandomSampler
 
 import mi_dl
 from mi_dl.config.loading import preset_names
@@ -101,3 +104,79 @@ def test_injuries_are_made_from_this_folds_training_controls_alone(cohort, prese
     assert set(patients[injured].tolist()) <= set(patients[labels == 0].tolist())
     assert len(set(numbers[injured].tolist())) > 2
     assert max(records(data.val_dataloader()) + records(data.test_dataloader())) < 30
+
+
+def test_every_loader_is_torchs_own_and_takes_the_batch_size_as_it_now_is(cohort):
+    data = data_of(cohort, "mmdcnn")
+    data.batch_size = 4
+    for name in ("train", "val", "test", "predict"):
+        loader = getattr(data, f"{name}_dataloader")()
+        sizes = [len(batch.inputs) for batch in loader]
+        assert type(loader) is DataLoader
+        assert (set(sizes[:-1]), len(sizes)) == ({4}, len(loader))
+
+
+@pytest.mark.parametrize("batch_size", [2, 3, 7, 17, 100])
+def test_an_epoch_has_every_sample_and_never_a_batch_of_one(cohort, batch_size):
+    data = data_of(cohort)
+    data.batch_size = batch_size
+    batches = list(data.train_dataloader())
+    assert min(len(batch.inputs) for batch in batches) > 1
+    assert len(set(records(batches))) == len(data.dataset("train")) >= len(records(batches)) - 1
+
+
+def test_a_dataset_gives_the_same_one_by_one_in_a_batch_and_through_our_loader(cohort):
+    data = data_of(cohort, "mmdcnn", {"trainer.batch_size": 500})
+    samples, (ours,) = data.dataset("test"), data.test_dataloader()
+    ((inputs, targets),) = DataLoader(samples, 500)
+    assert torch.equal(inputs, ours.inputs)
+    assert torch.equal(targets, ours.targets)
+    assert torch.equal(inputs, torch.stack([one for one, _ in samples]))
+    assert torch.equal(samples.labels, ours.labels)
+    assert torch.equal(samples.patients, ours.patients)
+    ((some, _),) = DataLoader(Subset(samples, [5, 2]), 2)
+    assert torch.equal(some, inputs[[5, 2]])
+    trained_on = set(data.dataset("train").patients.tolist())
+    assert trained_on.isdisjoint(samples.patients.tolist())
+
+
+def test_a_weighted_sampler_decides_what_is_drawn_and_it_is_augmented(cohort):
+    data = data_of(cohort)
+    samples, plain = data.dataset("train"), data.dataset("train", augment=False)
+    only_controls = WeightedRandomSampler(samples.labels == 0, 50)
+    ((inputs, targets),) = DataLoader(samples, 50, sampler=only_controls)
+    assert (targets[:, 0] == 1).all()
+    assert len(inputs.unique(dim=0)) == 50 > len(samples)
+    assert torch.equal(plain[0][0], plain[0][0])
+
+
+@pytest.mark.parametrize("preset", ["mmdcnn", "mees", "resnet-vcg-robust"])
+def test_workers_give_the_same_batches_also_when_they_are_all_kept(cohort, preset):
+    def epochs(workers):
+        options = {"trainer.num_workers": workers, "trainer.seed": 3, "trainer.batch_size": 2}
+        if preset.startswith("resnet"):
+            options |= dict.fromkeys(("augment.gain", "augment.lead_gain", "augment.wander"), 0)
+            options |= dict.fromkeys(("augment.shift_ms", "augment.stretch"), 0)
+            options |= {"augment.lead_mixing": 0, "augment.single_beats": 1e-9}
+        loader = data_of(cohort, preset, options).train_dataloader()
+        assert loader.num_workers == workers
+        kept = [vars(batch) for batch in islice(loader, 9)]  # more than there are buffers
+        del kept[:7]
+        return [*kept, *(deepcopy(vars(batch)) for batch in loader)]
+
+    torch.testing.assert_close(epochs(1), epochs(0), rtol=0, atol=1e-6)
+
+
+def test_a_worker_uses_its_shared_memory_again(cohort):
+    loader = data_of(cohort, "mmdcnn", {"trainer.num_workers": 1, "trainer.batch_size": 2})
+    loader = loader.train_dataloader()
+    memory = loader.dataset.buffers._memory
+    assert len(loader) > 2 * len(memory)
+    assert {batch.inputs.data_ptr() for batch in loader} <= {one.data_ptr() for one in memory}
+
+
+def test_a_spawned_worker_is_sent_neither_the_cache_nor_the_recordings(cohort):
+    samples = data_of(cohort, "mmdcnn").dataset("test")
+    sent = pickle.dumps(samples)
+    assert len(sent) < 3 * samples[0][0].nbytes
+    assert torch.equal(pickle.loads(sent)[7][0], samples[7][0])

@@ -2,11 +2,14 @@
 
 import logging
 from dataclasses import dataclass, field, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 from small_runs import config
 
+from mi_dl import BeatDataModule
 from mi_dl.batches import record_rows, tensor_device
 from mi_dl.batches.prepared_cohort import open_cohort, prepare_rows
 from mi_dl.batches.record_rows import Recipe, extract_all
@@ -101,3 +104,13 @@ def test_nothing_is_timed_without_a_device(costly, cohort):
         extract_all(load_cohort(DataSettings(str(cohort))).entries[:2], Recipe(VCG, tensor), "cpu")
     )
     assert tensor.calls == [("cpu", 2)] * 2
+
+
+@pytest.mark.parametrize(("choice", "expected"), [("device", DEVICE), ("cpu", "cpu")])
+def test_the_datamodule_builds_on_its_trainers_device(costly, cohort, tmp_path, choice, expected):
+    extra = {"trainer.prepare_on": choice, "data.cache": tmp_path, "preprocess.max_beats": 1}
+    data = BeatDataModule(replace(config(cohort, extra=extra), features=(tensor := costly())))
+    strategy = SimpleNamespace(root_device=torch.device(DEVICE))
+    data.trainer = SimpleNamespace(state=SimpleNamespace(status="running"), strategy=strategy)
+    data.prepare_data()
+    assert {device for device, _ in tensor.calls} == {expected}

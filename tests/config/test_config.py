@@ -1,7 +1,11 @@
+import re
+import sys
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mi_dl.cli.main import main
 from mi_dl.config.loading import PRESETS, config_text, load_config, preset_names
 from mi_dl.errors import MiDlError, StorageError, UsageError
 
@@ -18,7 +22,7 @@ def load(tmp_path, content):
 
 def test_the_presets_are_those_promised():
     classical = ["mees", "obwfb", "nonlinear", "morphology"]
-    neural = ["mmdcnn", "wavelet-cnn", "resnet", "resnet-vcg"]
+    neural = ["mmdcnn", "strip", "wavelet-cnn", "resnet", "resnet-vcg"]
     neural += ["mmdcnn-robust", "resnet-robust", "resnet-vcg-robust"]
     assert preset_names() == sorted([*neural, *classical, *(f"{c}-paper" for c in classical)])
 
@@ -85,7 +89,7 @@ def test_files_as_editors_save_them(tmp_path, content):
         ("  max_epochs: 0", "at least 1"),
         ("  max_epochs:", "max_epochs must be"),
         ("  weight_decay: 0,1", "weight_decay must be"),
-        ("  callbacks: [{class: a.B}]", "must list items such as"),
+        ("  callbacks: [{class: a.B}]", "takes an import path such as"),
         ("  monitor: test_auroc", "validation_loss"),
         ("model.init_args: {width: 2}", "Unknown setting 'model.init_args'"),
         ("split: {by: person}", "patient"),
@@ -103,7 +107,7 @@ def test_a_misspelt_preset_and_a_newer_format(tmp_path):
     with pytest.raises(UsageError, match="Did you mean 'mmdcnn'"):
         load_config("mmcdnn")
     with pytest.raises(StorageError, match=r"newer.*Upgrade"):
-        load(tmp_path, PLAIN + "format_version: 3")
+        load(tmp_path, PLAIN + "format_version: 4")
 
 
 @given(
@@ -131,3 +135,41 @@ def test_class_arguments_from_a_file_and_the_command_line_read_back_the_same(tmp
     assert config.import_paths() == ["nets.Tiny", "hooks.Plain", "hooks.Stop"]
     assert load(tmp_path, config_text(config)) == config
     assert load_config(path, {"model.name": "nets.Other"}).model.init_args == {}
+
+
+def test_a_second_config_is_laid_over_the_first(tmp_path, capsys):
+    (tmp_path / "mine.yaml").write_text("trainer: {max_epochs: 3}\nmodel: {members: 2}")
+    configs = ["--config", "resnet", "--config", str(tmp_path / "mine.yaml")]
+    assert main(["train", *configs, "--trainer.seed", "4", "--print-config"]) == 0
+    changes = {"trainer.max_epochs": 3, "model.members": 2, "trainer.seed": 4, "name": "mine"}
+    assert capsys.readouterr().out == config_text(load_config("resnet", changes))
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"),
+    [
+        ("trainer.lr", "trainer.learning_rate"),
+        ("optimizer.lr", "trainer.learning_rate"),
+        ("trainer.epochs", "trainer.max_epochs"),
+        ("data.num_workers", "trainer.num_workers"),
+        ("lr", "trainer.learning_rate"),
+        ("num-workers", "trainer.num_workers"),
+    ],
+)
+def test_the_usual_names_get_a_hint(given, meant, capsys):
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(["train", "--config", "resnet", f"--{given}", "2"]))
+    assert stop.value.code == 2
+    assert re.search(rf"Did you mean .*{meant}", capsys.readouterr().err)
+
+
+def test_a_class_takes_its_arguments_whole_or_one_by_one():
+    whole = {"class_path": "torch.optim.SGD", "init_args": {"momentum": 0.9, "lr": 1e-3}}
+    by_name = {
+        "trainer.optimizer": "torch.optim.SGD",
+        "trainer.optimizer.init_args": "{momentum: 0.9}",
+        "trainer.optimizer.init_args.lr": "1e-3",
+    }
+    assert load_config("mees", by_name) == load_config("mees", {"trainer.optimizer": whole})
+    with pytest.raises(UsageError, match=r"mean 'trainer\.optimizer\.init_args\.momentum'"):
+        load_config("mees", by_name | {"trainer.optimizer.momentum": 1})

@@ -6,7 +6,7 @@ import pytest
 import yaml
 from challenge_records import write_challenge
 
-from mi_dl.batches.prepared_cohort import identity_hashes
+from mi_dl.batches.seen_patients import identity_hashes
 from mi_dl.cli.arguments import parse_arguments
 from mi_dl.cli.main import main
 from mi_dl.config.loading import load_config

@@ -11,10 +11,12 @@ from mi_dl.models.network import NetworkSettings, NetworkShape
 from mi_dl.models.registry import MODELS
 from mi_dl.models.registry import NETWORKS as CLASSES
 from mi_dl.models.resnet import ResNetSettings
+from mi_dl.models.strip_resnet import StripResNet, StripResNetSettings
 
 NETWORKS = [
     (MMDCNNSettings(dense=(16,)), (15, 651)),
     (ResNetSettings(widths=(4, 8), members=2, dropout=0, extra_leads=2), (6, 82)),
+    (StripResNetSettings(width=4, crop=50, dropout=0), (3, 100)),
     (MLPSettings(dropout=0), (18,)),
 ]
 
@@ -32,7 +34,7 @@ def test_it_learns_and_exports_for_any_batch(settings, shape):
     network = settings.build(NetworkShape(shape, 6, bands=2, side=3))
     inputs, labels = torch.randn(6, *shape), torch.arange(6)
     optimizer, losses = torch.optim.Adam(network.parameters()), []
-    for _ in range(5):
+    for _ in range(8):
         loss = nn.functional.cross_entropy(network.member_logits(inputs)[0].mean(dim=1), labels)
         optimizer.zero_grad()
         loss.backward()
@@ -63,3 +65,18 @@ def test_mmdcnn_has_the_published_size_and_layers():
     maps = fourth(third(pool(second(maps).relu(), (1, 3), 5)))
     assert maps.shape == (1, 120, 1, 32)
     torch.testing.assert_close(network.convolutions(inputs), maps)
+
+
+def test_the_strip_network_trains_on_a_crop_and_scores_the_mean_of_seven():
+    torch.manual_seed(0)
+    network, strips = StripResNet((12, 1000), 2), torch.randn(2, 12, 1000)
+    seen = []
+    network.layers.register_forward_pre_hook(lambda _, given: seen.append(given[0][:, :, 0]))
+    network(strips)
+    for crop, strip in zip(seen[0], strips, strict=True):
+        assert (strip.unfold(1, 250, 1) == crop[:, None]).all(dim=(0, 2)).sum() == 1
+
+    short = StripResNet((12, 250), 2).eval()
+    short.load_state_dict(network.state_dict())
+    each = [short(strips[..., start : start + 250]) for start in range(0, 751, 125)]
+    torch.testing.assert_close(network.eval()(strips), torch.stack(each).mean(dim=0))

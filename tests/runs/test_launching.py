@@ -116,7 +116,7 @@ def test_a_signal_keeps_the_step_and_says_how_to_go_on(
     assert main(shlex.split(command.partition("mi-dl ")[2])) == 0
     output = capsys.readouterr().out
     assert f"Resuming fold 1 detection {place}" in output
-    assert "rows/s  0:00:00 left" in output
+    assert "samples/s  0:00:00 left" in output
     assert_same_weights(run, unbroken)
     starts = json.loads((run / "environment.json").read_text())["starts"]
     assert [len(starts), starts[0]["processes"]] == [2, 1]

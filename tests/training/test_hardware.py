@@ -13,15 +13,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import mi_dl
-from mi_dl.batches import prefetch
-from mi_dl.batches.loaders import TrainingLoader
+from mi_dl.batches import stored_inputs
 from mi_dl.config.loading import load_config, preset_names
 from mi_dl.config.settings import TrainerSettings
 from mi_dl.errors import MiDlError, UsageError
 from mi_dl.export import model_graph
 from mi_dl.export.tracing import trace_network
 from mi_dl.features.base import BeatTensor
-from mi_dl.models import resnet
+from mi_dl.models import layers
 from mi_dl.models.network import NetworkSettings
 from mi_dl.training import cluster, process_group
 from mi_dl.training.hardware import choose_device, cuda_obstacle
@@ -49,16 +48,28 @@ def test_the_stand_in_catches_planted_faults(fault):
         torch.ones(3, device="meta") * fault
 
 
+def in_a_trainer(cohort, preset, device, extra=None):
+    options = {"trainer.seed": 0, "trainer.num_workers": 0} | (extra or {})
+    data = mi_dl.BeatDataModule.from_config(preset, settings(cohort, preset, options))
+    data.setup()
+    data.trainer = SimpleNamespace(
+        **{"global_rank": 0, "world_size": 1, "current_epoch": 0, "overfit_batches": 0},
+        **{"fit_loop": None, "lightning_module": None},
+        state=SimpleNamespace(status="running"),
+        strategy=SimpleNamespace(root_device=torch.device(device)),
+    )
+    return data
+
+
 @pytest.mark.parametrize("preset", NETWORK_PRESETS)
 def test_every_preset_stays_on_its_device_in_float32(preset, cohort, monkeypatch):
     own = config(cohort, preset)
-    task = mi_dl.BeatDataModule.from_config(preset, settings(cohort, preset)).task
+    data = in_a_trainer(cohort, preset, "meta")
+    task = data.task
     module = mi_dl.StageModule(own.model.build(task.network_shape), 1, 0, "constant", 1, 1, 1)
     monkeypatch.setattr(module.to("meta"), "log", lambda *arguments, **options: None)
-    strategy = SimpleNamespace(root_device=torch.device("meta"))
-    trainer = SimpleNamespace(global_rank=0, world_size=1, current_epoch=0, strategy=strategy)
     with LikeAGpu(), shape_settings.patch(meta_nonzero_assume_all_nonzero=True):
-        batch = next(iter(TrainingLoader(task, trainer, iter(()))))
+        batch = data.on_after_batch_transfer(next(iter(data.train_dataloader())).to("meta"), 0)
         module.training_step(batch).backward()
         module.validation_step(batch)
         assert all(parameter.grad.is_meta for parameter in module.parameters())
@@ -73,13 +84,14 @@ def test_every_preset_stays_on_its_device_in_float32(preset, cohort, monkeypatch
 def test_rows_kept_on_the_device_give_the_same_batches(cohort, monkeypatch):
     def epoch():
         torch.manual_seed(0)
-        options = settings(cohort, "resnet-vcg-robust", {"trainer.batch_size": 4})
-        loader = mi_dl.BeatDataModule.from_config("resnet-vcg-robust", options).train_dataloader()
-        return torch.cat([inputs for inputs, _ in loader]), loader._inputs._kept is not None
+        data = in_a_trainer(cohort, "resnet-vcg-robust", "cpu", {"trainer.batch_size": 4})
+        loader = data.train_dataloader()
+        inputs = [data.on_after_batch_transfer(batch, 0).inputs for batch in loader]
+        return torch.cat(inputs), loader.dataset.inputs.on_device is not None
 
     read, kept = epoch()
     assert not kept
-    monkeypatch.setattr(prefetch, "room_on", lambda device: 1e9)
+    monkeypatch.setattr(stored_inputs, "room_on", lambda device: 1e9)
     again, kept = epoch()
     assert kept
     assert torch.equal(read, again)
@@ -94,7 +106,7 @@ def test_no_batch_norm_gets_channels_last_where_its_gradient_is_wrong(monkeypatc
     expected = network(inputs)
     assert not all(plain)
     plain.clear()
-    monkeypatch.setattr(resnet, "_NO_CHANNELS_LAST", ("cpu",))
+    monkeypatch.setattr(layers, "_NO_CHANNELS_LAST", ("cpu",))
     torch.testing.assert_close(network(inputs), expected)
     assert all(plain)
 

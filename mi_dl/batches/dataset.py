@@ -1,0 +1,124 @@
+"""The map-style Dataset of one set of one stage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset, get_worker_info
+
+from mi_dl.batches.augmentation import Augmentation
+from mi_dl.batches.batch import Batch
+from mi_dl.batches.shared_memory import SharedBuffers
+from mi_dl.batches.stored_inputs import StoredInputs
+from mi_dl.batches.task import Task
+
+Sample = tuple[Tensor, Tensor]
+# Our samplers also give (sample, which of its record's single beats), or None for a filler.
+Index = int | tuple[int, int] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Fetched(Sequence[Sample]):
+    """A batch that was read in one go. To any `collate_fn` it is the usual list of samples.
+
+    `buffer` says where in shared memory a worker has put its inputs.
+    """
+
+    batch: Batch
+    buffer: tuple[SharedBuffers, int] | None = None
+
+    def __len__(self) -> int:
+        return len(self.batch.inputs)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[one] for one in range(len(self))[index]]
+        return self.batch.inputs[index], self.batch.targets[index]
+
+
+def as_batch(fetched: Fetched) -> Any:
+    """Our loaders' `collate_fn`."""
+    if fetched.buffer is None:
+        return fetched.batch
+    buffers, number = fetched.buffer
+    return buffers.parcel(number, fetched.batch)
+
+
+class StageDataset(Dataset[Sample]):
+    """(inputs, targets) for each of a task's `rows`: a beat, a median beat, a strip or features.
+
+    Args:
+        augment: "later" leaves it to `BeatDataModule`, which does it on the Trainer's device.
+
+    Attributes:
+        labels: (samples,) the class, or -1 for an infarct of several sites.
+        patients: (samples,) a number for each patient.
+    """
+
+    def __init__(
+        self, task: Task, rows: np.ndarray, augment: Literal["never", "now", "later"] = "never"
+    ) -> None:
+        # It keeps no hold on the task, so that a spawned worker is sent arrays of labels only.
+        self.rows = rows
+        self.inputs = StoredInputs(task.caches, task.columns)
+        self.buffers: SharedBuffers | None = None
+        self._records = task.records[rows]
+        self.labels = torch.from_numpy(task.labels[self._records])
+        self.patients = torch.from_numpy(task.patients[self._records])
+        names = "targets", "labels", "patients", "sites", "findings", "statements"
+        self._by_record = {name: getattr(task, name) for name in names}
+        self._class_weights = task.class_weights
+        self._augmentation = None if augment == "never" else Augmentation.of(task.config)
+        self._later = augment == "later"
+        blends = self._augmentation and self._augmentation.blends_single_beats
+        self.beat_counts = task.beat_counts[self._records] if blends else None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: int) -> Sample:
+        return self._fetch([int(index)], None).__getitem__(0)
+
+    def __getitems__(self, indices: Sequence[Index]) -> Fetched:
+        return self._fetch(indices, self.buffers if get_worker_info() else None)
+
+    def _rows_to_read(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The samples, and their rows followed by those of any single beats."""
+        samples = indices if indices.ndim == 1 else indices[:, 0]
+        rows = self.rows[samples]
+        if self.beat_counts is None:
+            return samples, rows
+        if indices.ndim == 1:
+            beats = (torch.rand(len(rows)).numpy() * self.beat_counts[samples]).astype(int)
+        else:
+            beats = indices[:, 1]
+        # A record's single beats follow its median beat in the cache.
+        return samples, np.concatenate([rows, rows + 1 + beats])
+
+    def _fetch(self, indices: Sequence[Index], buffers: SharedBuffers | None) -> Fetched:
+        filler = indices[0] is None
+        samples, rows = self._rows_to_read(np.asarray([0] if filler else indices))
+        number = buffers.claim(len(rows)) if buffers else None
+        if buffers and number is not None:
+            inputs = torch.from_numpy(self.inputs.read(rows, buffers.array(number, len(rows))))
+        else:
+            inputs = self.inputs.take(rows)
+        records, size = self._records[samples], len(samples)
+        labels: dict[str, Any] = {
+            name: torch.from_numpy(values[records]) for name, values in self._by_record.items()
+        }
+        batch = Batch(
+            inputs=inputs[:size],
+            records=torch.from_numpy(records),
+            class_weights=torch.from_numpy(self._class_weights),
+            filler=filler,
+            awaits_augmentation=self._augmentation is not None,
+            single_beats=inputs[size:] if len(rows) > size else None,
+            **labels,
+        )
+        if self._augmentation and not self._later:
+            batch = self._augmentation(batch)
+        return Fetched(batch, (buffers, number) if buffers and number is not None else None)

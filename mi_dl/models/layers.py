@@ -1,0 +1,30 @@
+"""Layers that our residual networks share. Their maps are (batch, channels, 1, time)."""
+
+import torch
+from torch import Tensor, nn
+
+# There, BatchNorm's backward pass is wrong on channels-last input (PyTorch issue 175189).
+_NO_CHANNELS_LAST = ("mps",)
+
+
+def in_safe_layout(maps: Tensor) -> Tensor:
+    if maps.device.type in _NO_CHANNELS_LAST:
+        return maps.clone(memory_format=torch.contiguous_format)
+    return maps
+
+
+def in_fast_layout(maps: Tensor) -> Tensor:
+    return in_safe_layout(maps.contiguous(memory_format=torch.channels_last))
+
+
+def convolution(before: int, after: int, kernel: int, stride: int = 1) -> nn.Sequential:
+    # 2-D with a kernel of height 1, for the channels-last layout that bfloat16 is fast in.
+    return nn.Sequential(
+        nn.Conv2d(before, after, (1, kernel), (1, stride), (0, kernel // 2), bias=False),
+        nn.BatchNorm2d(after),
+    )
+
+
+class MeanAndMax(nn.Module):
+    def forward(self, maps: Tensor) -> Tensor:
+        return torch.cat([maps.mean(dim=(2, 3)), maps.amax(dim=(2, 3))], dim=1)
