@@ -33,6 +33,10 @@ class StorageError(MiDlError):
     """A run, cache, checkpoint or model that cannot be read or written."""
 
 
+class ProcessLostError(MiDlError):
+    """One of the processes of a job has ended before its time."""
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that names the nearest choice, or all of them when none is near."""
     import difflib

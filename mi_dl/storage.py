@@ -6,7 +6,7 @@ import io
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -14,6 +14,21 @@ from typing import IO, Any
 from mi_dl.errors import StorageError
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
+_REMEDIES = {
+    errno.ENOSPC: "Free some space",
+    errno.EDQUOT: "Free some space within your quota",
+    errno.EFBIG: "Raise the limit on a file's size (ulimit -f)",
+    errno.EROFS: "Mount the file system for writing",
+    errno.ENAMETOOLONG: "Shorten the path",
+    errno.ENOENT: "Check that the folder is still there",
+    errno.ENOMEM: "Free some memory",
+    errno.EIO: "Check the disk",
+    errno.ESTALE: "Check the connection to the file server",
+    errno.EISDIR: "Move the folder of that name away",
+    **dict.fromkeys((errno.EACCES, errno.EPERM), "Make the folder writable"),
+    **dict.fromkeys((errno.EEXIST, errno.ENOTDIR), "Move the file that is in the folder's way"),
+    **dict.fromkeys((errno.EMFILE, errno.ENFILE), "Raise the limit on open files (ulimit -n)"),
+}
 
 
 @contextmanager
@@ -22,8 +37,7 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "Free some space" if full else "Make the folder writable"
+        remedy = _REMEDIES.get(error.errno or 0, "Check the path and the disk")
         raise StorageError(
             f"{path}: cannot write ({error.strerror or error}). {remedy} or choose another "
             "place, then run the command again. Earlier results are intact."
@@ -52,8 +66,11 @@ def atomic_file(path: Path) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def atomic_folder(path: Path) -> Iterator[Path]:
-    """Yield an empty folder that replaces `path` once the block has succeeded."""
+def atomic_folder(path: Path, keep_if: Callable[[Path], bool] | None = None) -> Iterator[Path]:
+    """Yield an empty folder that replaces `path` once the block has succeeded.
+
+    What is at `path` by then stays, if `keep_if` says so of it.
+    """
     path = path.resolve()
     partial, previous = _sibling(path, "partial"), _sibling(path, "previous")
     with writing(path):
@@ -61,6 +78,8 @@ def atomic_folder(path: Path) -> Iterator[Path]:
         try:
             yield partial
             if path.exists():
+                if keep_if and keep_if(path):
+                    return
                 path.rename(previous)
             partial.rename(path)
             shutil.rmtree(previous, ignore_errors=True)

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import time
+from datetime import timedelta
 from pathlib import Path
 
 import torch
@@ -137,3 +139,49 @@ class FailOnce(Callback):
             if not note.exists():
                 note.touch()
                 raise ZeroDivisionError
+
+
+class NoteProcess(Callback):
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def on_train_batch_start(self, trainer, module, batch, batch_idx):
+        if trainer.global_step == 1:
+            (self.folder / f"{trainer.global_rank}.new").write_text(str(os.getpid()))
+            (self.folder / f"{trainer.global_rank}.new").rename(
+                self.folder / f"{trainer.global_rank}.pid"
+            )
+
+
+class NoteWeights(Callback):
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def on_train_end(self, trainer, module):
+        weights = {name: one.detach() for name, one in module.named_parameters()}
+        torch.save(
+            weights | {"precision": trainer.precision}, self.folder / f"{trainer.global_rank}.pt"
+        )
+
+
+def be_unlike_the_other():
+    from mi_dl.devices import hardware
+    from mi_dl.runs import pipeline
+
+    hardware.cpu_has_bfloat16 = lambda: os.environ["NODE_RANK"] == "1"
+    export = pipeline.export_run
+
+    def export_slowly(*arguments, **options):
+        time.sleep(2)
+        return export(*arguments, **options)
+
+    def shorten_the_limit(*arguments):
+        """Only now, as on a busy machine the steps themselves may take longer."""
+        torch.distributed.distributed_c10d._set_pg_timeout(timedelta(seconds=1))
+        return score(*arguments)
+
+    score, pipeline.score_run, pipeline.export_run = (
+        pipeline.score_run,
+        shorten_the_limit,
+        export_slowly,
+    )

@@ -16,12 +16,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 
 from mi_dl.batches.record_rows import Recipe, extract_all
 from mi_dl.datasets.cohort import Entry
 from mi_dl.datasets.signal_sketch import SKETCH_SHAPE
 from mi_dl.errors import DataError, StorageError
+from mi_dl.locks import locked
 from mi_dl.progress import progress_bar
 from mi_dl.storage import atomic_folder, read_document, remove_partials, write_document, writing
 
@@ -104,7 +104,8 @@ def _crc(path: Path) -> int:
 
 def _build(folder: Path, entries: Sequence[Entry], recipe: Recipe, device: str) -> None:
     notes, peaks, shape, crc = [], [], None, 0
-    with atomic_folder(folder) as partial:
+    # Without locks another run may have finished first, and be reading its copy.
+    with atomic_folder(folder, keep_if=_is_whole) as partial:
         with (
             (partial / _ROWS).open("wb") as stream,
             (partial / _SKETCHES).open("wb") as sketches,
@@ -154,13 +155,18 @@ def cached_rows(
     folder = root / f"{recipe.representation.name}-{key}"
     if _is_whole(folder):
         return _open(folder)
-    with writing(root):
-        root.mkdir(parents=True, exist_ok=True)
-        # Other runs and ranks that want the same rows wait here, then find them built.
-        with FileLock(root / f".{folder.name}.lock"):
-            if not _is_whole(folder):
-                if folder.exists():
-                    logger.warning("%s: this cache is damaged and is being rebuilt.", folder)
-                remove_partials(root, folder.name)
-                _build(folder, entries, recipe, device)
-            return _open(folder)
+    try:
+        with writing(root):
+            root.mkdir(parents=True, exist_ok=True)
+            # Other runs and ranks that want the same rows wait here, then find them built.
+            risk = "Runs that start together will each build this cache."
+            with locked(root / f".{folder.name}.lock", risk) as alone:
+                if not _is_whole(folder):
+                    if folder.exists():
+                        logger.warning("%s: this cache is damaged and is being rebuilt.", folder)
+                    if alone:
+                        remove_partials(root, folder.name)
+                    _build(folder, entries, recipe, device)
+                return _open(folder)
+    except StorageError as error:
+        raise StorageError(f"{error} This is the cache, which --data.cache DIR moves.") from error

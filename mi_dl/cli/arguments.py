@@ -109,6 +109,8 @@ def _build_parser() -> Parser:
 
     own = command("doctor", "doctor", "Check training and export on this machine's own device.")
     own.add_argument("--trainer.accelerator", default="auto", metavar="auto|cpu|cuda|mps")
+    own.add_argument("--trainer.devices", metavar="N", help="also try DDP on so many")
+    own.add_argument("--trainer.gpus", metavar="2,3", help="or on these")
     own.add_argument(
         "--trainer.precision", default="auto", metavar="auto|32-true|bf16-mixed|16-mixed"
     )

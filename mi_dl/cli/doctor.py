@@ -5,9 +5,9 @@ from argparse import Namespace
 
 from mi_dl.config.loading import build_section
 from mi_dl.config.settings import TrainerSettings
+from mi_dl.devices.hardware import choose_device, choose_precision, device_name, versions
+from mi_dl.devices.launch import Launch
 from mi_dl.runs.doctor import examine
-from mi_dl.training.hardware import choose_device, choose_precision, device_name, versions
-from mi_dl.training.launch import Launch
 
 _REMEDY = (
     "Do not trust results from this device. Try --trainer.precision 32-true, another version of "
@@ -16,18 +16,17 @@ _REMEDY = (
 
 
 def doctor(arguments: Namespace) -> int:
-    hardware = {key: value for key, value in vars(arguments).items() if key.startswith("trainer.")}
+    given = vars(arguments).items()
+    hardware = {key: value for key, value in given if key.startswith("trainer.") and value}
     settings = build_section("trainer", TrainerSettings, hardware)
     print(", ".join(f"{name} {number}" for name, number in versions().items()))
-    device = choose_device(settings, Launch())
+    device = choose_device(settings, Launch(local_size=settings.device_count or 1))
     print(f"Device: {device_name(device)}, in {choose_precision(settings, device)}", flush=True)
 
     logging.getLogger("mi_dl").setLevel(logging.ERROR)  # the tiny run's own lines are of no use
     failed = False
-    for finding in examine(device, hardware):
-        print(
-            f"{'ok    ' if finding.passed else 'FAILED'} {finding.name}: {finding.text}", flush=True
-        )
-        failed |= not finding.passed
+    for result in examine(device, hardware):
+        print(f"{'ok    ' if result.passed else 'FAILED'} {result.name}: {result.text}", flush=True)
+        failed |= not result.passed
     print(_REMEDY if failed else "All checks passed, on synthetic ECGs.")
     return int(failed)

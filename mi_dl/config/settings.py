@@ -127,6 +127,7 @@ class TrainerSettings:
     seed: int = 0
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
     devices: int | Literal["auto"] = "auto"
+    gpus: tuple[int, ...] | None = None
     num_nodes: int | Literal["auto"] = "auto"
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
     prepare_on: Literal["auto", "cpu", "device"] = "auto"
@@ -141,6 +142,25 @@ class TrainerSettings:
         _check_fields("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
         _check_fields("trainer", self, "weight_decay side_task site_task finding_task seed", 0)
         _check_fields("trainer", self, "class_weighting soft_labels", 0, 1)
+
+        if self.gpus is not None:
+            self._check_gpus(self.gpus)
+
+    def _check_gpus(self, gpus: tuple[int, ...]) -> None:
+        if min(gpus, default=-1) < 0 or len(set(gpus)) < len(gpus):
+            raise UsageError(f"trainer.gpus must name each GPU once, as 2,3 does, not {gpus}.")
+        if self.devices not in ("auto", len(gpus)) or self.accelerator in ("cpu", "mps"):
+            raise UsageError(
+                f"trainer.gpus names {len(gpus)} CUDA devices, but trainer.devices is "
+                f"{self.devices} and trainer.accelerator {self.accelerator}. Set those to auto."
+            )
+
+    @property
+    def device_count(self) -> int | None:
+        """On each machine; None leaves it to the launcher."""
+        if self.gpus:
+            return len(self.gpus)
+        return None if self.devices == "auto" else self.devices
 
     def epochs(self, stage: Stage) -> int:
         own = self.localization_epochs if stage == "localization" else None

@@ -15,6 +15,7 @@ _SPELLINGS = {
     "trainer.init_from": "init_from pretrained weights",
     "trainer.seed": "seed random_seed random_state seed_everything",
     "trainer.devices": "devices num_gpus n_gpus",
+    "trainer.gpus": "gpus gpu gpu_ids device_ids",
     "trainer.accelerator": "accelerator device",
     "trainer.precision": "precision amp mixed_precision",
     "data.root": "data data_dir data_path data_root dataset",

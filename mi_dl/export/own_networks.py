@@ -16,6 +16,7 @@ from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.seen_patients import seen_by
 from mi_dl.batches.targets import class_names
 from mi_dl.batches.task import Task
+from mi_dl.devices.cluster import Cluster
 from mi_dl.errors import UsageError
 from mi_dl.export.copied_model import check_destination
 from mi_dl.export.model_folder import data_traces, describe, write_model_folder
@@ -29,7 +30,6 @@ from mi_dl.models.registry import settings_of
 from mi_dl.progress import progress_in_notebook
 from mi_dl.records.leads import FRANK_LEADS
 from mi_dl.training.checkpoints import uncompiled
-from mi_dl.training.cluster import Cluster
 from mi_dl.training.fitted_stage import FittedNetwork
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.lead_set_calibration import with_lead_sets

@@ -2,34 +2,37 @@
 
 import copy
 import csv
+import json
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import Callback, LightningModule
 
 from mi_dl.archives.predictor import Predictor
 from mi_dl.config.loading import load_config
+from mi_dl.config.settings import Config
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
+from mi_dl.devices.hardware import full_float32
 from mi_dl.errors import MiDlError
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.models.mmdcnn import MMDCNN
 from mi_dl.models.resnet import ResNet
 from mi_dl.records.reader import read_record
+from mi_dl.runs.doctor_callbacks import InterruptOnce, WatchSteps
 from mi_dl.runs.pipeline import train_run
 from mi_dl.runs.results import PREDICTIONS
-from mi_dl.training.hardware import full_float32
 
 # Of the largest value. Honest float32 differs by less; a wrong kernel by far more.
 _TOLERANCE = 5e-3
 _BEATS = 64
+_WAITS = "waits.json"
 
 
 class CheckFailed(MiDlError):
@@ -37,7 +40,7 @@ class CheckFailed(MiDlError):
 
 
 @dataclass(frozen=True)
-class Finding:
+class CheckResult:
     name: str
     passed: bool
     text: str
@@ -100,68 +103,80 @@ def _check_gradients(device: torch.device) -> str:
     return ", ".join(texts)
 
 
-class _Interruption(Exception):
-    pass
+def _tiny_run(folder: Path, hardware: Mapping[str, Any]) -> Config:
+    write_cohort(folder / "data", per_site=3, healthy=12, seconds=6)
+    watch = {"class_path": f"{WatchSteps.__module__}.WatchSteps"}
+    settings = {
+        "data.root": folder / "data",
+        "data.cache": folder / "cache",
+        "preprocess.beats": "single",
+        "model.members": 1,
+        "split.test_fraction": 0.3,
+        "trainer.max_epochs": 8,
+        "trainer.callbacks": [
+            f"{InterruptOnce.__module__}.InterruptOnce",
+            watch | {"init_args": {"path": folder / _WAITS}},
+        ],
+    }
+    config = load_config("resnet-vcg", {**settings, **hardware})
+    # The same steps on any number of devices.
+    batch_size = max(2, 16 // (config.trainer.device_count or 1))
+    return replace(config, trainer=replace(config.trainer, batch_size=batch_size))
 
 
-class InterruptOnce(Callback):
-    """Ends the detector's training before its second epoch, unless that is a resumed one."""
+def _check_waits(folder: Path) -> str:
+    if not (folder / _WAITS).exists():
+        raise CheckFailed("no step was watched, as training failed")
+    if places := json.loads((folder / _WAITS).read_text()):
+        return f"each step waits for the device, which is slower but right: {'; '.join(places)}"
+    return "no step waits for the device"
 
-    def on_train_epoch_start(self, trainer: Any, pl_module: LightningModule) -> None:
-        detecting = trainer.datamodule.task.stage == "detection"
-        if detecting and trainer.current_epoch == 1 and trainer.ckpt_path is None:
-            raise _Interruption
+
+def _check_run(folder: Path, hardware: Mapping[str, Any]) -> str:
+    config, began = _tiny_run(folder, hardware), time.perf_counter()
+    with suppress(SystemExit):
+        train_run(config, folder / "run")
+        raise CheckFailed("the run was to be interrupted, and was not")
+    metrics = train_run(config, folder / "run", resume=True)
+    assert metrics is not None
+    auroc = metrics["detection"]["record"]["auroc"]
+    if auroc < 0.9:
+        raise CheckFailed(f"it learned too little: AUROC {auroc:.2f} on easy synthetic ECGs")
+    # Export has compared the graph with the weights on the CPU; this compares the device.
+    predictor = Predictor.load(folder / "run")
+    with (folder / "run" / PREDICTIONS).open(encoding="utf-8") as stream:
+        rows = list(csv.DictReader(stream))
+    exported = [predictor.predict(read_record(folder / "data" / row["record"])) for row in rows]
+    close = _require_close(
+        np.array([float(row["mi_probability"]) for row in rows]),
+        np.array([prediction.mi_probability for prediction in exported]),
+        "the device's probabilities differ from the exported model's",
+    )
+    devices = config.trainer.device_count or 1
+    on = f"DDP on {devices} devices" if devices > 1 else "one device"
+    return f"{on}; export {close}; {time.perf_counter() - began:.0f} s"
 
 
-def _check_run(hardware: Mapping[str, Any]) -> str:
+def examine(device: torch.device, hardware: Mapping[str, Any]) -> Iterator[CheckResult]:
+    """`hardware` holds the settings that chose `device`, the first of any that they name."""
     with TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        write_cohort(folder / "data", per_site=3, healthy=12, seconds=6)
-        settings = {
-            "data.root": folder / "data",
-            "data.cache": folder / "cache",
-            "preprocess.beats": "single",
-            "model.members": 1,
-            "split.test_fraction": 0.3,
-            "trainer.max_epochs": 8,
-            "trainer.batch_size": 16,
-            "trainer.callbacks": f"{__name__}.InterruptOnce",
-        }
-        config = load_config("resnet-vcg", {**settings, **hardware, "trainer.devices": 1})
-        began = time.perf_counter()
-        with suppress(_Interruption):
-            train_run(config, folder / "run")
-            raise CheckFailed("the run was to be interrupted, and was not")
-        metrics = train_run(config, folder / "run", resume=True)
-        assert metrics is not None
-        auroc = metrics["detection"]["record"]["auroc"]
-        if auroc < 0.9:
-            raise CheckFailed(f"it learned too little: AUROC {auroc:.2f} on easy synthetic ECGs")
-        # Export has compared the graph with the weights on the CPU; this compares the device.
-        predictor = Predictor.load(folder / "run")
-        with (folder / "run" / PREDICTIONS).open(encoding="utf-8") as stream:
-            rows = list(csv.DictReader(stream))
-        exported = [predictor.predict(read_record(folder / "data" / row["record"])) for row in rows]
-        close = _require_close(
-            np.array([float(row["mi_probability"]) for row in rows]),
-            np.array([prediction.mi_probability for prediction in exported]),
-            "the device's probabilities differ from the exported model's",
-        )
-    return f"export {close}; {time.perf_counter() - began:.0f} s"
+        yield from _results(device, hardware, Path(scratch))
 
 
-def examine(device: torch.device, hardware: Mapping[str, Any]) -> Iterator[Finding]:
-    """`hardware` holds the settings that chose `device`."""
+def _results(
+    device: torch.device, hardware: Mapping[str, Any], folder: Path
+) -> Iterator[CheckResult]:
     checks: dict[str, Callable[[], str]] = {
         "MVMD tensors": lambda: _check_tensor("mmdcnn", device),
         "Wavelet tensors": lambda: _check_tensor("wavelet-cnn", device),
         "Gradients": lambda: _check_gradients(device),
-        "Train, resume and export": lambda: _check_run(hardware),
+        "Train, resume and export": lambda: _check_run(folder, hardware),
+        "Waiting": lambda: _check_waits(folder),
     }
     for name, check in checks.items():
         try:
-            yield Finding(name, True, check())
+            yield CheckResult(name, True, check())
         except MiDlError as error:
-            yield Finding(name, False, str(error))
+            yield CheckResult(name, False, str(error))
         except Exception as error:  # a broken driver or kernel may raise anything
-            yield Finding(name, False, repr(error))
+            yield CheckResult(name, False, repr(error))

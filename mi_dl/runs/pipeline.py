@@ -4,7 +4,6 @@ import logging
 import os
 import platform
 import shlex
-import signal
 from collections.abc import Mapping
 from contextlib import ExitStack
 from datetime import UTC, datetime
@@ -25,7 +24,12 @@ from mi_dl.batches.targets import class_names
 from mi_dl.batches.task import Task, network_shape
 from mi_dl.config.loading import ConfigSource, load_config
 from mi_dl.config.settings import Config
-from mi_dl.errors import UsageError
+from mi_dl.devices.cluster import Cluster, join_cluster
+from mi_dl.devices.hardware import device_name, versions
+from mi_dl.devices.launch import Launch, find_launch
+from mi_dl.devices.launcher import launch_processes
+from mi_dl.devices.stopping import Stopped, StopSignals, stop_signals
+from mi_dl.errors import ProcessLostError, UsageError
 from mi_dl.export.model_folder import data_traces, export_run
 from mi_dl.export.network_check import check_network
 from mi_dl.features.base import FeatureSet
@@ -37,17 +41,15 @@ from mi_dl.runs.results import write_account, write_split
 from mi_dl.runs.scoring import score_run, validate_run
 from mi_dl.storage import write_bytes, writing
 from mi_dl.training.callbacks import random_state_kept
-from mi_dl.training.cluster import Cluster, join_cluster
 from mi_dl.training.fine_tuning import StartingPoint, starting_point
 from mi_dl.training.fitting import Job, fit_stage
 from mi_dl.training.fold_model import FoldModel
-from mi_dl.training.hardware import device_name, versions
-from mi_dl.training.launch import find_launch
 from mi_dl.training.lead_set_calibration import complete_validation_rows, with_lead_sets
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.own_parts import check_own_parts
 from mi_dl.training.run_folder import Run, RunFacts
-from mi_dl.training.stopping import Stopped, StopSignals, stop_signals
+
+RANK_PROCESS = "mi_dl.runs.rank_process"
 
 logger = logging.getLogger(__name__)
 
@@ -144,15 +146,19 @@ def _begin(
     fingerprints = label_fingerprints(cohort, digests)
 
     def claim() -> None:
-        held.callback(run.lock().release)
+        held.enter_context(run.lock())
         run.check_usable(config, resume)  # another process may have come first
         run.check_data(fingerprints)
 
     cluster.on_main(claim)
-    prepared = prepare_cohort(config, cohort, digests, str(cluster.device), run.heeds_copies)
-    for fold in prepared.split.folds if config.preprocess.any_leads else ():
-        complete_validation_rows(prepared, fold)  # refuses now what would fail after training
-    prepared = with_injuries(config, prepared, str(cluster.device))
+
+    def prepare() -> PreparedCohort:
+        prepared = prepare_cohort(config, cohort, digests, str(cluster.device), run.heeds_copies)
+        for fold in prepared.split.folds if config.preprocess.any_leads else ():
+            complete_validation_rows(prepared, fold)  # refuses now what would fail after training
+        return with_injuries(config, prepared, str(cluster.device))
+
+    prepared = cluster.main_first(prepare)  # the cache's file system may have no locks
     folds = len(prepared.split.folds)
     warnings = _warnings(prepared, start)
     facts = RunFacts(prepared.preprocessing, prepared.sites, folds, warnings, True, start.seen_by)
@@ -191,28 +197,36 @@ def train_run(
     config: Config, out: Path, resume: bool = False, test: bool = True
 ) -> dict[str, Any] | None:
     """As `train`. The caller vouches for the code that `config` names."""
+    launch = find_launch(config.trainer, os.environ)
     try:
+        if launch.to_start:
+            return _train_in_processes(launch, config, out, resume, test)
         with stop_signals() as signals:
-            return _train(config, out, resume, test, signals)
+            return train_as_rank(config, out, resume, test, signals)
+    except ProcessLostError as error:
+        raise ProcessLostError(f"{error} {_resume_advice(config, out)}") from error
     except Stopped as stop:
-        if find_launch(config.trainer, os.environ).rank == 0:
+        if launch.rank == 0:
             logger.warning("Stopped by %s. %s", stop, _resume_advice(config, out))
-        if stop.number == signal.SIGINT:
-            raise KeyboardInterrupt from None
-        raise SystemExit(128 + stop.number) from None
+        stop.end()
 
 
-def _train(
+def _train_in_processes(
+    launch: Launch, config: Config, out: Path, resume: bool, test: bool
+) -> dict[str, Any] | None:
+    if any(path.startswith("__main__.") for path in config.import_paths()):
+        raise UsageError("The other devices cannot import from __main__. Use a module of its own.")
+    job = {"config": config.to_dict(), "out": str(out), "resume": resume, "test": test}
+    return launch_processes(launch, RANK_PROCESS, {"command": "train", **job})
+
+
+def train_as_rank(
     config: Config, out: Path, resume: bool, test: bool, signals: StopSignals
 ) -> dict[str, Any] | None:
-    trial = config.trainer.fast_dev_run
-    if config.trainer.devices not in ("auto", 1) and any(
-        path.startswith("__main__.") for path in config.import_paths()
-    ):
-        raise UsageError("The other devices cannot import from __main__. Use a module of its own.")
-    request = {"config": config.to_dict(), "out": str(out), "resume": resume, "test": test}
+    """One process's part in the job, which may be all of it."""
+    trial, launch = config.trainer.fast_dev_run, find_launch(config.trainer, os.environ)
     with quiet_libraries(), ExitStack() as held:
-        cluster = held.enter_context(join_cluster(config.trainer, {"command": "train", **request}))
+        cluster = held.enter_context(join_cluster(config.trainer, launch))
         held.enter_context(random_state_kept(cluster.device))
         folder = cluster.on_main(lambda: _scratch_folder(out, held)) if trial else out
         # A stored config is used only once it has proved equal to this one.

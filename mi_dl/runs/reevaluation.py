@@ -1,6 +1,7 @@
 """`mi-dl evaluate`: a run on its own test sets, or any model on patients it has not seen."""
 
 import logging
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -21,14 +22,18 @@ from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.copies import find_copies
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
+from mi_dl.devices.cluster import join_cluster
+from mi_dl.devices.launch import find_launch
+from mi_dl.devices.launcher import launch_processes
+from mi_dl.devices.stopping import Stopped
 from mi_dl.errors import DataError, RecordError, UsageError
 from mi_dl.evaluation.scores import Scores
 from mi_dl.inference.analysis import analyse_with
 from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
 from mi_dl.progress import progress_bar
+from mi_dl.runs.pipeline import RANK_PROCESS
 from mi_dl.runs.results import Outcome, write_account, write_results
 from mi_dl.runs.scoring import score_run
-from mi_dl.training.cluster import join_cluster
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.run_folder import HARDWARE_KEYS, Run
 
@@ -154,7 +159,8 @@ def evaluate_target(
         return by_exported_model(build_section("data", DataSettings, data))
 
     # The hardware that trained the run need not be the hardware at hand.
-    config = run.config_with(dict.fromkeys(HARDWARE_KEYS, "auto") | dict(overrides))
+    at_hand = dict.fromkeys(HARDWARE_KEYS, "auto") | {"trainer.gpus": None}
+    config = run.config_with(at_hand | dict(overrides))
     request: dict[str, Any] = {
         "command": "evaluate",
         "target": target,
@@ -162,12 +168,19 @@ def evaluate_target(
         "out": str(out),
     }
     request |= {"include_seen": include_seen, "frank": frank, "trust_code": trust_code}
-    with quiet_libraries(), join_cluster(config.trainer, request) as cluster:
+    if (launch := find_launch(config.trainer, os.environ)).to_start:
+        try:
+            return launch_processes(launch, RANK_PROCESS, request)
+        except Stopped as stop:
+            stop.end()
+    with quiet_libraries(), join_cluster(config.trainer, launch) as cluster:
         cluster.on_main(lambda: _check_unused(out))
         own = cluster.on_main(lambda: _own_data(run, config.data))
         if own and not (include_seen or frank):
             logger.info("%s", own[0].account())
-            prepared = prepare_cohort(config, *own, str(cluster.device), run.heeds_copies)
+            prepared = cluster.main_first(
+                lambda: prepare_cohort(config, *own, str(cluster.device), run.heeds_copies)
+            )
             metrics = score_run(run, prepared, cluster, out)
         else:
             # The run's folds and controls were chosen for its own data, not for another folder.

@@ -7,10 +7,10 @@ import numpy as np
 
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import ROLE_NAMES, TEST, TRAIN, VALIDATION
+from mi_dl.devices.cluster import Cluster
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
 from mi_dl.runs.results import write_results
-from mi_dl.training.cluster import Cluster
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.run_folder import Run
 

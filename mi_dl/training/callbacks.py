@@ -12,10 +12,10 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 
 from mi_dl.config.settings import TrainerSettings
+from mi_dl.devices.cluster import Cluster, from_every_device
+from mi_dl.devices.stopping import Stopped, StopSignals
 from mi_dl.training.best_epoch import best_epoch
 from mi_dl.training.checkpoints import BEST, LAST
-from mi_dl.training.cluster import Cluster, from_every_device
-from mi_dl.training.stopping import Stopped, StopSignals
 
 
 def seed_torch(device: torch.device, *parts: int) -> None:
@@ -109,6 +109,8 @@ class StageCheckpoints(Checkpoint):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._signals.install(deferring=True)  # in place of Lightning's, which saves nothing
+        # Under DDP, Lightning shares its own signal by way of the GPU, and waits for it each step.
+        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
     def _stop_if_signalled(self, trainer: Trainer, saved: bool) -> None:
         if number := self._cluster.highest(self._signals.received):

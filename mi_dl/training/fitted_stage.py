@@ -9,11 +9,11 @@ import torch
 from torch import nn
 
 from mi_dl.batches.stored_inputs import take_columns
+from mi_dl.devices.hardware import full_float32
 from mi_dl.errors import StorageError
 from mi_dl.features.base import Stage
 from mi_dl.inference.bundle import open_session
 from mi_dl.models.network import Network, NetworkSettings, WithSideLogits
-from mi_dl.training.hardware import full_float32
 from mi_dl.training.run_folder import CLASSIFIER, STAGE_REMEDY, Run
 from mi_dl.training.stored_networks import network_of_run, stage_shape
 

@@ -15,6 +15,9 @@ from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.task import Task
 from mi_dl.config.settings import Config
+from mi_dl.devices.cluster import Cluster
+from mi_dl.devices.hardware import is_out_of_memory
+from mi_dl.devices.stopping import StopSignals
 from mi_dl.errors import MiDlError, StorageError
 from mi_dl.features.base import Stage
 from mi_dl.models.classical import Knn, Svm
@@ -30,14 +33,11 @@ from mi_dl.training.checkpoints import (
     network_weights,
     read_checkpoint,
 )
-from mi_dl.training.cluster import Cluster
 from mi_dl.training.epoch_progress import EpochProgress
 from mi_dl.training.fine_tuning import StartingPoint
-from mi_dl.training.hardware import is_out_of_memory
 from mi_dl.training.module import StageModule
 from mi_dl.training.own_parts import module_arguments, own_callbacks_and_loggers
 from mi_dl.training.run_folder import CLASSIFIER, Run
-from mi_dl.training.stopping import StopSignals
 from mi_dl.training.stored_networks import Weights, kept_checkpoint
 
 logger = logging.getLogger(__name__)

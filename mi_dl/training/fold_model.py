@@ -12,13 +12,13 @@ from mi_dl.batches.splits import TRAIN, VALIDATION
 from mi_dl.batches.targets import stage_targets
 from mi_dl.config.settings import Config
 from mi_dl.datasets.findings import finding_labels
+from mi_dl.devices.cluster import Cluster
 from mi_dl.evaluation.calibration import Calibration, fit_calibration, fit_scales_and_biases
 from mi_dl.evaluation.lead_set_table import LeadSetTable
 from mi_dl.evaluation.scores import Scores, site_indices
 from mi_dl.features.base import Stage
 from mi_dl.records.lead_sets import set_numbers
 from mi_dl.records.leads import STANDARD_LEADS
-from mi_dl.training.cluster import Cluster
 from mi_dl.training.fitted_stage import FittedClassifier, FittedNetwork, open_stage
 from mi_dl.training.run_folder import Run
 

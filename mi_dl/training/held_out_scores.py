@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from mi_dl.batches.batch import NO_LABEL, Batch
+from mi_dl.devices.cluster import from_every_device
 from mi_dl.evaluation.metrics import classification_metrics
 from mi_dl.evaluation.sample_size import few_patients_notes, rare_site_notes
 from mi_dl.evaluation.scores import group_means
 from mi_dl.evaluation.summary import CONTROL, HEADLINE_METRICS
-from mi_dl.training.cluster import from_every_device
 
 _UNKNOWN = -1
 

@@ -9,6 +9,7 @@ from scipy.special import expit
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import VALIDATION
 from mi_dl.datasets.findings import finding_labels
+from mi_dl.devices.cluster import Cluster
 from mi_dl.errors import DataError
 from mi_dl.evaluation.calibration import choose_thresholds, fit_scales_and_biases
 from mi_dl.evaluation.lead_set_table import LeadSetTable
@@ -16,7 +17,6 @@ from mi_dl.evaluation.metrics import auroc
 from mi_dl.progress import progress_bar
 from mi_dl.records.lead_sets import ALL_TWELVE, SETS, set_members
 from mi_dl.records.leads import STANDARD_LEADS
-from mi_dl.training.cluster import Cluster
 from mi_dl.training.fold_model import SCORING_BATCH, FoldModel, lead_set_numbers
 
 _DECIMALS = 5

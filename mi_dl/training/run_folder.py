@@ -2,13 +2,11 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from mi_dl.config.loading import config_text, flatten, given_settings, load_config
 from mi_dl.config.settings import Config
@@ -19,6 +17,7 @@ from mi_dl.features.base import Stage
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.inference.bundle import LEAD_SETS
+from mi_dl.locks import locked
 from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
 
 FORMAT_VERSION = 3
@@ -30,6 +29,7 @@ _LOCK = ".lock"
 HARDWARE_KEYS = (
     "trainer.accelerator",
     "trainer.devices",
+    "trainer.gpus",
     "trainer.num_nodes",
     "trainer.precision",
     "trainer.prepare_on",
@@ -208,19 +208,21 @@ class Run:
         write_text(self.config_path, config_text(replace(config, data=data)))
         write_document(self._facts_path, FORMAT_VERSION, asdict(facts))
 
-    def lock(self) -> FileLock:
-        """Hold the folder against a second process. The lock ends with the process."""
-        lock = FileLock(self.folder / _LOCK, timeout=0)
-        with writing(self.folder):
-            self.folder.mkdir(parents=True, exist_ok=True)
-            try:
-                lock.acquire()
-            except Timeout:
-                raise UsageError(
-                    f"{self.folder}: another process is training this run. Wait for it, or "
-                    "choose another --out."
-                ) from None
-        return lock
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Hold the folder against a second process."""
+        with ExitStack() as held:
+            with writing(self.folder):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                risk = "Training goes on, but see to it that no other job writes this run."
+                try:
+                    held.enter_context(locked(self.folder / _LOCK, risk, wait=False))
+                except TimeoutError:
+                    raise UsageError(
+                        f"{self.folder}: another process is training this run. Wait for it, or "
+                        "choose another --out."
+                    ) from None
+            yield
 
     def record_environment(self, environment: Mapping[str, Any]) -> None:
         """Each start and resume adds its own."""

@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 from mi_dl.cli.main import main
@@ -8,8 +9,18 @@ from mi_dl.runs import doctor
 def test_it_passes_here(capsys):
     assert main(["doctor", "--trainer.accelerator", "cpu"]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert [line.split()[0] for line in lines[2:]] == ["ok"] * 4 + ["All"]
+    assert [line.split()[0] for line in lines[2:]] == ["ok"] * 5 + ["All"]
+    assert "no step waits for the device" in lines[-2]
     assert f"torch {torch.__version__}" in lines[0]
+
+
+@pytest.mark.slow
+def test_it_tries_ddp_and_finds_no_wait_there(capsys, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    assert main(["doctor", "--trainer.accelerator", "cpu", "--trainer.devices", "2"]) == 0
+    output = capsys.readouterr().out
+    assert "ok     Train, resume and export: DDP on 2 devices" in output
+    assert "no step waits for the device" in output
 
 
 def test_a_wrong_kernel_is_named(capsys, monkeypatch):
@@ -23,7 +34,7 @@ def test_a_wrong_kernel_is_named(capsys, monkeypatch):
 
     monkeypatch.setattr(WaveletBands, "split_tensor", lambda *given: right(*given).roll(1, -1))
     monkeypatch.setattr(torch.nn.functional, "batch_norm", wrong_gradient)
-    monkeypatch.setattr(doctor, "_check_run", lambda hardware: "left to the test above")
+    monkeypatch.setattr(doctor, "_check_run", lambda *given: "left to the test above")
     assert main(["doctor", "--trainer.accelerator", "cpu"]) == 1
     output = capsys.readouterr().out
     assert "ok     MVMD" in output

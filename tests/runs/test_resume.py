@@ -177,7 +177,7 @@ def test_a_full_disk_is_one_message_and_earlier_results_stay(run, cohort):
     command = [*train_arguments(cohort, run), "--resume"]
     output = finish(fork(command, prepare=fill_disk), status=1)
     assert "last.ckpt: cannot write" in output
-    assert "Free some space" in output
+    assert "Raise the limit on a file's size" in output
     assert contents(run / "fold-1") | contents(run / "model") == before
     Bundle(run / "model").check()
 

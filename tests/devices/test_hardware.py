@@ -1,11 +1,18 @@
 """What a GPU would need, as far as a CPU can show it."""
 
+import gc
+import json
 import logging
 import os
+import re
+import threading
+import weakref
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 from small_runs import config, metrics, settings, train
 from torch.fx.experimental import _config as shape_settings
@@ -13,18 +20,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import mi_dl
+from mi_dl.batches import batch as batch_module
 from mi_dl.batches import stored_inputs
 from mi_dl.config.loading import load_config, preset_names
 from mi_dl.config.settings import TrainerSettings
+from mi_dl.devices import cluster, process_group
+from mi_dl.devices.hardware import choose_device, choose_precision, common_precision, cuda_obstacle
+from mi_dl.devices.launch import Launch
 from mi_dl.errors import MiDlError, UsageError
 from mi_dl.export import model_graph
 from mi_dl.export.tracing import trace_network
 from mi_dl.features.base import BeatTensor
 from mi_dl.models import layers
 from mi_dl.models.network import NetworkSettings
-from mi_dl.training import cluster, process_group
-from mi_dl.training.hardware import choose_device, cuda_obstacle
-from mi_dl.training.launch import Launch
 
 NETWORK_PRESETS = [n for n in preset_names() if isinstance(load_config(n).model, NetworkSettings)]
 
@@ -144,16 +152,134 @@ def test_a_gpu_that_this_torch_cannot_use_is_named(nvidia_machine, monkeypatch, 
     with pytest.raises(UsageError, match=r"driver cannot run CUDA 13\.0"):
         choose_device(TrainerSettings(accelerator="cuda"), Launch())
 
+
+@pytest.fixture
+def gpus(monkeypatch):
+    """A list of capabilities to fill, under a torch with machine code for 7.5, 8.0 and 9.0."""
+    capabilities = []
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_120", "compute_120"])
-    monkeypatch.setattr(torch.cuda, "get_device_name", lambda: "Tesla V100")
-    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: (7, 0))
-    assert "no code for the Tesla V100" in cuda_obstacle()
-    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: (8, 9))
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    assert choose_device(TrainerSettings(), Launch(1, 1, 2)) == torch.device("cuda", 1)
-    with pytest.raises(UsageError, match="shows 2 cuda devices"):
-        choose_device(TrainerSettings(), Launch(size=4, helpers=3))
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_80", "sm_90a"])
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: len(capabilities))
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda index: f"Card {index}")
+    monkeypatch.setattr(
+        torch.cuda, "get_device_capability", lambda one: capabilities[getattr(one, "index", one)]
+    )
+    return capabilities
+
+
+def test_each_gpu_of_the_job_is_examined_for_being_too_old_or_too_new(gpus, monkeypatch):
+    gpus += [(8, 9), (7, 0), (12, 0), (7, 5)]
+    assert cuda_obstacle([0, 3]) is None
+    assert re.search("GPU 1, the Card 1, which is too old.*gpus 0,3", cuda_obstacle([0, 1]))
+    with pytest.raises(UsageError, match=r"GPU 2, .* too new .* a newer CUDA"):
+        choose_device(TrainerSettings(gpus=(0, 2)), Launch(size=2, local_size=2))
+    # Rank 0's own GPU works, but it must take the same kind of device as rank 1.
+    assert choose_device(TrainerSettings(), Launch(size=2, local_size=2)).type == "cpu"
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_80", "compute_90"])
+    assert cuda_obstacle([2]) is None  # the driver compiles that code for it
+
+
+def test_each_process_takes_its_own_gpu(gpus):
+    gpus += [(8, 0)] * 3 + [(7, 5)]
+    second = Launch(1, 1, 2, 2)
+    assert choose_device(TrainerSettings(), second) == torch.device("cuda", 1)
+    assert choose_device(TrainerSettings(gpus=(2, 3)), second) == torch.device("cuda", 3)
+    precisions = [choose_precision(TrainerSettings(), torch.device("cuda", n)) for n in (2, 3)]
+    assert precisions == ["bf16-mixed", "16-mixed"]
+    assert common_precision(precisions) == "16-mixed"
+    with pytest.raises(UsageError, match="shows 4 cuda devices"):
+        choose_device(TrainerSettings(), Launch(size=5, local_size=5))
+    with pytest.raises(UsageError, match="GPUs 0 to 3"):
+        choose_device(TrainerSettings(gpus=(4,)), Launch())
+    for wrong in ({"gpus": (1, 1)}, {"gpus": (1,), "devices": 2}):
+        with pytest.raises(UsageError, match=r"trainer\.gpus"):
+            TrainerSettings(**wrong)
+    del gpus[1:]
+    assert choose_device(TrainerSettings(), replace(second, by_slurm=True)).index == 0
+
+
+def watched(cohort, folder, preset, extra=None, *callbacks):
+    """Where ordinary steps of `mi-dl train` read from the device."""
+    watch = {"class_path": "mi_dl.runs.doctor_callbacks.WatchSteps"}
+    watch["init_args"] = {"path": folder / "waits.json"}
+    stop = {"class_path": "own_code.FailOnce", "init_args": {"steps": [5]}}
+    options = {"trainer.batch_size": 2, "trainer.callbacks": [watch, stop, *callbacks]}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("FAIL_NOTES", str(folder))
+        with pytest.raises(ZeroDivisionError):
+            train(cohort, folder / "run", preset, options | (extra or {}))
+    return json.loads((folder / "waits.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("preset", "extra"),
+    [("mmdcnn", {"trainer.gradient_clip_val": 1}), ("resnet-robust", {}), ("strip", {})],
+)
+def test_no_ordinary_step_reads_from_the_device(cohort, tmp_path, preset, extra):
+    assert watched(cohort, tmp_path, preset, extra) == []
+
+
+def test_a_step_that_reads_is_found(cohort, tmp_path):
+    """Lightning's bar shows the loss, which is what every step used to be read for."""
+    bar = "pytorch_lightning.callbacks.TQDMProgressBar"
+    assert any("item in" in place for place in watched(cohort, tmp_path, "morphology", None, bar))
+
+
+@pytest.mark.parametrize("clip", [None, 1.0])
+def test_adamw_steps_all_parameters_at_once_with_clipping_too(clip):
+    module = mi_dl.StageModule(mi_dl.models.ResNet((12, 82), 2, widths=[4, 4], members=3))
+    module.trainer = pl.Trainer(gradient_clip_val=clip, barebones=True, accelerator="cpu")
+    optimizer, called = module.configure_optimizers(), []
+    module(torch.randn(2, 12, 82)).sum().backward()
+    optimizer.step()
+
+    class Count(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), options=None):
+            if any(getattr(leaf, "ndim", 0) for leaf in tree_leaves(arguments)):
+                called.append(function)
+            return function(*arguments, **options or {})
+
+    with Count():
+        optimizer.step()
+    assert 0 < len(called) < 12 < len(list(module.parameters()))
+
+
+def test_a_stages_inputs_leave_the_device_without_a_garbage_collection(
+    cohort, tmp_path, monkeypatch
+):
+    copies, keep_on = [], stored_inputs.StoredInputs.keep_on
+
+    def keep_and_note(inputs, device):
+        assert not any(copy() is not None for copy in copies)
+        keep_on(inputs, device)
+        copies.append(weakref.ref(inputs.on_device))
+
+    monkeypatch.setattr(stored_inputs, "room_on", lambda device: 1e9)
+    monkeypatch.setattr(stored_inputs.StoredInputs, "keep_on", keep_and_note)
+    gc.disable()
+    try:
+        train(cohort, tmp_path, "morphology", {"split.scheme": "kfold", "split.k": 2})
+        assert [copy() for copy in copies] == [None] * 4
+    finally:
+        gc.enable()
+
+
+def test_only_the_training_thread_touches_a_device_that_is_not_cuda(cohort, monkeypatch):
+    touching, to_device = set(), batch_module.to_device
+
+    def note(values, device):
+        touching.add((os.getpid(), threading.get_ident()))
+        return to_device(values, device)
+
+    monkeypatch.setattr(batch_module, "to_device", note)
+    data = in_a_trainer(cohort, "resnet-vcg", "meta", {"trainer.num_workers": 1})
+    loader = data.train_dataloader()
+    assert (loader.num_workers, loader.pin_memory) == (1, False)
+    for batch in loader:
+        assert all(value.is_cpu for value in vars(batch).values() if torch.is_tensor(value))
+        assert batch.awaits_augmentation
+        assert data.on_after_batch_transfer(batch.to("meta"), 0).inputs.is_meta
+    assert touching == {(os.getpid(), threading.get_ident())}
 
 
 @pytest.mark.parametrize(("has_nccl", "backend"), [(True, "nccl"), (False, "gloo")])

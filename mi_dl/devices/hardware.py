@@ -6,7 +6,7 @@ import platform
 import re
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from typing import Any
@@ -15,8 +15,8 @@ import torch
 
 from mi_dl.about import __version__
 from mi_dl.config.settings import TrainerSettings
+from mi_dl.devices.launch import Launch
 from mi_dl.errors import UsageError
-from mi_dl.training.launch import Launch
 
 _LIBRARIES = ("torch", "pytorch-lightning", "numpy", "numba", "onnx", "onnxruntime")
 _GET_TORCH = "as pytorch.org/get-started shows"
@@ -35,18 +35,33 @@ def _nvidia_gpu() -> str | None:
     return None
 
 
-def cuda_obstacle() -> str | None:
-    """Why this torch cannot use the machine's NVIDIA GPU, with the remedy, if that is so."""
+def _lacks_code(index: int) -> str | None:
+    """Why this torch cannot run on that GPU, with the remedy, if that is so."""
+    built = [re.match(r"(sm|compute)_(\d+)", name) for name in torch.cuda.get_arch_list()]
+    versions = [(match[1], divmod(int(match[2]), 10)) for match in built if match]
+    own = torch.cuda.get_device_capability(index)
+    # Machine code runs on later GPUs of its own generation, and "compute" code on any later one.
+    if not versions or any(
+        version <= own and (kind == "compute" or version[0] == own[0]) for kind, version in versions
+    ):
+        return None
+    too_new = own > max(version for _, version in versions)
+    return (
+        f"torch {torch.__version__} has no code for GPU {index}, the "
+        f"{torch.cuda.get_device_name(index)}, which is too {'new' if too_new else 'old'} for this "
+        f"build with CUDA {torch.version.cuda}. Install a build for "
+        f"{'a newer CUDA' if too_new else 'CUDA 12.6'}, {_GET_TORCH}."
+    )
+
+
+def cuda_obstacle(gpus: Sequence[int] = (0,)) -> str | None:
+    """Why this torch cannot use these of the machine's NVIDIA GPUs, with the remedy."""
     if torch.cuda.is_available():
-        built = [int(m[1]) for a in torch.cuda.get_arch_list() if (m := re.match(r"sm_(\d+)", a))]
-        major, minor = torch.cuda.get_device_capability()
-        if 10 * major + minor >= min(built, default=0):
-            return None
-        return (
-            f"torch {torch.__version__} has no code for the {torch.cuda.get_device_name()}, which "
-            f"is too old for CUDA {torch.version.cuda}. Install a build for CUDA 12.6, "
-            f"{_GET_TORCH}."
-        )
+        lacks = {index: _lacks_code(index) for index in range(torch.cuda.device_count())}
+        obstacle = next(filter(None, map(lacks.get, gpus)), None)
+        if obstacle and (fit := ",".join(str(index) for index in lacks if not lacks[index])):
+            return f"{obstacle} Or take those that work: --trainer.gpus {fit}."
+        return obstacle
     if (gpu := _nvidia_gpu()) is None:
         return None
     if torch.version.cuda is None:
@@ -60,10 +75,10 @@ def cuda_obstacle() -> str | None:
     )
 
 
-def _device_type(accelerator: str) -> str:
+def _device_type(accelerator: str, gpus: Sequence[int]) -> str:
     if accelerator == "cpu":
         return "cpu"
-    obstacle = cuda_obstacle()
+    obstacle = cuda_obstacle(gpus)
     present = {
         "cuda": torch.cuda.is_available() and not obstacle,
         "mps": torch.backends.mps.is_available(),
@@ -82,20 +97,26 @@ def _device_type(accelerator: str) -> str:
 
 
 def choose_device(settings: TrainerSettings, launch: Launch) -> torch.device:
-    kind = _device_type(settings.accelerator)
+    """Every process looks at all the GPUs that the job takes here, and so they decide alike."""
+    gpus = settings.gpus or range(max(launch.local_size, launch.local_rank + 1))
+    kind = _device_type("cuda" if settings.gpus else settings.accelerator, gpus)
     if kind == "cpu":
         return torch.device("cpu")
     count = torch.cuda.device_count() if kind == "cuda" else 1
-    # With --gpus-per-task, SLURM shows each task its own GPU only.
-    index = (
-        0 if kind == "cuda" and count == 1 and "SLURM_LOCALID" in os.environ else launch.local_rank
-    )
-    if index + launch.helpers >= count or (kind == "mps" and launch.size > 1):
+    if kind == "cuda" and count == 1 and launch.by_slurm and not settings.gpus:
+        return torch.device(kind, 0)
+    if settings.gpus and (max(gpus) >= count or launch.local_rank >= len(gpus)):
+        raise UsageError(
+            f"This machine shows the GPUs 0 to {count - 1}, and trainer.gpus must name one of them "
+            f"for each process, not {','.join(map(str, gpus))}. With CUDA_VISIBLE_DEVICES set, "
+            "they are numbered anew from 0."
+        )
+    if max(gpus) >= count or (kind == "mps" and launch.size > 1):
         raise UsageError(
             f"This machine shows {count} {kind} devices, too few for one a process. Lower "
             "--trainer.devices, or start fewer processes."
         )
-    return torch.device(kind, index)
+    return torch.device(kind, gpus[launch.local_rank])
 
 
 def cpu_has_bfloat16() -> bool:
@@ -107,9 +128,14 @@ def choose_precision(settings: TrainerSettings, device: torch.device) -> str:
     if settings.precision != "auto":
         return settings.precision
     if device.type == "cuda":
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
+        native = torch.cuda.get_device_capability(device)[0] >= 8 or bool(torch.version.hip)
         return "bf16-mixed" if native else "16-mixed"
     return "bf16-mixed" if device.type == "cpu" and cpu_has_bfloat16() else "32-true"
+
+
+def common_precision(choices: Iterable[str]) -> str:
+    """One that every device has. Only float16 scales the gradients, which DDP then averages."""
+    return max(choices, key=("bf16-mixed", "16-mixed", "32-true").index)
 
 
 def device_name(device: torch.device) -> str:

@@ -1,9 +1,8 @@
 """The processes of a job: one, or several under DDP, however they were launched."""
 
 import logging
-import os
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -15,10 +14,10 @@ from pytorch_lightning.strategies import DDPStrategy
 from torch import distributed
 
 from mi_dl.config.settings import TrainerSettings
-from mi_dl.errors import MiDlError
-from mi_dl.training.hardware import choose_device, choose_precision
-from mi_dl.training.launch import find_launch
-from mi_dl.training.process_group import backend_for, joined
+from mi_dl.devices.hardware import choose_device, choose_precision, common_precision
+from mi_dl.devices.launch import Launch
+from mi_dl.devices.process_group import backend_for, joined
+from mi_dl.errors import MiDlError, ProcessLostError
 
 Result = TypeVar("Result")
 
@@ -92,6 +91,12 @@ class Cluster:
             raise outcome[0]
         return outcome[0]
 
+    def main_first(self, work: Callable[[], Result]) -> Result:
+        """Rank 0 runs `work`, and only then the others, who find what it has left on disk."""
+        done: list[Result] = []
+        self.on_main(lambda: done.append(work()))
+        return done[0] if done else work()
+
     def highest(self, number: int) -> int:
         """Over all ranks, without waiting for a GPU."""
         if self.size == 1:
@@ -122,9 +127,8 @@ class Cluster:
 
 
 @contextmanager
-def join_cluster(settings: TrainerSettings, job: Mapping[str, Any]) -> Iterator[Cluster]:
-    """Start or meet the other processes. `job` is for those that this one starts."""
-    launch = find_launch(settings, os.environ)
+def join_cluster(settings: TrainerSettings, launch: Launch) -> Iterator[Cluster]:
+    """Choose this process's device, meet the others, and agree with them on a precision."""
     with ExitStack() as ending:
         if launch.rank > 0:
             logger = logging.getLogger("mi_dl")
@@ -133,18 +137,22 @@ def join_cluster(settings: TrainerSettings, job: Mapping[str, Any]) -> Iterator[
         device = choose_device(settings, launch)
         if device.type == "cuda":
             ending.enter_context(torch.cuda.device(device))
-        group = ending.enter_context(joined(launch, device, job)) if launch.size > 1 else None
-        try:
-            yield Cluster(
-                device, choose_precision(settings, device), launch.rank, launch.size, group
-            )
-        except RuntimeError as error:
-            if group is None or not _is_lost_peer(error):
-                raise
-            raise MiDlError(
-                "Another process of this job has ended; its own message says why. What was "
-                "checkpointed is kept, and --resume goes on from there."
-            ) from error
+        ending.enter_context(_naming_lost_peers())
+        group = ending.enter_context(joined(launch, device)) if launch.size > 1 else None
+        choices = from_every_device(choose_precision(settings, device), launch.size, group)
+        yield Cluster(device, common_precision(choices), launch.rank, launch.size, group)
+
+
+@contextmanager
+def _naming_lost_peers() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not _is_lost_peer(error):
+            raise
+        raise ProcessLostError(
+            "Another process of this job has ended; its own message says why."
+        ) from error
 
 
 def _is_lost_peer(error: RuntimeError) -> bool:

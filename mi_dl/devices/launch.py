@@ -8,8 +8,6 @@ from lightning_fabric.plugins.environments import SLURMEnvironment
 from mi_dl.config.settings import TrainerSettings
 from mi_dl.errors import UsageError
 
-# Set for the processes that we start ourselves: where they meet the others.
-MEETING_PLACE = "MI_DL_MEETING_PLACE"
 _LOOPBACK = "127.0.0.1"
 # Seconds to wait for the others. A cold cluster imports torch slowly.
 _PATIENCE, _PATIENCE_WITHOUT_SRUN = 600, 15
@@ -20,47 +18,57 @@ _USE_SRUN = "Put srun before the command; or ask SLURM for one task and pass --t
 
 @dataclass(frozen=True)
 class Launch:
-    """`helpers` is how many further processes this one must start on its machine.
+    """`to_start` is how many processes this one must launch; 0 if it is one of them itself.
 
     Attributes:
+        rank: its own, or that of the first that it launches.
+        local_size: how many there are on this machine.
         host, port: where the processes meet. None leaves it to torchrun; port 0 takes a free one.
         advice: what to do when the others do not come.
+        by_slurm: with --gpus-per-task, SLURM shows each task its own GPU only.
     """
 
     rank: int = 0
     local_rank: int = 0
     size: int = 1
-    helpers: int = 0
+    local_size: int = 1
+    to_start: int = 0
     host: str | None = _LOOPBACK
     port: int = 0
     patience: float = _PATIENCE
     advice: str = "Check that every machine was started, and can reach MASTER_ADDR and MASTER_PORT."
+    by_slurm: bool = False
+
+    def cannot_meet(self, error: Exception) -> UsageError:
+        return UsageError(
+            f"The {self.size} processes did not meet at {self.host}:{self.port} "
+            f"({str(error).splitlines()[0].rstrip('.')}). {self.advice}"
+        )
 
 
 def _check_agrees(settings: TrainerSettings, launcher: str, size: int, nodes: int) -> None:
-    devices_agree = settings.devices == "auto" or settings.devices * nodes == size
+    devices = settings.device_count
+    devices_agree = devices is None or devices * nodes == size
     if not devices_agree or settings.num_nodes not in ("auto", nodes):
         raise UsageError(
-            f"{launcher} started {size} processes on {nodes} machines, but trainer.devices is "
-            f"{settings.devices} and trainer.num_nodes {settings.num_nodes}. Set both to auto, or "
-            "start one process a device."
+            f"{launcher} started {size} processes on {nodes} machines, but the settings ask for "
+            f"{devices or 'auto'} devices on each of {settings.num_nodes}. Set trainer.devices and "
+            "trainer.num_nodes to auto, or start one process a device."
         )
 
 
 def _one_a_machine(settings: TrainerSettings, node: int, nodes: int, meeting: Launch) -> Launch:
-    """This process starts the others of its machine."""
-    devices = 1 if settings.devices == "auto" else settings.devices
-    return replace(meeting, rank=node * devices, size=nodes * devices, helpers=devices - 1)
+    """This process launches those of its machine, unless one is all that it needs."""
+    devices = settings.device_count or 1
+    meeting = replace(meeting, local_size=devices, to_start=devices if devices > 1 else 0)
+    return replace(meeting, rank=node * devices, size=nodes * devices)
 
 
 def _started_for_us(settings: TrainerSettings, variables: Mapping[str, str]) -> Launch:
     size = int(variables["WORLD_SIZE"])
-    launch = Launch(int(variables["RANK"]), int(variables["LOCAL_RANK"]), size, host=None)
-    if MEETING_PLACE in variables:
-        host, _, port = variables[MEETING_PLACE].rpartition(":")
-        return replace(launch, host=host, port=int(port))
-    _check_agrees(settings, "torchrun", size, size // int(variables.get("LOCAL_WORLD_SIZE", size)))
-    return launch
+    here = int(variables.get("LOCAL_WORLD_SIZE", size))
+    _check_agrees(settings, "torchrun", size, size // here)
+    return Launch(int(variables["RANK"]), int(variables["LOCAL_RANK"]), size, here, host=None)
 
 
 def _under_slurm(settings: TrainerSettings, variables: Mapping[str, str]) -> Launch:
@@ -72,7 +80,7 @@ def _under_slurm(settings: TrainerSettings, variables: Mapping[str, str]) -> Lau
     if tasks == 1 or (not by_srun and (in_a_shell or "SLURM_PROCID" not in variables)):
         if settings.num_nodes not in ("auto", 1):
             raise UsageError(f"Only one process of this job has been started. {_USE_SRUN}")
-        if tasks > 1 and settings.devices == "auto" and not in_a_shell:
+        if tasks > 1 and settings.device_count is None and not in_a_shell:
             raise UsageError(f"SLURM has {tasks} tasks here, but has started none. {_USE_SRUN}")
         return _one_a_machine(settings, 0, 1, Launch())
 
@@ -90,7 +98,9 @@ def _under_slurm(settings: TrainerSettings, variables: Mapping[str, str]) -> Lau
     if tasks == nodes and settings.num_nodes in ("auto", nodes):
         return _one_a_machine(settings, rank, nodes, meeting)
     _check_agrees(settings, "SLURM", tasks, nodes)
-    return replace(meeting, rank=rank, local_rank=int(variables["SLURM_LOCALID"]), size=tasks)
+    local = int(variables["SLURM_LOCALID"])
+    here = max(tasks // nodes, local + 1)
+    return replace(meeting, rank=rank, local_rank=local, size=tasks, local_size=here, by_slurm=True)
 
 
 def _by_hand(settings: TrainerSettings, variables: Mapping[str, str]) -> Launch:

@@ -1,8 +1,8 @@
 import pytest
 
 from mi_dl.config.settings import TrainerSettings
+from mi_dl.devices.launch import find_launch
 from mi_dl.errors import UsageError
-from mi_dl.training.launch import find_launch
 
 
 def slurm(tasks, nodes=1, rank=0, local=0, **more):
@@ -15,33 +15,36 @@ BY_HAND = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "1", "NODE_RANK": "1"}
 
 
 @pytest.mark.parametrize(
-    ("variables", "settings", "rank_size_helpers"),
+    ("variables", "settings", "rank_size_started"),
     [
         ({}, {}, (0, 1, 0)),
-        ({}, {"devices": 4}, (0, 4, 3)),
+        ({}, {"devices": 4}, (0, 4, 4)),
+        ({}, {"gpus": (2, 3)}, (0, 2, 2)),
+        ({}, {"gpus": (2,)}, (0, 1, 0)),
         (TORCHRUN, {}, (5, 8, 0)),
         (TORCHRUN, {"devices": 4, "num_nodes": 2}, (5, 8, 0)),
-        (BY_HAND, {"devices": 2, "num_nodes": 2}, (2, 4, 1)),
-        (slurm(1), {"devices": 4}, (0, 4, 3)),
-        (slurm(1, STEP_ID=0), {"devices": 4}, (0, 4, 3)),
+        (BY_HAND, {"devices": 2, "num_nodes": 2}, (2, 4, 2)),
+        (slurm(1), {"devices": 4}, (0, 4, 4)),
+        (slurm(1, STEP_ID=0), {"devices": 4}, (0, 4, 4)),
         (slurm(8, rank=7, local=7, STEP_ID=0), {}, (7, 8, 0)),
         (slurm(8, 3, rank=7, local=1, STEP_ID=0), {}, (7, 8, 0)),
-        (slurm(2, 2, rank=1, STEP_ID=0), {"devices": 4}, (4, 8, 3)),
-        (slurm(8, STEP_ID=1, STEP_NUM_TASKS=1), {"devices": 2}, (0, 2, 1)),
-        (slurm(8, rank=None), {"devices": 2}, (0, 2, 1)),
+        (slurm(2, 2, rank=1, STEP_ID=0), {"devices": 4}, (4, 8, 4)),
+        (slurm(8, STEP_ID=1, STEP_NUM_TASKS=1), {"devices": 2}, (0, 2, 2)),
+        (slurm(8, rank=None), {"devices": 2}, (0, 2, 2)),
         (slurm(8, STEP_ID=4294967290), {}, (0, 1, 0)),
         (slurm(8, STEP_ID=0, PTY_PORT=1), {}, (0, 1, 0)),
     ],
 )
-def test_each_way_of_launching(variables, settings, rank_size_helpers):
+def test_each_way_of_launching(variables, settings, rank_size_started):
     launch = find_launch(TrainerSettings(**settings), variables)
-    assert (launch.rank, launch.size, launch.helpers) == rank_size_helpers
+    assert (launch.rank, launch.size, launch.to_start) == rank_size_started
 
 
 @pytest.mark.parametrize(
     ("variables", "settings", "message"),
     [
         (TORCHRUN, {"devices": 2}, "torchrun started 8 processes on 2"),
+        (TORCHRUN, {"gpus": (2, 3)}, "ask for 2 devices"),
         (slurm(4, STEP_ID=0), {"devices": 2}, "SLURM started 4 processes"),
         (slurm(8, rank=None), {}, "has started none. Put srun"),
         (slurm(1), {"num_nodes": 2}, "Only one process"),

@@ -1,0 +1,1 @@
+"""The device and precision, and the processes of a job."""
