@@ -78,3 +78,12 @@ def test_a_stored_batch_goes_on(tmp_path, monkeypatch):
     batch = BatchJob(predictor, [stored_record()], reading, tmp_path / "table.csv")
     assert [outcome.start for outcome in batch.outcomes(progress=False)] == [0, 6, 12]
     assert batch.resumed == 2
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_interrupted_run_goes_on_as_its_release_would_have(version, cohort, tmp_path):
+    """Format 1 stopped after an epoch and format 2 within one. The losses are of unbroken runs."""
+    run = shutil.copytree(STORED / f"interrupted-{version}", tmp_path / "run")
+    assert main(["train", "--out", str(run), "--resume", "--data.root", str(cohort)]) == 0
+    losses = [epoch["train_loss"] for epoch in metrics(run)["history"]]
+    assert losses == pytest.approx([0.8152, 0.7027, 0.6790, 1.6157, 1.6757, 1.5333], abs=0.01)

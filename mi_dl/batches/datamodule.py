@@ -27,7 +27,7 @@ from mi_dl.batches.samplers import ScoringSampler, TrainingSampler, draw_seed
 from mi_dl.batches.targets import class_names
 from mi_dl.batches.task import Task
 from mi_dl.batches.workers import worker_options
-from mi_dl.config.loading import ConfigSource, given_settings, load_config
+from mi_dl.config.loading import ConfigSource, flatten, given_settings, load_config
 from mi_dl.config.settings import Config
 from mi_dl.datasets.arrays import cohort_of_arrays
 from mi_dl.datasets.cohort import Cohort
@@ -115,7 +115,7 @@ class BeatDataModule(LightningDataModule):
             folds: a split that the data comes with, as a manifest's column `fold` gives it.
         """
         data = cls.from_config(config, settings, stage=stage, fold=fold)
-        if data._config.data.roots and "data.root" in given_settings((), settings):
+        if "data.root" in flatten(settings or {}):
             raise UsageError("from_arrays reads no files. Leave data.root out of the settings.")
         cohort = cohort_of_arrays(signals, labels, patients, fs, leads, folds)
         data._arrays = select_records(cohort, data._config.data)
@@ -216,7 +216,7 @@ class BeatDataModule(LightningDataModule):
         if trainer is None:
             dataset = StageDataset(task, task.rows_of_any_epoch, "now")
         else:
-            augment: Any = "never" if trainer.overfit_batches else "later"
+            augment: Any = "never" if cast(Any, trainer).overfit_batches else "later"
             dataset = StageDataset(task, task.rows_of_any_epoch, augment)
             if self._training_set is not None:  # the GPU is to hold one copy, however many loaders
                 dataset.inputs = self._training_set.inputs

@@ -39,8 +39,8 @@ class Fetched(Sequence[Sample]):
         return self.batch.inputs[index], self.batch.targets[index]
 
 
-def as_batch(fetched: Fetched) -> Any:
-    """Our loaders' `collate_fn`."""
+def as_batch(fetched: Any) -> Any:
+    """Our loaders' `collate_fn`, which is given a `Fetched`."""
     if fetched.buffer is None:
         return fetched.batch
     buffers, number = fetched.buffer

@@ -41,10 +41,10 @@ class ScoringSampler(_OneDevicesShare):
     ) -> None:
         super().__init__(dataset, batch_size, trainer)
         batch_of = np.arange(len(dataset)) // batch_size
-        self._own: list[Index] = np.flatnonzero(batch_of % self.num_replicas == self.rank).tolist()
+        own = np.flatnonzero(batch_of % self.num_replicas == self.rank).tolist()
         batches = -(-len(dataset) // batch_size)
-        if even and 0 < batches % self.num_replicas <= self.rank:
-            self._own.append(None)
+        short = even and 0 < batches % self.num_replicas <= self.rank
+        self._own: list[Index] = [*own, None] if short else [*own]
 
     def __len__(self) -> int:
         return len(self._own)
@@ -115,11 +115,15 @@ class TrainingSampler(_OneDevicesShare):
         """
         if self._trainer is None:
             return next(self._plain_epochs), 0
-        loop, resuming, self._resuming = self._trainer.fit_loop, self._resuming, False
-        done = loop.batch_idx + 1 if resuming else 0
-        if done and (done >= self._steps or loop.epoch_loop.batch_progress.is_last_batch):
-            return loop.epoch_progress.current.started, 0
-        return self._trainer.current_epoch, done
+        loop: Any = self._trainer.fit_loop
+        resuming, self._resuming = self._resuming, False
+        batches, epochs = loop.epoch_loop.batch_progress, loop.epoch_progress.total
+        done = batches.current.ready
+        if done and (done >= self._steps or batches.is_last_batch):
+            # The checkpoint is from an epoch's end, which Lightning may have yet to count.
+            uncounted = max(epochs.started, epochs.processed) > epochs.completed
+            return self._trainer.current_epoch + uncounted, 0
+        return self._trainer.current_epoch, done if resuming else 0
 
     def state_dict(self) -> dict[str, Any]:
         """Empty, as the Trainer's own checkpoint holds the epoch and the step."""

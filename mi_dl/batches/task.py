@@ -113,7 +113,7 @@ class Task:
     def patients(self) -> np.ndarray:
         real = self.prepared.cohort.entries
         joined = self.prepared.copies.with_patients_joined(real)
-        sources = self.prepared.injuries.sources if self.prepared.injuries else []
+        sources = self.prepared.injuries.sources.tolist() if self.prepared.injuries else []
         return patient_numbers([*joined, *(joined[source] for source in sources)])
 
     @cached_property

@@ -46,7 +46,7 @@ _LABELS |= dict.fromkeys(
 )
 _SITES = {site: site for site in TEN_SITES} | SITE_NAMES
 BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
-_TITLE_ROWS = 50
+_TITLE_ROWS = limits.MAX_TITLE_ROWS + 1
 
 
 def _key(text: str) -> str:

@@ -1,6 +1,8 @@
 """Where this process stands among those of a job, as its launcher's variables say."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from lightning_fabric.plugins.environments import SLURMEnvironment
@@ -44,6 +46,17 @@ class Launch:
             f"The {self.size} processes did not meet at {self.host}:{self.port} "
             f"({str(error).splitlines()[0].rstrip('.')}). {self.advice}"
         )
+
+
+@contextmanager
+def variable_kept(name: str) -> Iterator[None]:
+    """Put an environment variable of the caller's process back."""
+    before = os.environ.get(name)
+    try:
+        yield
+    finally:
+        os.environ.pop(name, None)
+        os.environ.update({} if before is None else {name: before})
 
 
 def _check_agrees(settings: TrainerSettings, launcher: str, size: int, nodes: int) -> None:

@@ -16,7 +16,7 @@ from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 
 from mi_dl import errors
-from mi_dl.devices.launch import Launch
+from mi_dl.devices.launch import Launch, variable_kept
 from mi_dl.devices.mailbox import Mailbox, log_again
 from mi_dl.devices.stopping import Stopped, handling_stop_signals
 from mi_dl.errors import ProcessLostError
@@ -28,7 +28,6 @@ _PROGRAM = (
     "import importlib, sys; entry, mailbox, *sys.path[:] = sys.argv[1:]; "
     "importlib.import_module(entry).main(mailbox)"
 )
-_SIGNALS_VARIABLE = "TORCHELASTIC_SIGNALS_TO_HANDLE"
 
 
 def _config(launch: Launch, logs: Path) -> LaunchConfig:
@@ -64,9 +63,7 @@ def _launcher_leaving_no_trace() -> Iterator[None]:
             logger = logging.getLogger(name)
             undo.callback(setattr, logger, "disabled", logger.disabled)
             logger.disabled = True
-        if _SIGNALS_VARIABLE in os.environ:
-            undo.callback(os.environ.update, {_SIGNALS_VARIABLE: os.environ[_SIGNALS_VARIABLE]})
-        undo.callback(os.environ.pop, _SIGNALS_VARIABLE, None)
+        undo.enter_context(variable_kept("TORCHELASTIC_SIGNALS_TO_HANDLE"))
         yield
 
 

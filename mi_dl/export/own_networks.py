@@ -43,9 +43,8 @@ def _network(role: str, given: nn.Module) -> nn.Module:
     if not isinstance(given, nn.Module):
         raise UsageError(f"{role} must be an nn.Module or a StageModule, not {given!r}.")
     given = uncompiled(given)
-    # A subclass with a `forward` of its own was trained through that.
-    if getattr(type(given), "forward", None) is StageModule.forward:
-        given = uncompiled(given.get_submodule("network"))
+    if isinstance(given, StageModule):
+        given = uncompiled(given.network)
     # Neither the Trainer of a LightningModule nor the gradients need copying.
     memo: dict[int, Any] = {id(p.grad): None for p in given.parameters() if p.grad is not None}
     if trainer := getattr(given, "_trainer", None):
@@ -66,9 +65,10 @@ def _with_findings(detector: nn.Module, stage: FittedNetwork, task: Task) -> tup
     side = getattr(stage.network, "arguments", {}).get("n_side")
     if not (learned and task.finding_names and side == task.network_shape.side):
         return ()
-    first, network = task.sites.shape[1], stage.network
+    network: Any = stage.network
+    first = task.sites.shape[1]
     rows, weights = slice(first, first + len(task.finding_names)), network.state_dict()
-    narrow: Any = type(network)(**network.arguments | {"n_side": len(task.finding_names)})
+    narrow = type(network)(**network.arguments | {"n_side": len(task.finding_names)})
     narrow.load_state_dict(
         {name: one[rows] if name.startswith(SIDE_HEAD) else one for name, one in weights.items()}
     )

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.batches.prepared_cohort import open_cohort, prepare_cohort, with_injuries
+from mi_dl.batches.stored_inputs import StoredInputs
 from mi_dl.batches.task import Task
 from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
@@ -61,7 +62,10 @@ def _confusions(
     seed = task.config.trainer.seed
     labels, n_classes = task.targets.argmax(axis=1)[records], task.targets.shape[1]
     held_out = task.validation_rows, task.test_rows
-    training, known = task.values(task.training_rows)[:, columns], labels[task.training_rows]
+    training, known = (
+        StoredInputs(task.caches).read(task.training_rows)[:, columns],
+        labels[task.training_rows],
+    )
     ranking = select_features(training, known, "t" if task.stage == "detection" else "f", None, 1)
     for count in counts:
         graph = model.fit(training[:, ranking[:count]], known, n_classes, seed).SerializeToString()

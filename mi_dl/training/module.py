@@ -194,7 +194,7 @@ class StageModule(LightningModule):
     def _loss(self, part: str, batch: Any) -> Tensor:
         """Also counts the batch towards `part`."""
         inputs, given = inputs_and_targets(batch)
-        logits = self(inputs)
+        logits = self.network(inputs)
         targets = losses.as_probabilities(given, logits, type(self.network).__name__)
         members, side = members_and_side(logits)
         if self._own_loss is None:
@@ -284,7 +284,8 @@ class StageModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """(batch, classes) probabilities, not calibrated. The batch may be inputs alone."""
-        return self(batch if isinstance(batch, Tensor) else batch[0]).float().softmax(dim=-1)
+        inputs = batch if isinstance(batch, Tensor) else batch[0]
+        return self.network(inputs).float().softmax(dim=-1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSION

@@ -19,7 +19,8 @@ _BATCH = 4096
 
 def _training_batches(trainer: Any) -> Iterable[Any]:
     """Each sample once, and alike on every device, without disturbing the Trainer's own loader."""
-    loader, options = trainer.train_dataloader, {"generator": torch.Generator()}
+    loader = trainer.train_dataloader
+    options: dict[str, Any] = {"generator": torch.Generator()}
     if isinstance(trainer.datamodule, BeatDataModule):
         return DataLoader(trainer.datamodule.dataset("train", augment=False), _BATCH, **options)
     if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):

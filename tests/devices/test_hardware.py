@@ -62,7 +62,10 @@ def in_a_trainer(cohort, preset, device, extra=None):
     data.setup()
     data.trainer = SimpleNamespace(
         **{"global_rank": 0, "world_size": 1, "current_epoch": 0, "overfit_batches": 0},
-        **{"fit_loop": None, "lightning_module": None},
+        **{
+            "fit_loop": pl.Trainer(barebones=True, accelerator="cpu").fit_loop,
+            "lightning_module": None,
+        },
         state=SimpleNamespace(status="running"),
         strategy=SimpleNamespace(root_device=torch.device(device)),
     )

@@ -47,7 +47,7 @@ def test_inputs_reach_the_device_by_workers_or_stay_on_it_and_then_leave(cohort,
     options = settings(cohort, "resnet", {"trainer.num_workers": 2, "trainer.batch_size": 4})
     data, seen = mi_dl.BeatDataModule.from_config("resnet", options), set()
     module = mi_dl.StageModule(mi_dl.models.ResNet(data.input_shape, 2))
-    module.register_forward_pre_hook(lambda _, given: seen.add(given[0].device.type))
+    module.network.register_forward_pre_hook(lambda _, given: seen.add(given[0].device.type))
     trainer = pl.Trainer(
         max_epochs=2, accelerator=DEVICE, devices=1, logger=False, enable_checkpointing=False
     )

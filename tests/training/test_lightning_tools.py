@@ -159,7 +159,7 @@ def test_each_member_has_a_loss_of_its_own():
     )
     for loss in (None, nn.CrossEntropyLoss()):
         module = StageModule(copy.deepcopy(Wrapper(network)), loss=loss)
-        trainer_with(max_epochs=1).fit(module, [(inputs, labels)])
+        trainer_with(max_epochs=1).fit(module, DataLoader(TensorDataset(inputs, labels), 6))
         assert module.history[0]["train_loss"] == pytest.approx(expected)
 
 
