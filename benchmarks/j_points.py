@@ -15,7 +15,8 @@ from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.errors import RecordError
 from mi_dl.inference.st_rule import elevated_leads, j_levels
 from mi_dl.quality.inspection import inspect_signal
-from mi_dl.records.leads import STANDARD_LEADS, canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead
+from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.reader import read_record
 
 MACHINE_FILES = ("philips-1.03.XML", "philips-1.04.xml", "philips-1.04.01.xml", "muse-7.xml")

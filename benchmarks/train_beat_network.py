@@ -16,6 +16,7 @@ from torch import nn
 
 from mi_dl.datasets.cohort import TEN_SITES
 from mi_dl.datasets.injury import injure
+from mi_dl.dsp.filters import Spectrum
 from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.errors import RecordError
 from mi_dl.quality import beat_network as net
@@ -66,7 +67,8 @@ def wiring_matrix(wiring: str) -> np.ndarray:
 
 
 def wide_beat(record: Record, peaks: np.ndarray) -> np.ndarray:
-    return net.typical_beat(select_leads(record, net.LEADS).signal, record.fs, peaks, WIDE_OFFSETS)
+    spectrum = Spectrum(select_leads(record, net.LEADS).signal, record.fs)
+    return net.typical_beat(spectrum, peaks, WIDE_OFFSETS)
 
 
 def collect_beats(root: Path) -> dict[str, np.ndarray]:
@@ -84,9 +86,9 @@ def collect_beats(root: Path) -> dict[str, np.ndarray]:
         if role == "training" and index % INJURED_EVERY == 0:
             with suppress(RecordError):
                 site = str(rng.choice(TEN_SITES))
-                injured = injure(
-                    record, Inspection(record, peaks, record, record, peaks, False), site, rng
-                )
+                spectrum = Spectrum(record.signal, record.fs)
+                found = Inspection(record, peaks, record, record, peaks, False, spectrum)
+                injured = injure(found, site, rng)
                 beats[role].append(wide_beat(injured, peaks))
     return {role: np.stack(found) for role, found in beats.items()}
 

@@ -13,7 +13,6 @@ import numpy as np
 from mi_dl.datasets.cohort import Entry
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_BEFORE, cut_beats, median_beat, whole_beats
 from mi_dl.dsp.delineation import MISSING, Waves, delineate
-from mi_dl.dsp.filters import filter_and_resample
 from mi_dl.dsp.vcg import DOWER_MATRIX, KORS_LEADS, kors_transform
 from mi_dl.errors import SignalQualityError
 from mi_dl.quality.inspection import Inspection, inspect_signal
@@ -98,7 +97,7 @@ def _time_course(waves: Waves, height: float, rng: np.random.Generator) -> np.nd
 def injure(inspection: Inspection, site: str, rng: np.random.Generator) -> Record:
     """Return the inspected recording with an injury of `site` in each beat that was found."""
     record, seen = inspection.source, inspection.record
-    signal = filter_and_resample(seen.signal, seen.fs, BEAT_FS, 0.5, 40.0)
+    (signal,) = inspection.spectrum.filtered(BEAT_FS, [(0.5, 40.0)])
     peaks = whole_beats(np.rint(inspection.peaks * BEAT_FS / seen.fs).astype(int), signal.shape[1])
     beat = median_beat(cut_beats(signal, peaks))
     (waves,) = delineate(beat, np.array([SAMPLES_BEFORE]))

@@ -1,11 +1,14 @@
 """Beats: fixed windows around the R peak."""
 
+from functools import cache
+
 import numpy as np
 
 BEAT_FS = 1000.0
 SAMPLES_BEFORE = 250
 SAMPLES_AFTER = 400
 BEAT_LENGTH = SAMPLES_BEFORE + 1 + SAMPLES_AFTER
+_MOST_EXCHANGED_BEATS = 32
 
 
 def whole_beats(peaks: np.ndarray, length: int) -> np.ndarray:
@@ -26,12 +29,37 @@ def median(values: np.ndarray, axis: int = -1, upper: bool = False) -> np.ndarra
 
     Of an even count, `upper` takes the higher of the two middle values instead of their mean.
     """
-    ordered = np.sort(values, axis=axis)
+    ordered = np.sort(values, axis)
     count = values.shape[axis]
     higher = ordered.take(count // 2, axis)
     return higher if upper else 0.5 * (ordered.take((count - 1) // 2, axis) + higher)
 
 
+@cache
+def _exchanges(count: int) -> list[tuple[int, int]]:
+    """The pairs of Batcher's merge exchange sort on which the middle of `count` values depends."""
+    pairs, top = [], 1 << (count - 1).bit_length() >> 1
+    for bit in (top >> shift for shift in range(top.bit_length())):
+        span, distance, wanted = top, bit, 0
+        while distance:
+            pairs += [(i, i + distance) for i in range(count - distance) if i & bit == wanted]
+            span, distance, wanted = span >> 1, span - bit, bit
+    needed, kept = {(count - 1) // 2, count // 2}, []
+    for pair in reversed(pairs):
+        if needed.intersection(pair):
+            needed.update(pair)
+            kept.append(pair)
+    return kept[::-1]
+
+
 def median_beat(beats: np.ndarray) -> np.ndarray:
     """(beats, leads, time) -> (leads, time)."""
-    return median(beats, axis=0)
+    if not 0 < len(beats) <= _MOST_EXCHANGED_BEATS:
+        return median(beats, axis=0)
+    # Exchanging whole beats is several times quicker than a sort for each of their samples.
+    rows, spare = list(beats.copy()), np.empty_like(beats[0])
+    for low, high in _exchanges(len(rows)):
+        np.minimum(rows[low], rows[high], out=spare)
+        np.maximum(rows[low], rows[high], out=rows[high])
+        rows[low], spare = spare, rows[low]
+    return 0.5 * (rows[(len(rows) - 1) // 2] + rows[len(rows) // 2])

@@ -60,17 +60,19 @@ def spline_transform(signal: np.ndarray, levels: Sequence[int]) -> list[np.ndarr
     are held, and the delays are removed to within half a sample.
     """
     margin, length = 2 ** max(levels), signal.shape[-1]
-    smooth = np.pad(signal, [(0, 0)] * (signal.ndim - 1) + [(margin, margin)], mode="edge")
+    # With time in front, every slice is one piece of memory.
+    smooth = np.ascontiguousarray(signal.T).take(
+        np.arange(-margin, length + margin), 0, mode="clip"
+    )
     slopes, start = [], float(margin)
     for level in range(1, max(levels) + 1):
         hole = 2 ** (level - 1)
         if level in levels:
-            span = smooth[..., int(start - hole / 2) :][..., : length + hole]
-            slopes.append((span[..., hole:] - span[..., :-hole]) / hole)
+            span = smooth[int(start - hole / 2) :][: length + hole]
+            slopes.append(((span[hole:] - span[:-hole]) / (hole * 8 ** (level - 1))).T.copy())
         if level < max(levels):
-            outer = smooth[..., : -3 * hole] + smooth[..., 3 * hole :]
-            inner = smooth[..., hole : -2 * hole] + smooth[..., 2 * hole : -hole]
-            smooth = (outer + 3 * inner) / 8
+            for _ in range(3):
+                smooth = smooth[:-hole] + smooth[hole:]
             start -= 1.5 * hole
     return slopes
 
@@ -120,13 +122,15 @@ def delineate(signal: np.ndarray, peaks: np.ndarray) -> list[Waves | None]:
 
 def qrs_bounds(signal: np.ndarray, peak: int) -> tuple[int, int] | None:
     """The QRS onset and the J point of one beat, which need not have a T wave to be found."""
-    (slopes,) = spline_transform(signal, [_QRS_LEVEL])
-    return _find_qrs(slopes, peak)
+    start = max(peak - _QRS_BEFORE - 2**_QRS_LEVEL, 0)
+    (slopes,) = spline_transform(signal[:, start : peak + _QRS_AFTER + 2**_QRS_LEVEL], [_QRS_LEVEL])
+    bounds = _find_qrs(slopes, peak - start)
+    return bounds and (start + bounds[0], start + bounds[1])
 
 
 def _gains(sizes: np.ndarray) -> np.ndarray:
     """Factors that bring each lead to size 1, and a flat lead to 0."""
-    return np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-9)
+    return (sizes > 1e-9) / np.maximum(sizes, 1e-9)
 
 
 def _pool(leads: np.ndarray) -> np.ndarray:
@@ -135,22 +139,19 @@ def _pool(leads: np.ndarray) -> np.ndarray:
 
 def _first_quiet(activity: np.ndarray, threshold: float, duration: int) -> int:
     """Where `activity` first stays under `threshold` for `duration` samples, or MISSING."""
-    loud = np.concatenate([[0], np.cumsum(activity >= threshold)])
-    quiet = np.flatnonzero(loud[duration:] == loud[:-duration])
-    return int(quiet[0]) if len(quiet) else MISSING
+    return (activity < threshold).tobytes().find(b"\1" * duration)
 
 
 def _find_qrs(slopes: np.ndarray, peak: int) -> tuple[int, int] | None:
     start = max(peak - _QRS_BEFORE, 0)
-    window = slopes[:, start : peak + _QRS_AFTER]
+    window = np.abs(slopes[:, start : peak + _QRS_AFTER])
     core = slice(max(peak - start - _QRS_CORE, 0), peak - start + _QRS_CORE)
-    activity = _pool(window * _gains(np.abs(window[:, core]).max(axis=1, keepdims=True)))
-    top = activity[core].max()
-    background = np.partition(activity, len(activity) // 4)[len(activity) // 4]
+    activity = _gains(window[:, core].max(axis=1)) @ window / len(window)
+    top, background = float(activity[core].max()), float(np.sort(activity)[len(activity) // 4])
     if top <= _LEAST_CONTRAST * background:
         return None
-    steep = core.start + np.flatnonzero(activity[core] >= (top + background) / 2)
-    first, last = int(steep[0]), int(steep[-1])
+    (steep,) = (activity[core] >= (top + background) / 2).nonzero()
+    first, last = core.start + int(steep[0]), core.start + int(steep[-1])
     # A paced or slurred complex may never get as quiet as a normal one.
     for leniency in (1, 2, 3):
         size = leniency * top

@@ -6,12 +6,14 @@ then the same function of frequency at every sampling rate.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
-from functools import lru_cache
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
+from mi_dl.dsp.arrays import traceable
 from mi_dl.errors import UsageError
 
 HIGHPASS_ORDER = 2
@@ -20,6 +22,11 @@ LOWPASS_ORDER = 8
 _SETTLING_SECONDS = 1.5
 _SETTLING_CYCLES = 1.4
 _PIECE_IN_MARGINS = 16
+# Where nothing passes above this share of the output's rate, a fifth of the samples is enough.
+# Each of the others follows from so many neighbours, to within about 0.01 µV (RMS) on real ECGs.
+_SMOOTH_SHARE, _THINNING, _NEIGHBOURS = 0.055, 5, 8
+# Less than a hundredth passes from this multiple of the low-pass corner on.
+_STOP_BAND = 1.35
 
 Band = tuple[float | None, float | None]
 
@@ -41,15 +48,27 @@ def resampled_rate(fs: float, fs_out: float) -> float:
     return fs * float(rate_ratio(fs, fs_out))
 
 
-def _close_the_loop(signal: np.ndarray, length: int) -> np.ndarray:
-    """Extend to `length` by fading the mirrored end into the mirrored start: no step remains."""
-    time = signal.shape[-1]
+@lru_cache(maxsize=8)
+def _bridge(time: int, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The samples of the mirrored end and of the mirrored start, and the share of the latter."""
     steps = np.arange(length - time)
     folded = steps % (2 * time)
     inward = np.minimum(folded, 2 * time - 1 - folded)
-    fade = (0.5 - 0.5 * np.cos(np.pi * (steps + 0.5) / len(steps))).astype(signal.dtype)
-    bridge = (1 - fade) * signal[:, time - 1 - inward] + fade * signal[:, inward[::-1]]
-    return np.concatenate([signal, bridge], axis=-1)
+    fade = 0.5 - 0.5 * np.cos(np.pi * (steps + 0.5) / len(steps))
+    return time - 1 - inward, inward[::-1].copy(), fade.astype(np.float32)
+
+
+def _transform(rows: np.ndarray, length: int) -> np.ndarray:
+    """Of `rows` less their first sample, so that a constant is exactly zero.
+
+    Up to `length`, their mirrored end fades into their mirrored start, so no step remains.
+    """
+    rows = rows - rows[:, :1]
+    ending, starting, fade = _bridge(rows.shape[1], length)
+    end = rows.take(ending, axis=1)
+    loop = np.concatenate([rows, end + fade * (rows.take(starting, axis=1) - end)], axis=1)
+    # With any other scaling NumPy transforms in double precision.
+    return np.fft.rfft(loop, norm="forward")
 
 
 def band_gain(hz: np.ndarray, highpass_hz: float | None, lowpass_hz: float | None) -> np.ndarray:
@@ -62,10 +81,10 @@ def band_gain(hz: np.ndarray, highpass_hz: float | None, lowpass_hz: float | Non
 
 
 @lru_cache(maxsize=32)
-def _gain(
-    bins: int, hz_per_bin: float, highpass_hz: float | None, lowpass_hz: float | None
-) -> np.ndarray:
-    return band_gain(np.arange(bins) * hz_per_bin, highpass_hz, lowpass_hz).astype(np.float32)
+def _gain(length_in: int, length_out: int, fs: float, band: Band) -> np.ndarray:
+    """Of every bin below the lower of the two Nyquist frequencies."""
+    hz = np.arange((min(length_in, length_out) + 1) // 2) * (fs / length_in)
+    return (band_gain(hz, *band) * length_out).astype(np.complex64)
 
 
 def settling_seconds(bands: Sequence[Band]) -> float:
@@ -73,46 +92,103 @@ def settling_seconds(bands: Sequence[Band]) -> float:
     return max(_SETTLING_SECONDS, _SETTLING_CYCLES / lowest_corner)
 
 
-def _filter_whole(
-    rows: np.ndarray, fs: float, ratio: Fraction, padding_seconds: float, bands: Sequence[Band]
-) -> Iterator[np.ndarray]:
-    """One result a band, which still ends in its padding."""
-    periods = smooth_number(math.ceil((rows.shape[1] + padding_seconds * fs) / ratio.denominator))
-    length_in, length_out = periods * ratio.denominator, periods * ratio.numerator
-    # Every bin below the lower of the two Nyquist frequencies.
-    bins = (min(length_in, length_out) + 1) // 2
-    spectrum = np.fft.rfft(_close_the_loop(rows, length_in))[:, :bins]
-    for band in bands:
-        gain = _gain(bins, fs / length_in, *band) * float(ratio)
-        yield np.fft.irfft(spectrum * gain, length_out)
+def _inverse(transform: np.ndarray, gain: np.ndarray, length: int) -> np.ndarray:
+    # NumPy transforms several rows at once only if it need not add the zeros itself.
+    bins = np.zeros((len(transform), length // 2 + 1), np.complex64)
+    np.multiply(transform[:, : len(gain)], gain, out=bins[:, : len(gain)])
+    return np.fft.irfft(bins, length)
 
 
-def filter_bands(
-    signal: np.ndarray, fs: float, fs_out: float, bands: Sequence[Band]
-) -> list[np.ndarray]:
-    """As `filter_and_resample` for each (high-pass, low-pass), from one forward transform."""
-    if not (0 < fs < math.inf and 0 < fs_out < math.inf):
-        raise UsageError(f"Sampling rates must be above 0 Hz, not {fs} and {fs_out}.")
-    signal = np.asarray(signal, dtype=np.float32)
-    ratio = rate_ratio(fs, fs_out)
-    time = signal.shape[-1]
-    if time == 0 or (ratio == 1 and not any(map(any, bands))):
-        return [signal] * len(bands)
+@cache
+def _interpolation() -> np.ndarray:
+    """From two blocks of _NEIGHBOURS samples to the block in their middle, by least squares."""
+    shares = np.linspace(0, _SMOOTH_SHARE, 64)[:, None]
+    # An ECG's tones weaken from about 10 Hz on, and count accordingly.
+    sizes, turn = 1 / (1 + (shares / 0.01) ** 3), 2j * np.pi * shares
+    given = sizes * np.exp(turn * _THINNING * (np.arange(_NEIGHBOURS) - 3))
+    wanted = sizes * np.exp(turn * np.arange(_THINNING))
+    weights = np.linalg.solve((given.conj().T @ given).real, (given.conj().T @ wanted).real)
+    matrix = np.zeros((2 * _NEIGHBOURS, _NEIGHBOURS, _THINNING), np.float32)
+    for sample in range(_NEIGHBOURS):
+        matrix[sample : sample + _NEIGHBOURS, sample] = weights / weights.sum(axis=0)
+    return matrix.reshape(len(matrix), -1)
 
-    rows = signal.reshape(-1, time)
-    results = [np.empty((len(rows), math.ceil(time * ratio)), dtype=np.float32) for _ in bands]
-    # A long record goes piece by piece, each with enough around it for the filters to settle, so
-    # that time grows linearly and the work stays in the processor's cache.
-    settling = settling_seconds(bands)
-    margin = ratio.denominator * math.ceil(settling * fs / ratio.denominator)
-    piece = _PIECE_IN_MARGINS * margin
-    for start in range(0, time, piece):
-        first = max(0, start - margin)
-        parts = _filter_whole(rows[:, first : start + piece + margin], fs, ratio, settling, bands)
-        for result, filtered in zip(results, parts, strict=True):
-            target = result[:, int(start * ratio) : int((start + piece) * ratio)]
-            target[:] = filtered[:, int((start - first) * ratio) :][:, : target.shape[1]]
-    return [result.reshape(*signal.shape[:-1], -1) for result in results]
+
+def _interpolated(loop: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """Samples `start` to `stop` of a `loop` at _THINNING times its rate."""
+    first, skipped = divmod(start, _THINNING)
+    count = -(-(stop - start + skipped) // (_THINNING * _NEIGHBOURS))
+    places = np.arange(first - 3, first - 3 + (count + 1) * _NEIGHBOURS)
+    parts = loop.take(places, axis=1, mode="wrap").reshape(len(loop), -1, _NEIGHBOURS)
+    frames = np.concatenate([parts[:, :-1], parts[:, 1:]], axis=2).reshape(-1, 2 * _NEIGHBOURS)
+    return (frames @ _interpolation()).reshape(len(loop), -1)[:, skipped : skipped + stop - start]
+
+
+class Spectrum:
+    """A float32 (rows, time) signal whose filtered copies share one forward transform."""
+
+    def __init__(self, signal: np.ndarray, fs: float) -> None:
+        self.signal = signal
+        self.fs = fs
+        self._transforms: dict[int, np.ndarray] = {}
+
+    def part(self, rows: list[int] | slice, start: int = 0, stop: int | None = None) -> "Spectrum":
+        part = Spectrum(self.signal[rows, start:stop], self.fs)
+        if part.signal.shape[1] == self.signal.shape[1]:
+            part._transforms = {length: bins[rows] for length, bins in self._transforms.items()}
+        return part
+
+    def filtered(
+        self, fs_out: float, bands: Sequence[Band], settling: float | None = None
+    ) -> list[np.ndarray]:
+        """A copy at `fs_out` for each (high-pass, low-pass).
+
+        Calls share the transform if they give the filters as many seconds for `settling`.
+        """
+        signal, ratio = self.signal, rate_ratio(self.fs, fs_out)
+        up, down, time = ratio.numerator, ratio.denominator, signal.shape[1]
+        if up == down and not any(map(any, bands)):
+            return [signal] * len(bands)
+        padding = (settling or settling_seconds(bands)) * self.fs
+        # A long record goes piece by piece, each with enough around it for the filters to settle,
+        # so that time grows linearly and the work stays in the processor's cache.
+        margin = down * math.ceil(padding / down)
+        piece = _PIECE_IN_MARGINS * margin
+        total = -(-time * up // down)
+        if time <= piece:
+            return [self._piece(ratio, band, padding, 0, total) for band in bands]
+        results = [np.empty((len(signal), total), np.float32) for _ in bands]
+        for start in range(0, time, piece):
+            first = max(0, start - margin)
+            part = Spectrum(signal[:, first : start + piece + margin], self.fs)
+            skipped = (start - first) * up // down
+            for result, band in zip(results, bands, strict=True):
+                target = result[:, start * up // down : (start + piece) * up // down]
+                target[:] = part._piece(ratio, band, padding, skipped, skipped + target.shape[1])
+        return results
+
+    def _piece(
+        self, ratio: Fraction, band: Band, padding: float, start: int, stop: int
+    ) -> np.ndarray:
+        """The filtered samples from `start` to `stop`."""
+        up, down = ratio.numerator, ratio.denominator
+        periods = smooth_number(math.ceil((self.signal.shape[1] + padding) / down))
+        length_in, length_out = periods * down, periods * up
+        if length_in not in self._transforms:
+            self._transforms[length_in] = _transform(self.signal, length_in)
+        top_hz = min(self.fs / 2, _STOP_BAND * (band[1] or math.inf))
+        thin = top_hz * down <= _SMOOTH_SHARE * self.fs * up and length_out % _THINNING == 0
+        length_out //= _THINNING if thin else 1
+        gain = _gain(length_in, length_out, self.fs, band)
+        loop = _inverse(self._transforms[length_in], gain, length_out)
+        rows = _interpolated(loop, start, stop) if thin else loop[:, start:stop]
+        return rows if band[0] else rows + self.signal[:, :1]
+
+
+@traceable
+def spectrum_of(signal: Any, fs: float) -> Spectrum:
+    """record.onnx has its own kind."""
+    return Spectrum(signal, fs)
 
 
 def filter_and_resample(
@@ -123,4 +199,11 @@ def filter_and_resample(
     lowpass_hz: float | None = None,
 ) -> np.ndarray:
     """Return (..., time) at `fs` as float32 at `fs_out`, both starting at the same instant."""
-    return filter_bands(signal, fs, fs_out, [(highpass_hz, lowpass_hz)])[0]
+    if not (0 < fs < math.inf and 0 < fs_out < math.inf):
+        raise UsageError(f"Sampling rates must be above 0 Hz, not {fs} and {fs_out}.")
+    signal = np.asarray(signal, dtype=np.float32)
+    if signal.shape[-1] == 0:
+        return signal
+    spectrum = Spectrum(signal.reshape(-1, signal.shape[-1]), fs)
+    (rows,) = spectrum.filtered(fs_out, [(highpass_hz, lowpass_hz)])
+    return np.ascontiguousarray(rows).reshape(*signal.shape[:-1], -1)

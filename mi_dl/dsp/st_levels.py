@@ -4,12 +4,13 @@ No high-pass filter is used, since one moves the ST segment, the more so at a sl
 baseline is taken out beat by beat instead.
 """
 
-import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+import math
 
-from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE, median_beat
+import numpy as np
+
+from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE, median
 from mi_dl.dsp.delineation import qrs_bounds
-from mi_dl.dsp.filters import filter_and_resample
+from mi_dl.dsp.filters import Spectrum
 
 # Of a longer record, this many beats are taken at even steps.
 _MOST_BEATS = 32
@@ -19,6 +20,8 @@ _LEAST_CORRELATION = 0.8
 _LOWPASS_HZ = 150.0
 # Half the length of the kernel that shifts a beat by a fraction of a sample.
 _LOBES = 4
+_TAPS = np.arange(1 - _LOBES, _LOBES + 1)
+_SIGNS = 1 - 2 * (_TAPS % 2)
 # One period of 50 Hz mains in ms, so that hum averages out.
 _WINDOW = 20
 # From this shift in mV the J point is sought again, by slopes over twice this many ms. The earlier
@@ -29,12 +32,33 @@ _MARKED_SHIFT, _SLOPE_REACH, _LEAST_SHARE = 0.25, 8, 0.4
 def aligned_beats(signal: np.ndarray, peaks: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """(beats, leads, offsets) around fractional peaks, by Lanczos interpolation."""
     whole = np.floor(peaks).astype(np.int64)
-    distances = np.arange(1 - _LOBES, _LOBES + 1) - (peaks - whole)[:, None]
-    kernels = np.sinc(distances) * np.sinc(distances / _LOBES)
+    # The kernel less a factor that its taps share, which is 0 over 0 right at a sample.
+    distances = _TAPS - np.maximum(peaks - whole, 1e-9)[:, None]
+    kernels = _SIGNS * np.sin(distances * (np.pi / _LOBES)) / (distances * distances)
     kernels = (kernels / kernels.sum(axis=1, keepdims=True)).astype(np.float32)
     span = np.arange(offsets[0] + 1 - _LOBES, offsets[-1] + _LOBES + 1)
-    cut = signal.take(whole[:, None] + span, axis=1, mode="clip")
-    return np.einsum("lbkt,bk->blt", sliding_window_view(cut, len(offsets), axis=2), kernels)
+    cut = signal.take(whole[:, None] + span, axis=1, mode="clip").transpose(1, 2, 0).copy()
+    shape = len(peaks), len(_TAPS), len(offsets) * len(signal)
+    beats = np.einsum("bk,bkn->bn", kernels, np.ndarray(shape, cut.dtype, cut, 0, cut.strides))
+    return beats.reshape(len(peaks), len(offsets), -1).transpose(0, 2, 1).copy()
+
+
+def without_baseline(
+    beats: np.ndarray, peaks: np.ndarray, offsets: np.ndarray, reach: float
+) -> np.ndarray:
+    """Like beats have the same mean within `reach` of the peak, so what differs is the baseline."""
+    near = np.abs(offsets) <= reach
+    levels = beats @ (near / np.float32(np.count_nonzero(near)))
+    if len(beats) == 1:
+        return beats - levels[..., None]
+    # The slope of the parabola through each level and its neighbours.
+    steps, each = (peaks[1:] - peaks[:-1]).astype(np.float32)[:, None], np.arange(len(beats))
+    slopes = (levels[1:] - levels[:-1]) / steps
+    (early, late), (first, second) = (
+        values.take([each - 1, each], axis=0, mode="clip") for values in (slopes, steps)
+    )
+    drift = (early * second + late * first) / (first + second)
+    return beats - (levels[..., None] + drift[..., None] * offsets.astype(np.float32))
 
 
 def usual_beats(complexes: np.ndarray, waits: np.ndarray) -> np.ndarray:
@@ -42,10 +66,10 @@ def usual_beats(complexes: np.ndarray, waits: np.ndarray) -> np.ndarray:
 
     Each votes with the time since the beat before it, so that in bigeminy the premature ones lose.
     """
-    slopes = np.diff(complexes).reshape(len(complexes), -1)
+    slopes = (complexes[..., 1:] - complexes[..., :-1]).reshape(len(complexes), -1)
     products = slopes @ slopes.T
     sizes = np.sqrt(products.diagonal())
-    alike = products >= _LEAST_CORRELATION * np.outer(sizes, sizes)
+    alike = products >= _LEAST_CORRELATION * sizes * sizes[:, None]
     return alike[(alike @ waits).argmax()]
 
 
@@ -54,13 +78,13 @@ def st_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray | No
 
     `signal` is (leads, time) without gaps, and `peaks` are in fractional samples at `fs`.
     """
-    before = int(np.ceil(SAMPLES_BEFORE * fs / BEAT_FS))
-    after = int(np.ceil(SAMPLES_AFTER * fs / BEAT_FS))
+    before = math.ceil(SAMPLES_BEFORE * fs / BEAT_FS)
+    after = math.ceil(SAMPLES_AFTER * fs / BEAT_FS)
     whole = np.flatnonzero((peaks >= before) & (peaks + after < signal.shape[1]))
     if len(whole) == 0:
         return None
-    waits = np.diff(peaks, prepend=peaks[0])
-    waits = np.minimum(waits, 1.5 * waits.mean()) + 1
+    waits = peaks - np.concatenate([peaks[:1], peaks[:-1]])
+    waits = np.minimum(waits, 1.5 * (peaks[-1] - peaks[0]) / len(peaks)) + 1
     # An odd step cannot fall on the ectopic beats of a bigeminy alone.
     chosen = whole[:: -(-len(whole) // _MOST_BEATS) | 1]
     offsets = np.arange(-before, after + 1)
@@ -69,15 +93,8 @@ def st_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray | No
     reach = round(_QRS_REACH * fs)
     qrs = slice(before - reach, before + reach + 1)
     usual = usual_beats(beats[..., qrs][..., :: max(1, int(fs // 100))], waits[chosen])
-    beats = beats[usual]
-    # Like beats have the same mean, so what differs between them is the baseline.
-    baseline = beats[..., qrs].mean(axis=2)
-    beats -= baseline[..., None]
-    if len(beats) > 1:
-        drift = np.gradient(baseline, peaks[chosen][usual], axis=0)
-        beats -= drift[..., None].astype(np.float32) * offsets.astype(np.float32)
-
-    beat = filter_and_resample(median_beat(beats), fs, BEAT_FS, lowpass_hz=_LOWPASS_HZ)
+    beats = without_baseline(beats[usual], peaks[chosen[usual]], offsets, reach)
+    (beat,) = Spectrum(median(beats, axis=0), fs).filtered(BEAT_FS, [(None, _LOWPASS_HZ)])
     start = round(before * BEAT_FS / fs) - SAMPLES_BEFORE
     return beat[:, start : start + BEAT_LENGTH]
 
@@ -112,7 +129,7 @@ def j_point_levels(beat: np.ndarray) -> np.ndarray | None:
         return None
     onset, j_point = bounds
     reference, early, late = (
-        beat[:, start : start + _WINDOW].mean(axis=1)
+        beat[:, start : start + _WINDOW].sum(axis=1)
         for start in (onset - _WINDOW, j_point, j_point + _WINDOW)
     )
-    return early - (late - early) / 2 - reference
+    return (early - (late - early) / 2 - reference) / _WINDOW

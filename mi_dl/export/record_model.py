@@ -8,7 +8,6 @@ import onnxruntime
 
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import RecordError, StorageError, UsageError
-from mi_dl.export.record_graph.leads import Layout
 from mi_dl.export.record_graph.verdict import build_record_graph
 from mi_dl.inference.analysis import analyse_with, band_warnings
 from mi_dl.inference.bundle import (
@@ -18,6 +17,7 @@ from mi_dl.inference.bundle import (
     Description,
     open_session,
 )
+from mi_dl.quality.layout import Layout
 from mi_dl.records import limits
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, select_leads
 from mi_dl.records.record import Record
@@ -117,7 +117,8 @@ def _disagreement(
 
 def add_record_graph(model: Bundle, given: RecordInput, out: Path) -> None:
     """`model` lies in the folder that becomes `out`, unless this raises."""
-    layout = Layout(given.rows, given.fs, model.description.preprocessing)
+    settings = model.description.preprocessing
+    layout = Layout(given.rows, given.fs, settings.leads, settings.any_leads)
     graph = build_record_graph(model, layout, given.warnings(model.description))
     (about,), content = graph.metadata_props, graph.SerializeToString()
     session = open_session(content, out / RECORD_GRAPH)

@@ -7,13 +7,15 @@ import numpy as np
 
 from mi_dl.argument_checks import check_range
 from mi_dl.dsp.beats import BEAT_FS, cut_beats, median_beat, whole_beats
-from mi_dl.dsp.filters import filter_and_resample, resampled_rate
+from mi_dl.dsp.filters import resampled_rate
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import SignalQualityError, UsageError, did_you_mean
 from mi_dl.features.base import FeatureRows, FeatureSet
 from mi_dl.features.strips import cut_strips, strip_starts
+from mi_dl.quality.findings import Finding
 from mi_dl.quality.inspection import Inspection, inspect_signal
-from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide, canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide
 from mi_dl.records.record import Record
 
 # From this rate up a record holds the whole diagnostic band.
@@ -106,6 +108,16 @@ class Prepared:
     def warnings(self) -> tuple[str, ...]:
         return self.inspection.record.warnings
 
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return self.inspection.findings
+
+    @property
+    def warning_kinds(self) -> tuple[str, ...]:
+        """What to group each of the `warnings` by. One that no check made is its own kind."""
+        plain = self.warnings[: len(self.warnings) - len(self.findings)]
+        return (*plain, *(str(finding.kind) for finding in self.findings))
+
     def beats(self) -> np.ndarray:
         """(beats, leads, 651)."""
         return cut_beats(self.signal, self.peaks)
@@ -137,9 +149,7 @@ def prepare(record: Record, settings: Preprocessing) -> Prepared:
         record, settings.leads, settings.any_leads, settings.beats == "median"
     )
     record = inspection.record
-    signal = filter_and_resample(
-        record.signal, record.fs, BEAT_FS, settings.highpass_hz, settings.lowpass_hz
-    )
+    (signal,) = inspection.spectrum.filtered(BEAT_FS, [(settings.highpass_hz, settings.lowpass_hz)])
     if settings.normalize == "peak":
         signal = signal / np.maximum(np.abs(signal).max(axis=1, keepdims=True), 1e-6)
     if record.leads != settings.leads:

@@ -81,7 +81,7 @@ def analyse_with(
         warnings.append(_fewer_leads(bundle, leads))
     inspection = prepared.inspection
     if not inspection.rebuilt:
-        warnings += check_beat_changes(inspection.sound, inspection.peaks)
+        warnings += [f.as_warning() for f in check_beat_changes(inspection.sound, inspection.peaks)]
     probability = float(row_mi.mean())
     threshold = bundle.thresholds(leads)[operating_point]
     sites = dict(zip(description.sites, row_sites.mean(axis=0).tolist(), strict=True))

@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from mi_dl.dsp.st_levels import j_point_levels, st_beat
-from mi_dl.records.leads import STANDARD_LEADS, can_provide, select_leads
+from mi_dl.quality.layout import providable
+from mi_dl.records.leads import STANDARD_LEADS, select_leads
 from mi_dl.records.record import Record
 
 # The limb leads lie in the order aVL, I, -aVR, II, aVF, III. As -aVR is the mean of I and II, it
@@ -35,7 +36,7 @@ def j_levels(record: Record, peaks: np.ndarray) -> dict[str, float] | None:
     `record` has no gaps, and `peaks` are its R peaks in fractional samples. None means that there
     is no standard lead, no whole beat, or no clear end to the QRS complex.
     """
-    leads = [lead for lead in STANDARD_LEADS if can_provide(record.leads, [lead])]
+    leads = providable(record.leads, STANDARD_LEADS)
     if not leads:
         return None
     beat = st_beat(select_leads(record, leads).signal, record.fs, np.asarray(peaks, dtype=float))

@@ -1,28 +1,59 @@
-"""Whether a signal has the size of an ECG at all."""
+"""Whether the samples, as they were recorded, have the size of an ECG and lie within range."""
 
-from mi_dl.errors import SignalQualityError
-from mi_dl.records.leads import LIMB_WEIGHTS
-from mi_dl.records.record import Record
-from mi_dl.records.units import typical_swing
+from typing import Any
 
-POSSIBLE_SWING_MV, _USUAL_SWING_MV = (0.08, 12.0), (0.3, 5.0)
+import numpy as np
+
+from mi_dl.dsp.arrays import blocks, median_among, when
+from mi_dl.quality.checks import Check, Checks
+from mi_dl.quality.findings import Notice, Refusal, Unfit
+from mi_dl.quality.layout import Leads
+
+_POSSIBLE_SWING_MV, _USUAL_SWING_MV = (0.08, 12.0), (0.3, 5.0)
+_CLIPPED_SHARE = 0.2
+# A baseline without noise is a pile of samples too, but lies at zero.
+_LEAST_RAIL_MV = 0.05
+_NEAR_RAIL_SHARE = 0.05
+# A lead stays at its rail for this many steps, and for this share of all.
+_LEAST_HELD, _LEAST_HELD_SHARE = 3, 0.001
 
 
-def check_amplitude(record: Record) -> list[str]:
-    swing = typical_swing(record.signal, record.fs)
-    size = f"the median lead swings by {swing:.3g} mV, where an ECG has about 1"
-    if swing < POSSIBLE_SWING_MV[0]:
-        raise SignalQualityError(
-            f"the amplitude is too small: {size}. The leads are flat or the units are wrong: "
-            "check the electrodes, and --units or the file's units and gain."
-        )
-    if swing > POSSIBLE_SWING_MV[1]:
-        raise SignalQualityError(
-            f"the amplitude is too large: {size}. The values may be microvolts or raw ADC counts: "
-            "check --units, or the file's units and gain."
-        )
+def measure_swing(signal: np.ndarray, fs: float) -> Any:
+    """The size within two seconds, as the median over time and leads, but for what stands still."""
+    parts = blocks(signal, np.minimum(signal.shape[1], round(2 * fs)))
+    swings = (np.fmax.reduce(parts, axis=2) - np.fmin.reduce(parts, axis=2)).reshape(-1)
+    return median_among(swings, swings > 0, upper=True) * (swings > 0).any()
+
+
+def measure_clipping(signal: np.ndarray) -> np.ndarray:
+    """The share of each lead that is piled up at its highest or lowest value. Gaps are NaN."""
+    top, bottom = np.fmax.reduce(signal, axis=1), np.fmin.reduce(signal, axis=1)
+    least = np.maximum(_LEAST_HELD_SHARE * signal.shape[1], _LEAST_HELD)
+
+    def piled_up(rail: np.ndarray) -> np.ndarray:
+        at_rail = signal == rail[:, None]
+
+        def share() -> np.ndarray:
+            count, held = at_rail.sum(axis=1), (at_rail[:, 1:] & at_rail[:, :-1]).sum(axis=1)
+            near = np.abs(signal - rail[:, None]) < _NEAR_RAIL_SHARE * (top - bottom)[:, None]
+            piled = (held >= least) & (np.abs(rail) > _LEAST_RAIL_MV)
+            return count * (piled & (2 * count > near.sum(axis=1))) / signal.shape[1]
+
+        return when(np.count_nonzero(at_rail[:, 1:] & at_rail[:, :-1]) >= least, share, none)
+
+    none = 0.0 * (top > bottom)
+    return piled_up(top) + piled_up(bottom)
+
+
+def amplitude(swing: Any, leads: Leads) -> Checks:
+    size = {"swing": swing}
+    yield Check(Refusal.TOO_SMALL, swing < _POSSIBLE_SWING_MV[0], size)
+    yield Check(Refusal.TOO_LARGE, swing > _POSSIBLE_SWING_MV[1], size)
     # Limb leads are the smallest, and one alone is smaller still when it lies across the axis.
-    least = _USUAL_SWING_MV[0] / (2 if LIMB_WEIGHTS.keys() >= set(record.leads) else 1)
-    if not least <= swing <= _USUAL_SWING_MV[1]:
-        return [f"Unusual amplitude: {size}. Check the units and the gain."]
-    return []
+    least = _USUAL_SWING_MV[0] / (1 + (leads.limb_count == np.count_nonzero(leads.measured)))
+    yield Check(Notice.AMPLITUDE, (swing < least) | (swing > _USUAL_SWING_MV[1]), size)
+
+
+def clipping(shares: np.ndarray, leads: Leads) -> Checks:
+    yield Check(Unfit.CLIPPED, leads.sources & (shares > _CLIPPED_SHARE), {"share": shares})
+    yield Check(Notice.CLIPPING, leads.sources & (shares > 0))

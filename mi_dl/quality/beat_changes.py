@@ -4,6 +4,7 @@ import numpy as np
 
 from mi_dl.dsp.beats import SAMPLES_BEFORE, median
 from mi_dl.dsp.st_levels import st_beat
+from mi_dl.quality.findings import Finding, Notice
 from mi_dl.records.record import Record
 
 # Any change that lasts twice as long fills one stretch.
@@ -18,7 +19,7 @@ def _part(beats: np.ndarray, times: tuple[int, int]) -> np.ndarray:
     return beats[..., SAMPLES_BEFORE + times[0] : SAMPLES_BEFORE + times[1]]
 
 
-def check_beat_changes(record: Record, peaks: np.ndarray) -> list[str]:
+def check_beat_changes(record: Record, peaks: np.ndarray) -> list[Finding]:
     """`record` has no gaps, and `peaks` are its R peaks in fractional samples."""
     count = int(record.signal.shape[1] / record.fs // _STRETCH_SECONDS)
     if count < 2:
@@ -43,14 +44,9 @@ def check_beat_changes(record: Record, peaks: np.ndarray) -> list[str]:
     shifts = np.sort(np.abs(levels - levels[usual]))[:, -min(2, len(record.leads))]
     sizes = np.linalg.norm(shapes, axis=1)
     correlations = shapes @ shapes[usual] / np.maximum(sizes * sizes[usual], 1e-20)
-    if shifts.max() >= _ST_SHIFT_MV:
-        worst, change = shifts.argmax(), f"the ST level shifts by {shifts.max():.2f} mV"
-    elif correlations.min() < _LEAST_CORRELATION:
-        worst, change = correlations.argmin(), "they have another shape"
-    else:
+    shifted = shifts.max() >= _ST_SHIFT_MV
+    if not shifted and correlations.min() >= _LEAST_CORRELATION:
         return []
-    second = list(found)[worst] + _STRETCH_SECONDS / 2
-    return [
-        f"The beats change: about {second:.0f} s into what was read, {change}. One verdict for "
-        "all of it can hide that. Get one for every ten seconds with --window 10."
-    ]
+    start = list(found)[shifts.argmax() if shifted else correlations.argmin()]
+    numbers = {"second": start + _STRETCH_SECONDS / 2, "st_shift": float(shifts.max() * shifted)}
+    return [Finding(Notice.BEATS_CHANGE, numbers=numbers)]

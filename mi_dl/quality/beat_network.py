@@ -11,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mi_dl.dsp.arrays import padded
 from mi_dl.dsp.beats import median
-from mi_dl.dsp.filters import filter_and_resample
+from mi_dl.dsp.filters import Spectrum
 from mi_dl.dsp.vcg import KORS_LEADS
 
 WEIGHTS = Path(__file__).with_suffix(".npy")
@@ -47,11 +48,14 @@ class Opinion:
 
 
 def typical_beat(
-    signal: np.ndarray, fs: float, peaks: np.ndarray, offsets: np.ndarray = OFFSETS
+    spectrum: Spectrum, peaks: np.ndarray, offsets: np.ndarray = OFFSETS
 ) -> np.ndarray:
     """(leads, offsets): the median of the beats in the first seconds that have any."""
+    fs = spectrum.fs
     first = max(0, int(peaks[0] - fs))
-    part = filter_and_resample(signal[:, first : first + round(_SECONDS * fs)], fs, FS, *_BAND_HZ)
+    (part,) = spectrum.part(slice(None), first, first + round(_SECONDS * fs)).filtered(
+        FS, [_BAND_HZ]
+    )
     centres = np.rint((peaks - first) * FS / fs).astype(int)
     spans = centres[centres < part.shape[1], None] + offsets
     return median(part.take(spans, axis=1, mode="clip"), axis=1)
@@ -62,14 +66,14 @@ def shapes_and_sizes(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Beside each lead goes a compressed copy, in which the small P wave counts.
     """
-    present = beats.any(axis=2)
-    beats = beats - beats.mean(axis=2, keepdims=True)
+    ranges = beats.max(axis=2) - beats.min(axis=2)
     # Small leads weigh more than in a plain mean, and a flat one cannot pull the size to zero.
-    sizes = np.square(np.sqrt(np.ptp(beats, axis=2)).sum(axis=1) / present.sum(axis=1)) + 1e-9
-    scaled = beats / sizes[:, None, None]
-    level = scaled[:, :, : len(OFFSETS) // 3].mean(axis=2, keepdims=True)
-    shapes = np.concatenate([4 * scaled, np.tanh(12 * (scaled - level))], axis=1)
-    return shapes.astype(np.float32), np.log(sizes)
+    sizes = np.square(np.sqrt(ranges).sum(axis=1) / beats.any(axis=2).sum(axis=1)) + 1e-9
+    scaled, third = beats / sizes[:, None, None].astype(np.float32), len(OFFSETS) // 3
+    mean = scaled.sum(axis=2, keepdims=True) / len(OFFSETS)
+    level = scaled[:, :, :third].sum(axis=2, keepdims=True) / third
+    shapes = np.concatenate([4 * (scaled - mean), np.tanh(12 * (scaled - level))], axis=1)
+    return shapes.astype(np.float32, copy=False), np.log(sizes)
 
 
 def possible_wirings(present: np.ndarray) -> np.ndarray:
@@ -95,25 +99,34 @@ def _weights() -> dict[str, np.ndarray]:
     return {name: stored[name].astype(np.float32) for name in stored.dtype.names}
 
 
+@cache
+def _windows(length: int) -> np.ndarray:
+    return np.arange(0, length, 2)[:, None] + np.arange(KERNEL)
+
+
+@cache
+def _possible(leads: tuple[str, ...]) -> np.ndarray:
+    return possible_wirings(np.isin(LEADS, leads))
+
+
 def run_network(weights: dict[str, np.ndarray], shape: np.ndarray) -> np.ndarray:
     """A logit for each of WIRINGS, then the usual log size and the logarithm of its spread."""
     values = shape.T
     for layer in range(CONVOLUTIONS):
-        padded = np.zeros((len(values) + KERNEL - 1, values.shape[1]), np.float32)
-        padded[KERNEL // 2 : -(KERNEL // 2)] = values
-        windows = padded[np.arange(0, len(values), 2)[:, None] + np.arange(KERNEL)]
+        windows = padded(values.T, KERNEL // 2, KERNEL // 2).T.take(_windows(len(values)), axis=0)
         values = windows.reshape(len(windows), -1) @ weights[f"weight{layer}"]
         values = np.maximum(values + weights[f"bias{layer}"], 0)
     hidden = np.maximum(values.ravel() @ weights["hidden_weight"] + weights["hidden_bias"], 0)
     return hidden @ weights["output_weight"] + weights["output_bias"]
 
 
-def judge_beat(beat: np.ndarray) -> Opinion:
-    """`beat` is a `typical_beat` of LEADS, with zeros for those that are absent."""
-    weights = _weights()
-    (shape,), (size,) = shapes_and_sizes(beat[None])
-    outputs = run_network(weights, shape)
-    odds = np.where(possible_wirings(np.ptp(beat, axis=1) > 0), outputs[:-2] - outputs[0], -np.inf)
+def judge_beat(own: np.ndarray, leads: tuple[str, ...]) -> Opinion:
+    """`own` is the `typical_beat` of these of LEADS."""
+    weights, beat = _weights(), np.zeros((1, len(LEADS), len(OFFSETS)), np.float32)
+    beat[0, [*map(LEADS.index, leads)]] = own
+    shapes, sizes = shapes_and_sizes(beat)
+    outputs = run_network(weights, shapes[0])
+    odds = np.where(_possible(leads), outputs[:-2] - outputs[0], -np.inf)
     best = int(odds.argmax())
     wiring = WIRINGS[best] if odds[best] > weights["thresholds"][best] else RIGHT
-    return Opinion(wiring, float(size - outputs[-2]), float(np.exp(outputs[-1])))
+    return Opinion(wiring, float(sizes[0] - outputs[-2]), float(np.exp(outputs[-1])))

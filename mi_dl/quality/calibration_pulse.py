@@ -4,7 +4,7 @@ import numpy as np
 
 from mi_dl.dsp.beats import median
 from mi_dl.dsp.vcg import KORS_LEADS
-from mi_dl.quality.gaps import long_runs
+from mi_dl.quality.gaps import runs
 from mi_dl.records.leads import FRANK_LEADS
 from mi_dl.records.record import Record
 
@@ -17,7 +17,7 @@ _REACH_SECONDS = 2.0
 # As shares of the height: how far a top may ring, and how far it may be from level on the whole.
 _RINGING, _WOBBLE = 0.15, 0.03
 _STILL_MV = 0.015
-_MOST_PULSES = 5
+_MOST_PULSES, _MOST_LEADS = 5, 0.75
 
 
 def _level_until(values: np.ndarray, level: np.ndarray, tolerance: float) -> int:
@@ -36,7 +36,8 @@ def _end_of_top(head: np.ndarray, rise: int, edge: int, fs: float) -> int | None
     heights = level - median(before)
     height = float(median(heights))
     # Unlike any wave of the heart, it is equally high in all leads.
-    if not height < _HEIGHT_MV[1] or np.mean(np.abs(heights - height) < _RINGING * height) < 0.75:
+    alike = np.count_nonzero(np.abs(heights - height) < _RINGING * height)
+    if not height < _HEIGHT_MV[1] or alike < _MOST_LEADS * len(head):
         return None
     usual = np.abs(height / _USUAL_HEIGHTS_MV - 1).min() < 0.05
     if not usual and (few or rise <= 6 * edge):
@@ -55,18 +56,17 @@ def _end_of_top(head: np.ndarray, rise: int, edge: int, fs: float) -> int | None
 def _leading_pulse(head: np.ndarray, fs: float) -> int:
     """How many samples of (leads, time) belong to a pulse at its start, with its baseline."""
     head = np.where(np.isnan(head), 0, head)
-    head = head[np.ptp(head, axis=1) > 0]
+    head = head[head.max(axis=1) > head.min(axis=1)]
     edge = max(round(_EDGE_SECONDS * fs), 2)
-    if len(head) == 0:
-        return 0
     # Where a top begins with the recording, zero stands before it.
     margin = 5 * edge
-    head = np.hstack([np.zeros((len(head), margin), head.dtype), head, head[:, -1:]])
-    smooth = head.copy()
-    smooth[:, 1:-1] = (head[:, :-2] + 2 * head[:, 1:-1] + head[:, 2:]) / 4
-    rising = (smooth[:, 2 * edge :] - smooth[:, : -2 * edge] > _HEIGHT_MV[0]).mean(axis=0) >= 0.75
-    for first, stop in long_runs(rising, 1):
-        if (end := _end_of_top(smooth, int(first + stop) // 2 + edge, edge, fs)) is not None:
+    head = np.concatenate([np.zeros((len(head), margin), head.dtype), head, head[:, -1:]], axis=1)
+    smooth, pairs = head.copy(), head[:, 1:] + head[:, :-1]
+    smooth[:, 1:-1] = (pairs[:, 1:] + pairs[:, :-1]) / 4
+    up = smooth[:, 2 * edge :] - smooth[:, : -2 * edge] > _HEIGHT_MV[0]
+    rising = up.sum(axis=0) >= max(_MOST_LEADS * len(head), 1)
+    for first, stop in runs(rising).tolist():
+        if (end := _end_of_top(smooth, (first + stop) // 2 + edge, edge, fs)) is not None:
             # The baseline after the pulse goes too, once it has stopped ringing.
             end = min(end + edge + 1, head.shape[1] - 1)
             level = median(smooth[:, end : end + 3 * edge])

@@ -1,80 +1,94 @@
 """Stretches without a signal: find them, bridge them, and tell which beats they touch."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from mi_dl.dsp.arrays import blocks, padded, traceable, when
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
 
 # Recorders fill lost samples with zeros or with the last value. One lead must stand still for
 # longer than a slow beat's baseline; all leads at once never do so in a real recording.
-STILL_LEAD_SECONDS = 2.0
-STILL_RECORD_SECONDS = 0.2
-NOISELESS_RUNS_A_SECOND = 0.4
+_STILL_LEAD_SECONDS, _STILL_RECORD_SECONDS = 2.0, 0.2
+_NOISELESS_RUNS_A_SECOND = 0.4
 # A straight line across a gap this short changes no wave by much.
 SHORT_SECONDS = 0.01
 
 
-def long_runs(mask: np.ndarray, shortest: float) -> np.ndarray:
-    """(runs, 2): where each run of True of at least `shortest` samples starts and stops."""
-    runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-    return runs[runs[:, 1] - runs[:, 0] >= shortest]
+def runs(mask: np.ndarray) -> np.ndarray:
+    """(runs, 2): where each run of True starts and stops."""
+    closed = padded(mask, 1, 1)
+    return (closed[1:] != closed[:-1]).nonzero()[0].reshape(-1, 2)
 
 
-def mark_dropouts(signal: np.ndarray, fs: float) -> np.ndarray:
-    """Return `signal` with NaN where it stands still; a copy only if there is such a place."""
-    still = signal[:, 1:] == signal[:, :-1]
-    places: list[tuple[Any, slice]] = []
-    for row in np.flatnonzero(np.count_nonzero(still, axis=1) >= STILL_LEAD_SECONDS * fs):
-        runs = long_runs(still[row], STILL_LEAD_SECONDS * fs)
-        places += [(row, slice(start, stop + 1)) for start, stop in runs]
-    if len(signal) > 1 and np.count_nonzero(everywhere := still.all(axis=0)):
-        runs = long_runs(everywhere, STILL_RECORD_SECONDS * fs)
-        # A simulation without noise stands still after every beat.
-        if len(runs) < NOISELESS_RUNS_A_SECOND * signal.shape[1] / fs:
-            places += [(slice(None), slice(start, stop + 1)) for start, stop in runs]
-    if places:
-        signal = signal.copy()
-        for place in places:
-            signal[place] = np.nan
-    return signal
+@traceable
+def in_long_runs(mask: Any, shortest: int) -> np.ndarray:
+    """Of (rows, time), the runs of True that have at least `shortest` samples."""
+    long = np.zeros_like(mask)
+    for own, found in zip(long, map(runs, mask), strict=True):
+        for start, stop in found[found[:, 1] - found[:, 0] >= shortest]:
+            own[start:stop] = True
+    return long
 
 
-def bridge(signal: np.ndarray) -> np.ndarray:
-    """Return a copy with a straight line across each gap."""
+@traceable
+def bridge(signal: Any) -> np.ndarray:
+    """A copy with a straight line across each gap. A row without any sample becomes zero."""
     bridged = signal.copy()
-    for row in bridged:
-        missing = np.isnan(row)
-        if missing.all():
-            row[:] = 0
-        elif missing.any():
+    for row, missing in zip(bridged, np.isnan(signal), strict=True):
+        if missing.any():
             known = np.flatnonzero(~missing)
-            row[missing] = np.interp(np.flatnonzero(missing), known, row[known])
+            line = np.interp(np.flatnonzero(missing), known, row[known]) if len(known) else 0
+            row[missing] = line
     return bridged
 
 
-def bridge_short_gaps(signal: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
-    """`signal` with only its longer gaps left, and how many samples of each lead were filled in."""
-    missing = np.isnan(signal)
-    if not missing.any():
-        return signal, np.zeros(len(signal), int)
-    bridged = bridge(signal)
-    for row, holes in zip(bridged, missing, strict=True):
-        for start, stop in long_runs(holes, int(SHORT_SECONDS * fs + 0.05) + 1):
-            row[start:stop] = np.nan
-    return bridged, (missing & ~np.isnan(bridged)).sum(axis=1)
+def bridge_short_gaps(signal: np.ndarray, fs: float) -> np.ndarray:
+    """`signal` itself if it has no gaps, or else a copy with only the longer ones left."""
+    missing, long = np.isnan(signal), int(SHORT_SECONDS * fs + 0.05) + 1
+    return when(
+        missing, lambda: np.where(in_long_runs(missing, long), np.nan, bridge(signal)), signal
+    )
+
+
+def mark_dropouts(signal: np.ndarray, fs: float, leads: np.ndarray) -> np.ndarray:
+    """`signal` with NaN where its `leads` stand still; a copy only if there may be such a place."""
+    alone, together = (math.ceil(s * fs) for s in (_STILL_LEAD_SECONDS, _STILL_RECORD_SECONDS))
+
+    def search() -> np.ndarray:
+        still = signal[:, 1:] == signal[:, :-1]
+        shared = in_long_runs(still.all(axis=0)[None], together)
+        count = np.count_nonzero(shared & ~padded(shared, 1, 0)[:, :-1])
+        # A simulation without noise stands still after every beat.
+        shared &= (count < signal.shape[1] * (_NOISELESS_RUNS_A_SECOND / fs)) & (leads.sum() > 1)
+        steps = padded((in_long_runs(still, alone) | shared) & leads[:, None], 1, 1)
+        return np.where(steps[:, 1:] | steps[:, :-1], np.nan, signal)
+
+    def stands(rows: np.ndarray, samples: int) -> np.ndarray:
+        parts = blocks(rows, samples // 2)
+        return (parts.max(axis=2) == parts.min(axis=2)).any(axis=1)
+
+    # Every such run holds a whole block of half its length, which is far quicker to look for.
+    signs = stands(signal, alone) | stands(signal.sum(axis=0)[None], together)
+    return when(signs & leads, search, signal)
 
 
 def outside_long_gaps(missing: np.ndarray, fs: float) -> np.ndarray:
     """The indices that remain when each gap in `missing`, (time,), is cut down to a second."""
-    keep, margin = np.ones(len(missing), bool), round(fs / 2)
-    for start, stop in long_runs(missing, 2 * margin):
-        keep[start + margin : stop - margin] = False
-    return np.flatnonzero(keep)
+    margin = round(fs / 2)
+    totals, width = padded(missing, margin + 1, margin).cumsum(), 2 * margin + 1
+    return np.flatnonzero(totals[width:] - totals[:-width] < width)
 
 
 def touches_gap(peaks: np.ndarray, missing: np.ndarray, fs: float) -> np.ndarray:
-    """For each peak, whether its beat holds a sample that `missing`, (time,), marks."""
-    gaps = np.flatnonzero(missing)
-    first = np.searchsorted(gaps, peaks - np.ceil(SAMPLES_BEFORE * fs / BEAT_FS), "left")
-    return np.searchsorted(gaps, peaks + np.ceil(SAMPLES_AFTER * fs / BEAT_FS), "right") > first
+    """(..., peaks): whether each one's beat holds a sample that (..., time) marks as `missing`."""
+    before, after = (math.ceil(side * fs / BEAT_FS) for side in (SAMPLES_BEFORE, SAMPLES_AFTER))
+    spans = peaks.astype(int)[:, None] + np.arange(1 - before, after + 1)
+    return missing.take(spans, axis=-1, mode="clip").any(axis=-1)
+
+
+def has_room(peaks: np.ndarray, length: Any, fs: float) -> np.ndarray:
+    """Whether each peak's whole beat lies inside a signal of `length`."""
+    before, after = SAMPLES_BEFORE * fs / BEAT_FS, SAMPLES_AFTER * fs / BEAT_FS
+    return (peaks >= before) & (peaks < length - (1 + after))

@@ -2,28 +2,39 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import lru_cache
+from itertools import compress
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mi_dl.dsp.filters import Spectrum
 from mi_dl.errors import SignalQualityError
-from mi_dl.quality import faults, gaps, limb_law
+from mi_dl.quality import gaps
 from mi_dl.quality.calibration_pulse import between_pulses
-from mi_dl.quality.heartbeat import CHECK_RATE, too_few_beats
-from mi_dl.quality.needed_leads import live_leads, source_leads
-from mi_dl.quality.rhythm_strip import examine_strip
-from mi_dl.quality.simultaneity import check_simultaneous
+from mi_dl.quality.examination import examine_strip
+from mi_dl.quality.findings import Finding, Notice, Refusal, Rejection, Unfit
+from mi_dl.quality.layout import Layout, Leads, providable, source_leads
+from mi_dl.quality.limb_law import column_order
+from mi_dl.quality.measures import Strip
+from mi_dl.quality.simultaneity import simultaneity
 from mi_dl.quality.validation import validated
 from mi_dl.quality.wiring import check_wiring
-from mi_dl.records.leads import LIMB_WEIGHTS, can_provide, lead_list, require_leads, select_leads
+from mi_dl.records.leads import (
+    FRANK_LEADS,
+    STANDARD_LEADS,
+    can_provide,
+    require_leads,
+    select_leads,
+)
 from mi_dl.records.paper_layout import is_staggered, lead_spans
 from mi_dl.records.record import Record
 
 # A cold start on a rhythm strip does without the code for paper and median beats.
 if TYPE_CHECKING:
-    from mi_dl.quality.stretches import Rebuilt
+    from mi_dl.quality.paper.rebuilt import Rebuilt
 
-_MEDIAN_BEAT_SECONDS, _STRIP_SECONDS = 0.6, 1.5
+_STRIP_SECONDS = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +49,8 @@ class Inspection:
         source: the recording on its own time axis, with NaN where it holds no ECG.
         source_peaks: the beats that were used, on that axis.
         rebuilt: whether `record` was made of beats, and so is no piece of `source`.
+        spectrum: of `record`, for further filters.
+        findings: what the last of the record's warnings say, one for each.
     """
 
     record: Record
@@ -46,17 +59,18 @@ class Inspection:
     source: Record
     source_peaks: np.ndarray
     rebuilt: bool
+    spectrum: Spectrum
+    findings: tuple[Finding, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class _Subject:
-    """What the checks run on: `record`, which is `source` from sample `start` or else `rebuilt`."""
+class _Ordinary(NamedTuple):
+    """A `record` of simultaneous leads, which is `source` from sample `start` or else `rebuilt`."""
 
     record: Record
     source: Record
-    start: int = 0
+    start: int
+    spans: np.ndarray
     rebuilt: "Rebuilt | None" = None
-    paper: bool = False
 
 
 def inspect_signal(
@@ -71,143 +85,119 @@ def inspect_signal(
         SignalQualityError: the signal is unfit for a verdict.
         RecordError: the record is malformed or lacks a needed lead.
     """
-    record = validated(record)
+    record, needed = validated(record), tuple(needed)
     if not any_leads or set(needed).isdisjoint(record.leads):
         require_leads(record, needed)
-    apart = None
+    record, found = _bridge_short_gaps(record, needed)
     try:
-        subject = _subject(_bridge_short_gaps(record, needed), median_beat)
-        if not subject.rebuilt and (apart := check_simultaneous(subject.record)):
-            subject = replace(subject, record=_warned(subject.record, [f"The {apart}"]))
-        subject = _mend_columns(subject, needed)
-        if any_leads:
-            return _inspect_fit_leads(subject, needed)
-        return _inspect(subject, subject.record, tuple(needed), choosing=False)
-    except SignalQualityError as error:
+        return _inspect(_make_ordinary(record, median_beat), needed, any_leads, found)
+    except Rejection as rejection:
         # Leads that are apart in time fail other checks too, which would name a false cause.
-        raise SignalQualityError(f"{record.name}: {f'the {apart}' if apart else error}") from None
+        apart = (one for one in found if one.kind is Notice.NOT_SIMULTANEOUS)
+        cause = next((replace(one, kind=Refusal.NOT_SIMULTANEOUS) for one in apart), None)
+        words = (cause or rejection.finding).as_refusal()
+        raise SignalQualityError(f"{record.name}: {words}") from None
 
 
-def _warned(record: Record, warnings: Sequence[str]) -> Record:
-    return replace(record, warnings=(*record.warnings, *warnings)) if warnings else record
+def _bridge_short_gaps(record: Record, needed: Sequence[str]) -> tuple[Record, list[Finding]]:
+    signal = gaps.bridge_short_gaps(record.signal, record.fs)
+    if signal is record.signal:
+        return record, []
+    filled = (np.isnan(record.signal) & ~np.isnan(signal)).sum(axis=1)
+    filled *= np.isin(record.leads, source_leads(record.leads, needed))
+    numbers = {"count": int(filled.sum()), "ms": 1000 * gaps.SHORT_SECONDS}
+    finding = Finding(Notice.SHORT_GAPS, tuple(compress(record.leads, filled)), numbers)
+    return replace(record, signal=signal), [finding] if filled.any() else []
 
 
-def _bridge_short_gaps(record: Record, needed: Sequence[str]) -> Record:
-    signal, filled = gaps.bridge_short_gaps(record.signal, record.fs)
-    if not filled.any():
-        return record
-    counts = dict(zip(record.leads, filled.tolist(), strict=True))
-    record = replace(record, signal=signal)
-    if leads := [lead for lead in source_leads(record.leads, needed) if counts[lead]]:
-        total = sum(counts[lead] for lead in leads)
-        warning = (
-            f"Short gaps: {lead_list(leads)} missing samples, {total} in all and "
-            f"at most {1000 * gaps.SHORT_SECONDS:.0f} ms at a time. They were bridged."
-        )
-        record = _warned(record, [warning])
-    return record
-
-
-def _subject(record: Record, median_beat: bool) -> _Subject:
+def _make_ordinary(record: Record, median_beat: bool) -> _Ordinary:
     """Tell paper, a median beat and a rhythm strip apart."""
-    fs = record.fs
-    spans = lead_spans(record.signal, fs)
-    if is_staggered(spans):
-        from mi_dl.quality.paper_beats import rebuild_paper
+    spans = lead_spans(record.signal, record.fs)
+    if spans[:, 0].any() and is_staggered(spans):
+        from mi_dl.quality.paper.columns import rebuild_paper
 
         rebuilt = rebuild_paper(record, spans)
-        return _Subject(rebuilt.record, rebuilt.source, rebuilt=rebuilt, paper=True)
+        return _Ordinary(rebuilt.record, rebuilt.source, 0, spans, rebuilt)
 
     inner, source = between_pulses(record), record
     if inner.stop - inner.start < record.signal.shape[1]:
         source = replace(record, signal=np.full_like(record.signal, np.nan))
         source.signal[:, inner] = record.signal[:, inner]
         record = replace(record, signal=np.ascontiguousarray(record.signal[:, inner]))
-    seconds = record.signal.shape[1] / fs
-    if seconds >= _STRIP_SECONDS:
-        return _Subject(record, source, inner.start)
-    if seconds < _MEDIAN_BEAT_SECONDS:
-        raise too_few_beats(f"the recording lasts {seconds:.2g} s at {fs:g} Hz")
-    from mi_dl.quality.median_beats import rebuild_median_beat
+        spans = lead_spans(record.signal, record.fs)
+    if record.signal.shape[1] >= _STRIP_SECONDS * record.fs:
+        return _Ordinary(record, source, inner.start, spans)
+    from mi_dl.quality.paper.median_beats import rebuild_median_beat
 
-    rebuilt = rebuild_median_beat(record)
-    if not median_beat:
-        raise SignalQualityError(
-            f"the recording lasts {seconds:.2g} s at {fs:g} Hz and looks like one median beat, but "
-            "this model scores the single beats of a rhythm strip. Use a shipped model, or one "
-            f"trained with --preprocess.beats median. If it should be longer: {CHECK_RATE.lower()}."
-        )
-    return _Subject(rebuilt.record, source, inner.start, rebuilt)
+    rebuilt = rebuild_median_beat(record, median_beat)
+    return _Ordinary(rebuilt.record, source, inner.start, spans, rebuilt)
 
 
-def _mend_columns(subject: _Subject, needed: Sequence[str]) -> _Subject:
-    """Give two swapped limb columns their true names."""
-    record = subject.record
-    if LIMB_WEIGHTS.keys().isdisjoint(source_leads(record.leads, needed)):
-        return subject
-    if not (names := limb_law.swapped_columns(record, subject.paper)):
-        return subject
-    leads = tuple(names.get(lead, lead) for lead in record.leads)
-    pair = " and ".join(lead for lead in LIMB_WEIGHTS if lead in names)
-    warning = (
-        f"Swapped columns: Einthoven's law holds only with {pair} exchanged, so they were. "
-        "Check the leads' names and order (--leads)."
-    )
-    rebuilt = subject.rebuilt
-    return replace(
-        subject,
-        record=_warned(replace(record, leads=leads), [warning]),
-        source=replace(subject.source, leads=leads),
-        rebuilt=rebuilt and replace(rebuilt, source=replace(rebuilt.source, leads=leads)),
-    )
+@lru_cache(maxsize=64)
+def _layout(live: tuple[str, ...], fs: float, needed: tuple[str, ...], *flags: bool) -> Layout:
+    rows = providable(live, STANDARD_LEADS)
+    if len(rows) < len(STANDARD_LEADS) or not set(needed).isdisjoint(FRANK_LEADS):
+        rows += tuple(lead for lead in FRANK_LEADS if lead in live)
+    return Layout(rows or needed[:1], fs, needed, *flags)
 
 
-def _inspect_fit_leads(subject: _Subject, wanted: Sequence[str]) -> Inspection:
-    """Leave unfit leads out until the rest passes. Limb leads are derived anew from the others."""
-    kept = [lead for lead in wanted if lead in subject.record.leads]
-    causes: list[str] = []
-    while kept:
-        needed = tuple(lead for lead in wanted if can_provide(kept, [lead]))
-        try:
-            inspection = _inspect(subject, select_leads(subject.record, kept), needed, True)
-        except faults.UnfitLeads as fault:
-            if set(kept).isdisjoint(fault.leads):
-                raise
-            kept = [lead for lead in kept if lead not in fault.leads]
-            causes.append(fault.cause)
-            continue
-        warnings = [f"Left out: {cause}." for cause in causes]
-        return replace(inspection, record=_warned(inspection.record, warnings))
-    raise SignalQualityError(
-        f"no lead is usable: {'; '.join(causes)}. Check the electrodes and the export."
-    )
+def _strip(record: Record, needed: tuple[str, ...], any_leads: bool) -> Strip:
+    varies = np.fmax.reduce(record.signal, axis=1) > np.fmin.reduce(record.signal, axis=1)
+    live, signal = tuple(compress(record.leads, varies.tolist())), record.signal
+    layout = _layout(live, record.fs, needed, any_leads, record.fs_stated)
+    if not layout.rows == live == record.leads:
+        signal = layout.arrange(select_leads(record, live or record.leads))
+    return Strip.of(signal, layout.mask(live), layout)
 
 
 def _inspect(
-    subject: _Subject, record: Record, needed: tuple[str, ...], choosing: bool
+    ordinary: _Ordinary, wanted: tuple[str, ...], any_leads: bool, found: list[Finding]
 ) -> Inspection:
-    """Judge `record`, which holds some or all of the subject's leads."""
-    rebuilt = subject.rebuilt
-    if rebuilt:
-        rebuilt.refuse_unfit_leads(source_leads(record.leads, needed))
-    record = live_leads(record, needed)
-    sources = source_leads(record.leads, needed)
-    if rebuilt:
-        record, beats = rebuilt.examine(record, sources)
-    else:
-        record, beats = examine_strip(record, sources, choosing)
-    warnings, sound = beats.warnings, select_leads(record, beats.sound)
+    """Adds to what was `found`. A model for any leads goes on without the unfit ones."""
+    record, source, start, spans, rebuilt = ordinary
+    strip = _strip(record, wanted, any_leads)
+    layout = strip.layout
+    found += rebuilt.notices if rebuilt else simultaneity(strip, spans)
+    order = column_order(strip, paper=bool(rebuilt and rebuilt.paper))
+    if pair := layout.names(order != np.arange(len(order))):
+        found.append(Finding(Notice.SWAPPED_COLUMNS, pair))
+        names = tuple({pair[0]: pair[1], pair[1]: pair[0]}.get(one, one) for one in record.leads)
+        record, source = replace(record, leads=names), replace(source, leads=names)
+        rebuilt = rebuilt and replace(rebuilt, source=replace(rebuilt.source, leads=names))
+        strip = strip.reordered(order)
 
-    limbs = not LIMB_WEIGHTS.keys().isdisjoint(sources)
-    if limbs:
-        clipped = any(warning.startswith("Clipping") for warning in warnings)
-        peaks = np.resize(beats.peaks, max(len(beats.peaks), 2))
-        warnings += limb_law.check_einthoven(sound, peaks, subject.paper, clipped)
-    judged = [lead for lead in sound.leads if limbs or lead not in LIMB_WEIGHTS]
-    if judged:
-        doubt_gain = not any(warning.startswith("Unusual amplitude") for warning in warnings)
-        warnings += check_wiring(select_leads(sound, judged), beats.peaks, doubt_gain)
+    kept = [lead for lead in wanted if lead in record.leads] if any_leads else list(record.leads)
+    left_out: list[Finding] = []
+    while True:
+        needed = providable(tuple(kept), wanted)
+        leads = Leads(layout, layout.mask(kept) & strip.live)
+        try:
+            if rebuilt:
+                rebuilt.reject_unfit(source_leads(kept, needed))
+            empty = _empty_leads(kept, layout.names(leads.measured), needed)
+            passed = rebuilt.examine(strip, leads) if rebuilt else examine_strip(strip, leads)
+            break
+        except Rejection as rejection:
+            if not (any_leads and isinstance(rejection.finding.kind, Unfit)):
+                raise
+            left_out.append(rejection.finding)
+        if not (kept := [lead for lead in kept if lead not in left_out[-1].leads]):
+            raise Rejection(Finding(Refusal.NO_LEAD, causes=tuple(left_out)))
 
-    source_peaks = subject.start + (rebuilt.source_peaks if rebuilt else beats.peaks)
-    selected = _warned(select_leads(record, needed), warnings)
-    return Inspection(selected, beats.peaks, sound, subject.source, source_peaks, bool(rebuilt))
+    findings = (*found, *empty, *passed.findings, *check_wiring(passed, leads), *left_out)
+    whole = replace(record, signal=passed.spectrum.signal, leads=layout.rows)
+    record, sound = select_leads(whole, needed), select_leads(whole, layout.names(passed.sound))
+    if findings:
+        words = (finding.as_warning() for finding in findings)
+        record = replace(record, warnings=(*record.warnings, *words))
+    spectrum = passed.spectrum if needed == layout.rows else Spectrum(record.signal, record.fs)
+    used = start + (rebuilt.source_peaks if rebuilt else passed.peaks)
+    return Inspection(record, passed.peaks, sound, source, used, bool(rebuilt), spectrum, findings)
+
+
+def _empty_leads(kept: list[str], live: tuple[str, ...], needed: tuple[str, ...]) -> list[Finding]:
+    empty = tuple(lead for lead in source_leads(kept, needed) if lead not in live)
+    # Exports fill leads that they did not compute with zeros, but I and II are always measured.
+    if not can_provide(live, needed) or "I" in empty or "II" in empty:
+        raise Rejection(Finding(Unfit.FLAT, empty))
+    return [Finding(Notice.EMPTY_LEADS, empty)] if empty else []

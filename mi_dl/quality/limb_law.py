@@ -1,83 +1,119 @@
-"""Einthoven's law: any three limb leads are sums of the same two."""
+"""Einthoven's law: any three limb leads are sums of the same two. They are the first six rows."""
 
-from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from mi_dl.dsp.beats import median
-from mi_dl.errors import SignalQualityError
-from mi_dl.quality.ecg_likeness import measure_likeness, slow_copy, smooth_and_slope
+from mi_dl.dsp.arrays import TINY, look_up, median_among, possibly, when
+from mi_dl.quality.checks import Check, Checks
+from mi_dl.quality.findings import Notice, Refusal
+from mi_dl.quality.layout import Layout, Leads
+from mi_dl.quality.measures import Strip
+from mi_dl.records.lead_sets import LIMBS
 from mi_dl.records.leads import LIMB_WEIGHTS
-from mi_dl.records.record import Record
 
-LAW_WARNING, LAW_REFUSAL, PLANE_REFUSAL = 0.1, 0.6, 0.25
+_WARNING, _REFUSAL, _PLANE_REFUSAL = 0.1, 0.6, 0.25
 # Leads from different stretches of paper show different beats, and keep the law only roughly.
 _PAPER_WARNING = 0.3
 # A change of the columns explains a miss above this if it leaves less than this share of it.
-LEAST_MISS, LEFT_SHARE = 0.04, 0.33
-_SECONDS = 60
+_LEAST_MISS, _LEFT_SHARE = 0.04, 0.33
+_SWAP_SECONDS = 60
+_SQUARINGS = 10
+_IDENTITY = np.eye(LIMBS)
 
 
-def _limbs(record: Record) -> tuple[list[str], np.ndarray]:
-    rows = [row for row, lead in enumerate(record.leads) if lead in LIMB_WEIGHTS]
-    return [record.leads[row] for row in rows], record.signal[rows]
+def _unexplained(layout: Layout, leads: tuple[str, ...]) -> np.ndarray:
+    """The projection on what the law cannot explain among these leads."""
+    there = layout.mask(leads)[:LIMBS]
+    weights = np.array(list(LIMB_WEIGHTS.values())) * there[:, None]
+    return (np.diag(there) - weights @ np.linalg.pinv(weights)).ravel()
 
 
-def _products(signal: np.ndarray, fs: float) -> np.ndarray:
-    """(leads, leads): the sums of the products of the slopes, wherever all leads are known."""
-    slope = smooth_and_slope(slow_copy(signal, fs)[0])[1].astype(float)
-    slope = slope[:, np.isfinite(slope).all(axis=0)]
-    return slope @ slope.T
+def _unit(matrix: np.ndarray) -> np.ndarray:
+    return matrix / ((matrix * _IDENTITY).sum() + TINY)
 
 
-def _miss(products: np.ndarray, leads: Sequence[str]) -> float:
-    """The share of the signal that the law leaves unexplained."""
-    weights = np.array([LIMB_WEIGHTS[lead] for lead in leads])
-    explained = np.trace(np.linalg.solve(weights.T @ weights, weights.T @ products @ weights))
-    total = np.trace(products)
-    return float(abs(1 - explained / total) ** 0.5) if total else 0.0
+def _among(products: np.ndarray, leads: np.ndarray) -> np.ndarray:
+    return _unit(products[:LIMBS, :LIMBS] * (leads[:LIMBS, None] & leads[:LIMBS]))
 
 
-def swapped_columns(record: Record, paper: bool) -> dict[str, str]:
-    """The two limb leads whose exchange, and no other, mends the law, each with its true name."""
-    leads, signal = _limbs(record)
-    if len(leads) < 4:  # among three, another exchange always does as well
-        return {}
-    products = _products(signal[:, : round(_SECONDS * record.fs)], record.fs)
-    if not products.diagonal().all():
-        return {}
-    if (miss := _miss(products, leads)) < (_PAPER_WARNING if paper else LEAST_MISS):
-        return {}
-    swaps = [{a: b, b: a} for a, b in combinations(leads, 2)]
-    left = np.array([_miss(products, [swap.get(lead, lead) for lead in leads]) for swap in swaps])
-    best, second = np.sort(left)[:2]
-    return swaps[left.argmin()] if best < LEFT_SHARE * miss and 2 * best < second - 1e-3 else {}
+def _miss(cells: np.ndarray, leads: np.ndarray, layout: Layout) -> Any:
+    """The share of the signal that the law leaves unexplained, for (..., 36) products."""
+    return np.sqrt(np.abs(cells @ layout.by_limbs(leads, _unexplained)))
 
 
-def check_einthoven(
-    record: Record, peaks: np.ndarray, paper: bool = False, clipped: bool = False
-) -> list[str]:
-    """Judge the measured limb leads at `peaks`. Those on `paper` or `clipped` are not refused."""
-    leads, signal = _limbs(record)
-    if len(leads) < 3 or _miss(_products(signal, record.fs), leads) < LEAST_MISS / 2:
-        return []
-    measures = measure_likeness(signal, record.fs, peaks)
-    products = measures.products
-    miss = _miss(products, leads)
+def column_order(strip: Strip, paper: bool = False) -> Any:
+    """The rows in their true order: two limb leads change places if that alone mends the law."""
+    layout, measured, copies = strip.layout, strip.live, strip.copies
+    leads, given = Leads(layout, measured), np.arange(len(layout.rows))
+    if not layout.all_limbs:
+        return given
+    slope = copies.slope[: round(_SWAP_SECONDS * copies.fs / copies.factor), :LIMBS]
+
+    def outside_gaps() -> np.ndarray:
+        whole = strip.missing[:LIMBS, 2 * copies.factor :: copies.factor].sum(axis=0) == 0
+        return slope * whole[: slope.shape[0], None]
+
+    known = when(strip.absent > 0, outside_gaps, slope)
+    cells = _among(known.T @ known, measured).reshape(-1)
+    miss = _miss(cells, measured, layout)
+    # Among three leads, another exchange always does as well.
+    broken = (miss >= (_PAPER_WARNING if paper else _LEAST_MISS)) & (leads.limb_count > 3)
+    if not possibly(broken := broken & leads.sources[:LIMBS].any()):
+        return given
+    pairs = np.array(list(combinations(range(LIMBS), 2)))
+    orders = np.tile(given, (len(pairs), 1))
+    np.put_along_axis(orders, pairs, pairs[:, ::-1], axis=1)
+    moved = (LIMBS * orders[:, :LIMBS, None] + orders[:, None, :LIMBS]).reshape(len(pairs), -1)
+    left = np.where(measured[pairs].all(axis=1), _miss(cells[moved], measured, layout), 1.0)
+    ranks = np.sort(left)
+    mends = broken & (ranks[0] < _LEFT_SHARE * miss) & (2 * ranks[0] < ranks[1] - 1e-3)
+    return look_up(
+        mends * (1 + (-left).argmax()), 1 + len(orders), np.vstack([given, orders]).__getitem__
+    )
+
+
+def _without_main_axis(matrix: np.ndarray) -> np.ndarray:
+    """A graph has no eigenvectors, but a high power of a matrix leaves only its first."""
+    axis = _unit(matrix)
+    for _ in range(_SQUARINGS):
+        axis = _unit(axis @ axis)
+    return matrix - axis * (matrix * axis).sum()
+
+
+def einthoven(
+    products: np.ndarray,
+    contrast: np.ndarray,
+    sound: np.ndarray,
+    leads: Leads,
+    excused: Any,
+    paper: bool = False,
+) -> Checks:
+    """From the `complex_products` of the `sound` leads. What is `excused` is not refused."""
+    layout, limbs = leads.layout, sound & leads.layout.limbs
+    if not layout.all_limbs:
+        return
+    products = _among(products, sound)
+    miss = _miss(products.reshape(-1), sound, layout)
+    if not possibly(
+        broken := (miss > (_PAPER_WARNING if paper else _WARNING)) & leads.sources[:LIMBS].any()
+    ):
+        return
     # Noise that differs from lead to lead breaks the law a little.
-    noise = min(1.5 / max(float(median(measures.contrast, upper=True)), 1), PLANE_REFUSAL)
-    if miss <= max(_PAPER_WARNING if paper else LAW_WARNING, noise):
-        return []
-    cause = f"limb leads {', '.join(leads)} miss I + III = II and its kin by {miss:.0%}"
-    advice = ""
-    for lead, signs in zip(leads, 1 - 2 * np.eye(len(leads)), strict=True):
-        if len(leads) > 3 and _miss(products * np.outer(signs, signs), leads) < LEFT_SHARE * miss:
-            advice = f"Lead {lead} has the wrong polarity: negate it, or leave it out"
-    # Leads that were scaled one by one still lie in one plane; foreign ones do not.
-    off_plane = abs(np.linalg.eigvalsh(products)[:-2].sum() / np.trace(products)) ** 0.5
-    if not (clipped or paper) and (miss > LAW_REFUSAL or off_plane > PLANE_REFUSAL):
-        advice = advice or "Check the leads' names and order (--leads)"
-        raise SignalQualityError(f"Einthoven's law is broken: {cause}. {advice}.")
-    advice = advice or "Check the leads' names, order and gains"
-    return [f"Einthoven's law is broken: {cause}. {advice}."]
+    noise = 1.5 / np.maximum(median_among(contrast, limbs, upper=True), 1)
+    broken &= miss > np.minimum(noise, _PLANE_REFUSAL)
+
+    def is_foreign() -> Any:
+        # Leads that were scaled one by one still lie in one plane; foreign ones do not.
+        rest = _without_main_axis(_without_main_axis(products)) * _IDENTITY
+        return (miss > _REFUSAL) | (rest.sum() > _PLANE_REFUSAL**2)
+
+    signs = 1 - 2 * np.eye(len(layout.rows), LIMBS)
+    turned = (products * (signs[:, :, None] * signs[:, None])).reshape(len(signs), -1)
+    negated = (_miss(turned, sound, layout) < _LEFT_SHARE * miss) & (limbs.sum() > 3)
+    refused, numbers = when(broken & ~excused, is_foreign, broken & False), {"miss": miss}
+    yield Check(Refusal.NEGATED_LEAD, limbs & refused & negated.any(), numbers, negated)
+    yield Check(Refusal.LIMB_LAW, limbs & refused, numbers)
+    yield Check(Notice.NEGATED_LEAD, limbs & broken & negated.any(), numbers, negated)
+    yield Check(Notice.LIMB_LAW, limbs & broken & ~negated.any(), numbers)

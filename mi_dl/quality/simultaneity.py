@@ -1,17 +1,19 @@
 """Whether the columns of a paper layout show the same beats at the same time."""
 
-from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from mi_dl.dsp.arrays import TINY, median_among, moving, padded
 from mi_dl.dsp.beats import median
-from mi_dl.dsp.r_peaks import locate_r_peaks
-from mi_dl.errors import SignalQualityError
-from mi_dl.quality import gaps
-from mi_dl.quality.ecg_likeness import measure_likeness, slow_copy, smooth_and_slope
+from mi_dl.quality.beat_finding import detect
+from mi_dl.quality.copies import Copies
+from mi_dl.quality.findings import Finding, Notice, Refusal, Rejection
 from mi_dl.quality.heartbeat import shows_heartbeat
-from mi_dl.records.paper_layout import LAYOUTS, lead_spans
-from mi_dl.records.record import Record
+from mi_dl.quality.layout import Layout
+from mi_dl.quality.likeness import pool
+from mi_dl.quality.measures import Strip
+from mi_dl.records.paper_layout import LAYOUTS
 
 _SECONDS = 20
 # The steepness of two groups of leads that correlates above this rises at the same moments.
@@ -24,35 +26,38 @@ _JITTER = 0.007
 _FAR = 0.1
 _CLEAR_CONTRAST, _CLEAR_LIKENESS = 4.0, 0.8
 _FEWEST_A_SECOND = 0.5
-_NEIGHBOURS = (LAYOUTS["3x4"][:2], LAYOUTS["3x4"][2:], LAYOUTS["6x2"])
+# Every two of these are neighbours.
+_COLUMNS = (*LAYOUTS["3x4"], *LAYOUTS["6x2"])
 _WIDEST_QUARTER_SECONDS = 3.5
 
 
-def _steepness(signal: np.ndarray) -> np.ndarray:
-    energy = np.square(smooth_and_slope(signal)[1], dtype=float).sum(axis=0)
-    return np.sqrt(np.convolve(energy, [1, 2, 3, 3, 3, 2, 1], "same"))
+@lru_cache(maxsize=64)
+def _groups(layout: Layout) -> np.ndarray:
+    return np.array([layout.mask(column) for column in _COLUMNS])
 
 
-def _clear_peaks(signal: np.ndarray, fs: float) -> np.ndarray | None:
+def _agreements(slope: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The correlation of the steepness of every two `groups`."""
+    energies = padded(groups @ np.square(slope).T, 3, 3)
+    curves = np.sqrt(moving(np.add, moving(np.add, energies, 3), 5))
+    curves -= curves.sum(axis=1, keepdims=True) / len(slope)
+    sizes = np.sqrt(np.vecdot(curves, curves))
+    return np.vecdot(curves[::2], curves[1::2]) / (sizes[::2] * sizes[1::2] + TINY)
+
+
+def _clear_peaks(copies: Copies, group: np.ndarray) -> np.ndarray | None:
     """The beats in seconds, if they are beyond doubt."""
-    peaks = locate_r_peaks(signal, fs)
-    if len(peaks) < max(2, _FEWEST_A_SECOND * signal.shape[1] / fs):
-        return None
-    measures = measure_likeness(signal, fs, peaks)
-    clear = median(measures.contrast) > _CLEAR_CONTRAST
-    clear &= measures.overall_likeness > _CLEAR_LIKENESS
-    return peaks / fs if clear and shows_heartbeat(measures) else None
+    peaks, count, likeness = detect(copies, group, least=2)
+    pooled = pool(likeness, group, copies)
+    clear = count >= max(2, _FEWEST_A_SECOND * len(copies.slow) / copies.fs)
+    clear &= median_among(likeness.contrast, group) > _CLEAR_CONTRAST
+    clear &= pooled.likeness > _CLEAR_LIKENESS
+    return peaks / copies.fs if clear and shows_heartbeat(pooled) else None
 
 
-def _distance(first: np.ndarray, second: np.ndarray, fs: float) -> float:
+def _distance(copies: Copies, pair: np.ndarray, agreement: float, short: bool) -> float:
     """How many seconds the beats of two groups of leads lie apart; 0 if they are simultaneous."""
-    one, other = (curve - curve.mean() for curve in (_steepness(first), _steepness(second)))
-    agreement = one @ other / (np.sqrt((one @ one) * (other @ other)) + 1e-20)
-    short = first.shape[1] < _WIDEST_QUARTER_SECONDS * fs
-    # Three leads mark their beats less steadily, so in a long record only their distance counts.
-    if agreement > (_TOGETHER if short or min(len(first), len(second)) > 3 else _APART):
-        return 0
-    peaks = [_clear_peaks(group, fs) for group in (first, second)]
+    peaks = [_clear_peaks(copies, group) for group in pair]
     if peaks[0] is None or peaks[1] is None:
         return 0
     # From the group with fewer peaks, as the other may have marked some T waves too.
@@ -73,32 +78,28 @@ def _distance(first: np.ndarray, second: np.ndarray, fs: float) -> float:
     return 0
 
 
-def _group(record: Record, leads: Sequence[str], live: np.ndarray) -> np.ndarray:
-    return record.signal[live & np.array([lead in leads for lead in record.leads])]
-
-
-def check_simultaneous(record: Record) -> str | None:
-    """Refuse leads that are far apart in time, and describe those that are a little apart."""
-    signal, factor = slow_copy(record.signal[:, : round(_SECONDS * record.fs)], record.fs)
-    fs = record.fs / factor
+def simultaneity(strip: Strip, spans: np.ndarray) -> list[Finding]:
+    """Reject leads that are far apart in time, and name those that are a little apart."""
+    copies, layout = strip.copies, strip.layout
+    fs = copies.fs / copies.factor
     # Rhythm strips may go on after the other leads.
-    start, stop = median(lead_spans(signal, fs), axis=0, upper=True)
+    start, stop = (median(spans, axis=0, upper=True) // copies.factor).tolist()
+    stop = min(stop, round(_SECONDS * fs))
     if stop - start < fs:
-        return None
-    signal = gaps.bridge(signal[:, start:stop])
-    live = np.ptp(signal, axis=1) > 0
-    record = Record(signal, record.leads, fs)
-    for first, second in _NEIGHBOURS:
-        groups = _group(record, first, live), _group(record, second, live)
-        if min(map(len, groups)) < 2 or not (distance := _distance(*groups, record.fs)):
+        return []
+    groups = _groups(layout) & strip.live
+    short, sizes = stop - start < _WIDEST_QUARTER_SECONDS * fs, groups.sum(axis=1).tolist()
+    for index, agreement in enumerate(_agreements(copies.slope[start : stop - 4], groups).tolist()):
+        pair = slice(2 * index, 2 * index + 2)
+        fewest, (first, second) = min(sizes[pair]), _COLUMNS[pair]
+        # Three leads mark their beats less steadily, so in a long record only the distance counts.
+        if fewest < 2 or agreement > (_TOGETHER if short or fewest > 3 else _APART):
             continue
-        quarters = len(first) == 3 or signal.shape[1] < _WIDEST_QUARTER_SECONDS * record.fs
-        cause = (
-            f"leads are not simultaneous: the beats of {first[0]} to {first[-1]} and of "
-            f"{second[0]} to {second[-1]} lie {1000 * distance:.0f} ms apart. If these are columns "
-            f"of digitised paper, put side by side, pass --layout {'3x4' if quarters else '6x2'}."
-        )
-        if distance > _FAR:
-            raise SignalQualityError(f"the {cause}")
-        return cause
-    return None
+        shown = Copies(copies.slow[start:stop].T, fs)
+        if distance := _distance(shown, groups[pair], agreement, short):
+            rows = 3 if short else len(first)
+            numbers = {"ms": 1000 * distance, "rows": rows, "columns": 12 // rows}
+            if distance > _FAR:
+                raise Rejection(Finding(Refusal.NOT_SIMULTANEOUS, first, numbers, second))
+            return [Finding(Notice.NOT_SIMULTANEOUS, first, numbers, second)]
+    return []

@@ -7,7 +7,8 @@ import numpy as np
 
 from mi_dl.errors import RecordError, did_you_mean
 from mi_dl.records import limits
-from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, canonical_lead
+from mi_dl.records.lead_spelling import canonical_lead
+from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS
 from mi_dl.records.record import Record
 
 # No amplifier reaches this, and the squares of far larger values overflow.

@@ -1,57 +1,68 @@
-"""Faults that leave a clean signal: reversed polarity, swapped electrodes and a wrong gain."""
+"""Faults that leave a clean signal: copied leads, wrong polarity or gain, swapped electrodes."""
 
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from mi_dl.dsp.filters import Spectrum
 from mi_dl.quality import beat_network as net
-from mi_dl.records.leads import can_provide, select_leads
-from mi_dl.records.record import Record
+from mi_dl.quality.examination import Examination
+from mi_dl.quality.findings import Finding, Notice
+from mi_dl.quality.layout import Layout, Leads, mixing, providable
 
 # A gain is doubted from this factor on, and only when it is this many standard deviations off.
 _LEAST_FACTOR, _LEAST_DEVIATIONS = 2.2, 3.0
-_AGAIN = "Check them and record again."
-_WARNINGS = {
-    net.NEGATED: "Reversed polarity: every lead seems to be upside down, which can turn a normal "
-    "ECG into an MI. Check the sign of the gain in the export.",
-    net.ARMS: f"Arm electrodes may be swapped: lead I is upside down. {_AGAIN}",
-    net.LEFT_ARM_AND_LEG: "Left arm and left leg electrodes may be swapped: leads I and II seem "
-    f"to have changed places, and III is upside down. {_AGAIN}",
-    net.RIGHT_ARM_AND_LEG: "Right arm and left leg electrodes may be swapped: lead II is upside "
-    f"down. {_AGAIN}",
-    net.CHEST_REVERSED: f"Chest electrodes may be swapped: their order seems reversed. {_AGAIN}",
-    **{
-        pair: f"Chest electrodes may be swapped: {pair} seem to have changed places. {_AGAIN}"
-        for pair in net.CHEST_PAIRS
-    },
+_KINDS = {
+    net.NEGATED: Notice.POLARITY,
+    net.ARMS: Notice.ARMS,
+    net.LEFT_ARM_AND_LEG: Notice.LEFT_ARM_AND_LEG,
+    net.RIGHT_ARM_AND_LEG: Notice.RIGHT_ARM_AND_LEG,
+    net.CHEST_REVERSED: Notice.CHEST_REVERSED,
 }
 # One limb lead alone is negated by swapping its own two electrodes too.
-_ALONE = {"I": "the arm electrodes", "II": "the right arm and left leg electrodes"}
+_ALONE: dict[tuple[str, ...], Notice] = {
+    ("I",): Notice.POLARITY_OF_I,
+    ("II",): Notice.POLARITY_OF_II,
+}
 
 
-def check_wiring(record: Record, peaks: np.ndarray, doubt_gain: bool) -> list[str]:
-    """Judge the leads of `record`, which all show beats at `peaks`."""
-    leads = [lead for lead in net.LEADS if can_provide(record.leads, [lead])]
-    if not leads:
-        return []
-    beat = np.zeros((len(net.LEADS), len(net.OFFSETS)), np.float32)
-    rows = [net.LEADS.index(lead) for lead in leads]
-    beat[rows] = net.typical_beat(select_leads(record, leads).signal, record.fs, peaks)
-    opinion = net.judge_beat(beat)
+def _identical_leads(
+    products: np.ndarray, leads: np.ndarray, rows: Sequence[str]
+) -> Iterator[Finding]:
+    energy = products.diagonal()
+    same = (energy[:, None] + energy - 2 * products <= 1e-9 * energy) & leads & leads[:, None]
+    if np.count_nonzero(same) > np.count_nonzero(leads):
+        firsts, seconds = (tuple(rows[row] for row in side) for side in np.triu(same, 1).nonzero())
+        yield Finding(Notice.IDENTICAL_LEADS, firsts, others=seconds)
 
-    warnings = []
-    if opinion.wiring == net.NEGATED and len(leads) == 1 and leads[0] in _ALONE:
-        warnings.append(
-            f"Reversed polarity: lead {leads[0]} seems to be upside down. Check whether "
-            f"{_ALONE[leads[0]]} are swapped, and the sign of the gain in the export."
-        )
+
+def _opinion(
+    passed: Examination, layout: Layout, sound: tuple[str, ...], leads: tuple[str, ...]
+) -> net.Opinion:
+    spectrum = passed.spectrum
+    if set(leads).issubset(sound):
+        spectrum = spectrum.part([layout.rows.index(lead) for lead in leads])
+    else:
+        spectrum = Spectrum(mixing(layout, sound, leads) @ spectrum.signal, layout.fs)
+    return net.judge_beat(net.typical_beat(spectrum, passed.peaks), leads)
+
+
+def check_wiring(passed: Examination, in_use: Leads) -> Iterator[Finding]:
+    layout = in_use.layout
+    yield from _identical_leads(passed.products, passed.sound & in_use.sources, layout.rows)
+    sound = layout.names(passed.sound & (~layout.limbs | (in_use.sources & layout.limbs).any()))
+    if not (leads := providable(sound, net.LEADS)):
+        return
+    opinion = _opinion(passed, layout, sound, leads)
+    if opinion.wiring == net.NEGATED and leads in _ALONE:
+        yield Finding(_ALONE[leads], leads)
+    elif opinion.wiring in net.CHEST_PAIRS:
+        yield Finding(Notice.CHEST_PAIR, net.CHEST_PAIRS[opinion.wiring])
     elif opinion.wiring != net.RIGHT:
-        warnings.append(_WARNINGS[opinion.wiring])
+        yield Finding(_KINDS[opinion.wiring])
     least = max(math.log(_LEAST_FACTOR), _LEAST_DEVIATIONS * opinion.spread)
-    if doubt_gain and abs(opinion.log_gain) > least:
-        warnings.append(
-            f"Unusual amplitude: the beats are {math.exp(abs(opinion.log_gain)):.1f} times "
-            f"{'larger' if opinion.log_gain > 0 else 'smaller'} than is usual for their shape. "
-            "Check the units and the gain."
-        )
-    return warnings
+    said = any(finding.kind is Notice.AMPLITUDE for finding in passed.findings)
+    if abs(opinion.log_gain) > least and not said:
+        kind = Notice.HIGH_GAIN if opinion.log_gain > 0 else Notice.LOW_GAIN
+        yield Finding(kind, numbers={"factor": math.exp(abs(opinion.log_gain))})

@@ -113,7 +113,9 @@ def _filtered(record: Record, peaks: np.ndarray, start: int | None = None) -> Ex
         start = max(0, min(int(peaks[0] / rate - 0.3), int(np.ceil(duration - SECONDS))))
     first = max(0, round((start - _MARGIN_SECONDS) * fs))
     raw = record.signal[:, first : round((start + SECONDS + _MARGIN_SECONDS) * fs)]
-    raw = gaps.mark_dropouts(np.where(np.abs(raw) < _MAX_MILLIVOLTS, raw, np.nan), fs)
+    raw = gaps.mark_dropouts(
+        np.where(np.abs(raw) < _MAX_MILLIVOLTS, raw, np.nan), fs, np.ones(len(raw), bool)
+    )
     rows, derived = _complete(replace(record, signal=raw))
 
     raw = np.stack(list(rows.values()))

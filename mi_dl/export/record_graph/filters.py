@@ -25,6 +25,8 @@ _LONGEST_EDGE_SECONDS = 2.5
 # The baseline is slow, so a few polynomials describe it over a tenth of a cycle.
 _BASELINE_CYCLES, _BASELINE_TERMS = 0.1, 5
 _FREQUENCIES = 2048
+# Below this corner a high-pass is taken for the removal of a baseline.
+_SLOW_HZ = 2.0
 
 
 def _simple_ratio(exact: Fraction) -> Fraction:
@@ -42,10 +44,10 @@ def _smooth_numbers() -> list[int]:
     return numbers
 
 
-def close_the_loop(signal: Value, fs: float, fs_out: float, bands: list[Band]) -> Value:
+def _close_the_loop(signal: Value, fs: float, fs_out: float, settling: float) -> Value:
     """`signal` and the bridge from its end to its start, as long as Python's transform has it."""
     period, time = rate_ratio(fs, fs_out).denominator, signal.size()
-    periods = (time + math.ceil(settling_seconds(bands) * fs) + period - 1) // period
+    periods = (time + math.ceil(settling * fs) + period - 1) // period
     lengths = _smooth_numbers()
     length = where(periods <= lengths, lengths, lengths[-1]).min() * period
     steps = arange(length - time)
@@ -94,7 +96,7 @@ def _interpolate(rows: Value, length: Value, step: Fraction) -> Value:
     return (weights[:, None] @ near).reshape(0, -1).transpose()
 
 
-def filter_loop(loop: Value, time: Value, fs: float, fs_out: float, band: Band) -> Value:
+def _filter_loop(loop: Value, time: Value, fs: float, fs_out: float, band: Band) -> Value:
     """The first `time` samples of a closed loop, as `filter_and_resample` gives them."""
     exact = rate_ratio(fs, fs_out)
     if (simple := _simple_ratio(exact)) == exact:
@@ -131,7 +133,7 @@ def _filter_blocks(loop: Value, time: Value, fs: float, ratio: Fraction, band: B
     return filtered.reshape(0, -1)[:, : _scaled(time, ratio)]
 
 
-def remove_baseline(loop: Value, fs: float, highpass_hz: float) -> Value:
+def _remove_baseline(loop: Value, fs: float, highpass_hz: float) -> Value:
     """The high-pass of a whole closed loop. Its response lasts seconds, too long for one matrix."""
     width = max(round(_BASELINE_CYCLES * fs / highpass_hz), 1)
     side = math.ceil(_HIGHPASS_CYCLES * fs / highpass_hz / width)
@@ -161,10 +163,25 @@ def _shifted(response: np.ndarray, term: np.ndarray, block: int) -> np.ndarray:
     return np.convolve(response[block * width + np.arange(1 - width, width)], term, "valid")
 
 
-def moving_sum(rows: Value, length: int) -> Value:
-    """Over an odd `length` of samples around each, with zeros beyond the ends."""
-    width, time = _LEAST_BLOCK, rows.size()
-    blocks = (time + width - 1) // width
-    padded = rows.pad(width, (blocks + 1) * width - time).reshape(0, -1, width)
-    near = np.abs(np.arange(-width, 2 * width)[:, None] - np.arange(width)) <= length // 2
-    return (_frames(padded, blocks, 1) @ near).reshape(0, -1)[:, :time]
+class Matrices:
+    """Stands in for `Spectrum`."""
+
+    def __init__(self, signal: Value, fs: float) -> None:
+        self.signal, self.fs = signal, fs
+
+    def filtered(
+        self, fs_out: float, bands: list[Band], settling: float | None = None
+    ) -> list[Value]:
+        fs, first = self.fs, self.signal[:, :1]
+        whole = _close_the_loop(
+            self.signal - first, fs, fs_out, settling or settling_seconds(bands)
+        )
+        results = []
+        for highpass_hz, lowpass_hz in bands:
+            loop = whole if highpass_hz else whole + first
+            if highpass_hz and highpass_hz < _SLOW_HZ:
+                loop, highpass_hz = _remove_baseline(loop, fs, highpass_hz), None
+            results.append(
+                _filter_loop(loop, self.signal.size(), fs, fs_out, (highpass_hz, lowpass_hz))
+            )
+        return results

@@ -1,24 +1,25 @@
 """The whole graph: from the inspected signal to beats, through model.onnx, to a verdict."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import onnx
 
 from mi_dl.about import NOTICE
-from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
+from mi_dl.dsp.arrays import at_least
+from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_BEFORE, median, whole_beats
 from mi_dl.dsp.filters import rate_ratio
-from mi_dl.export.record_graph.filters import (
-    close_the_loop,
-    filter_loop,
-    remove_baseline,
-)
+from mi_dl.export.record_graph.filters import Matrices
 from mi_dl.export.record_graph.inspection import Inspection, inspect_signal
-from mi_dl.export.record_graph.leads import Layout
-from mi_dl.export.record_graph.statistics import at_least, median
+from mi_dl.export.record_graph.tracing import Tracer
+from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.features.waveform import Waveform
 from mi_dl.graphs.control_flow import choose
 from mi_dl.graphs.files import make_model
 from mi_dl.graphs.values import INT, Recorder, Value, maximum, where
 from mi_dl.inference.bundle import FINDINGS, GRAPH, Bundle, Description
+from mi_dl.quality.layout import Layout, mixing
 from mi_dl.records.lead_sets import CHEST_BITS, CHEST_SETS, LIMBS, WALL_LEADS, set_number
 
 FORMAT_VERSION = 1
@@ -26,14 +27,11 @@ MIN_SECONDS = 5
 _ROW_OUTPUTS = ("mi_probability", "site_probabilities")
 
 
-def _filtered(inspection: Inspection, layout: Layout) -> Value:
+def _filtered(inspection: Inspection, layout: Layout, settings: Preprocessing) -> Any:
     """The model's leads at 1000 Hz."""
-    fs, settings = layout.fs, layout.settings
-    signal = layout.mixing(inspection.leads, settings.leads) @ inspection.signal
-    loop = close_the_loop(signal, fs, BEAT_FS, [(settings.highpass_hz, settings.lowpass_hz)])
-    if settings.highpass_hz:
-        loop = remove_baseline(loop - loop[:, :1], fs, settings.highpass_hz)
-    signal = filter_loop(loop, signal.size(), fs, BEAT_FS, (None, settings.lowpass_hz))
+    weights = layout.by_limbs(inspection.leads, partial(mixing, wanted=settings.leads))
+    spectrum = Matrices((weights * inspection.leads) @ inspection.signal, layout.fs)
+    (signal,) = spectrum.filtered(BEAT_FS, [(settings.highpass_hz, settings.lowpass_hz)])
     if settings.normalize == "peak":
         signal /= maximum(abs(signal).max(1), 1e-6)[:, None]
     return signal
@@ -41,27 +39,26 @@ def _filtered(inspection: Inspection, layout: Layout) -> Value:
 
 def _rows(inspection: Inspection, layout: Layout, description: Description) -> Value:
     """What `Bundle.inputs` gives, or one beat of zeros if the signal is not usable."""
-    signal = _filtered(inspection, layout)
+    signal = _filtered(inspection, layout, description.preprocessing)
     peaks = (inspection.peaks * float(rate_ratio(layout.fs, BEAT_FS))).rint()
-    whole = (peaks >= SAMPLES_BEFORE) & (peaks + SAMPLES_AFTER < signal.size())
-    peaks = at_least(peaks.compress(whole & inspection.usable), 1, SAMPLES_BEFORE)
+    peaks = at_least(whole_beats(peaks * inspection.usable, signal.size()), 1, SAMPLES_BEFORE)
 
     # A median is slow, and a network on the thinned waveform reads only every step-th sample.
     features = dict(description.features)
     thinned = Waveform(**features) if features.pop("name") == Waveform.name else Waveform()
     samples = np.arange(BEAT_LENGTH)[thinned.samples]
     beats = signal.transpose().take(peaks[:, None] + (samples - SAMPLES_BEFORE)).transpose(0, 2, 1)
-    if layout.settings.beats == "median":
+    if description.preprocessing.beats == "median":
         beats = median(beats.transpose(1, 2, 0))[None]
     if thinned.step > 1:
         beats = beats.take(np.abs(np.arange(BEAT_LENGTH)[:, None] - samples).argmin(axis=1), axis=2)
     return beats * inspection.usable
 
 
-def _threshold(bundle: Bundle, leads: Value, layout: Layout) -> Value | float:
-    if not layout.settings.any_leads:
+def _threshold(bundle: Bundle, leads: Any, layout: Layout) -> Value | float:
+    if not layout.any_leads:
         return bundle.description.thresholds["balanced"]
-    limbs = layout.look_up(leads, lambda names: set_number(names) // CHEST_SETS * CHEST_SETS)
+    limbs = layout.by_limbs(leads, lambda _, names: set_number(names) // CHEST_SETS * CHEST_SETS)
     number = limbs + (leads[LIMBS:] * CHEST_BITS).sum()
     return leads.recorder.value(bundle.lead_sets.thresholds[:, 0]).take(number)
 
@@ -76,7 +73,7 @@ def _add_model(recorder: Recorder, bundle: Bundle) -> None:
 
 def build_record_graph(bundle: Bundle, layout: Layout, warnings: list[str]) -> onnx.ModelProto:
     """For a model of beats. The `warnings` go into the metadata."""
-    description, recorder = bundle.description, Recorder("record")
+    description, recorder = bundle.description, Tracer("record")
     given, least = recorder.input("signal"), int(MIN_SECONDS * layout.fs)
     # What is too short becomes a flat line, which every step can take and none passes.
     (signal,) = choose(given.size() < least, lambda: [given[:, :0].pad(0, least)], [given])

@@ -5,18 +5,20 @@ lead's own beats are cut out as whole cycles, and the cycles are joined, aligned
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE, median
 from mi_dl.dsp.r_peaks import locate_r_peaks
-from mi_dl.dsp.st_levels import aligned_beats
-from mi_dl.quality import faults, gaps
-from mi_dl.quality.amplitude import check_amplitude
-from mi_dl.quality.beat_finding import Beats
-from mi_dl.quality.ecg_likeness import EcgLikeness, measure_likeness
-from mi_dl.records.leads import LIMB_WEIGHTS, select_leads
+from mi_dl.dsp.st_levels import aligned_beats, without_baseline
+from mi_dl.quality import gaps
+from mi_dl.quality.copies import Copies, flat_rows
+from mi_dl.quality.findings import Finding, Unfit
+from mi_dl.quality.likeness import Likeness, Pooled, measure_likeness, pool
+from mi_dl.quality.paper.rebuilt import Rebuilt
+from mi_dl.quality.rules import QUIET_SHARE
 from mi_dl.records.record import Record
 
 QRS_SECONDS = 0.1
@@ -28,7 +30,7 @@ _LACKING_SECONDS = 0.06
 _SEAM_SECONDS = 0.04
 # The cycles on either side, which let the filters settle.
 _MARGIN_CYCLES = 4
-_QUIET_SHARE = 0.15
+_LEAST_CONTRAST = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,68 +46,30 @@ class Stretch:
 
     rows: np.ndarray
     start: int
+    fs: float
     signal: np.ndarray
     missing: np.ndarray
     peaks: np.ndarray
 
-    def measures(self, fs: float) -> EcgLikeness:
-        return measure_likeness(self.signal, fs, np.resize(self.peaks, max(len(self.peaks), 2)))
+    @cached_property
+    def measures(self) -> tuple[Likeness, Pooled]:
+        copies = Copies(self.signal, self.fs)
+        likeness = measure_likeness(copies, np.resize(self.peaks, max(len(self.peaks), 2)))
+        return likeness, pool(likeness, np.ones(len(self.rows), bool), copies)
 
-
-@dataclass(frozen=True, eq=False)
-class Rebuilt:
-    """A recording made of each lead's own beats.
-
-    Attributes:
-        record: its leads are simultaneous, and those without a beat are zero.
-        peaks: of the beats that stand for the leads' own.
-        unfit: why leads cannot be used.
-        source: the record that it was made from, with NaN wherever that holds no signal.
-        source_peaks: the beats that were taken from `source`.
-    """
-
-    record: Record
-    peaks: np.ndarray
-    unfit: list[faults.UnfitLeads]
-    source: Record
-    source_peaks: np.ndarray
-
-    def refuse_unfit_leads(self, sources: list[str]) -> None:
-        for fault in self.unfit:
-            if leads := [lead for lead in fault.leads if lead in sources]:
-                raise faults.UnfitLeads(leads, fault.state, fault.remedy)
-
-    def examine(self, record: Record, sources: list[str]) -> tuple[Record, Beats]:
-        """As `examine_strip`, for a `record` that holds some of these leads."""
-        # The size and the clipping are those of the samples as they were recorded.
-        source = select_leads(self.source, record.leads)
-        warnings = check_amplitude(source)
-        flat = list(compress(record.leads, faults.flat_rows(record.signal)))
-        limbs = sum(lead in LIMB_WEIGHTS for lead in record.leads)
-        warnings += faults.check_lost_leads([lead for lead in flat if lead in sources], [], limbs)
-        warnings += faults.check_clipping(source, sources)
-        measures = measure_likeness(record.signal, record.fs, np.resize(self.peaks, 2))
-        rows = {lead: record.leads.index(lead) for lead in sources if lead not in flat}
-        warnings += faults.check_copies(measures, rows)
-        lost = {*flat, *(lead for fault in self.unfit for lead in fault.leads)}
-        return record, Beats(
-            self.peaks, [lead for lead in record.leads if lead not in lost], warnings
-        )
+    def noise_rows(self) -> np.ndarray:
+        """Those that have no beats, other than by being small."""
+        own = self.measures[0]
+        loud = own.background > QUIET_SHARE * (own.contrast * own.background).max()
+        lost = own.beatless | (own.contrast < _LEAST_CONTRAST)
+        return self.rows[lost & loud & ~(own.repeating & (len(self.peaks) > 2))]
 
 
 def take_stretch(record: Record, rows: np.ndarray, time: slice) -> Stretch:
     signal = record.signal[rows, time]
     bridged = gaps.bridge(signal)
-    return Stretch(rows, time.start, bridged, np.isnan(signal), locate_r_peaks(bridged, record.fs))
-
-
-def noise_leads(record: Record, stretch: Stretch) -> list[str]:
-    """The leads that have no beats, other than by being small."""
-    measures = stretch.measures(record.fs)
-    loud = measures.background > _QUIET_SHARE * (measures.contrast * measures.background).max()
-    lost = faults.beatless_rows(measures) | (measures.contrast < 1.4)
-    lost &= loud & ~(faults.repeating_rows(measures) & (len(stretch.peaks) > 2))
-    return [record.leads[row] for row in stretch.rows[lost]]
+    peaks = locate_r_peaks(bridged, record.fs) if signal.shape[1] > len(rows) else np.empty(0)
+    return Stretch(rows, time.start, record.fs, bridged, np.isnan(signal), peaks)
 
 
 def cycle_offsets(intervals: np.ndarray, fs: float) -> np.ndarray:
@@ -118,11 +82,7 @@ def cycle_offsets(intervals: np.ndarray, fs: float) -> np.ndarray:
 def cut_cycles(stretch: Stretch, offsets: np.ndarray, fs: float) -> np.ndarray:
     """(beats, leads, offsets) without their baseline, and NaN where the stretch holds nothing."""
     cycles = aligned_beats(stretch.signal, stretch.peaks, offsets)
-    # Like beats have the same mean, so what differs between them is the baseline.
-    levels = cycles[..., np.abs(offsets) <= QRS_SECONDS * fs].mean(axis=2)
-    cycles -= levels[..., None]
-    if len(cycles) > 1:
-        cycles -= (np.gradient(levels, stretch.peaks, axis=0)[..., None] * offsets).astype("f4")
+    cycles = without_baseline(cycles, stretch.peaks, offsets, QRS_SECONDS * fs)
     unknown = np.pad(stretch.missing, ((0, 0), (1, 1)), constant_values=True)
     places = np.rint(stretch.peaks).astype(int)[:, None] + offsets + 1
     cycles[unknown.take(places, axis=1, mode="clip").swapaxes(0, 1)] = np.nan
@@ -137,11 +97,11 @@ def _known_median(cycles: np.ndarray) -> np.ndarray:
 
 
 def join_cycles(
-    record: Record, stretches: list[Stretch], offsets: np.ndarray, count: int
+    record: Record, stretches: list[Stretch], offsets: np.ndarray, count: int, noise: list[int]
 ) -> Rebuilt:
     """`count` beats of each lead. Its median beat fills in for what a lead has too few of.
 
-    The peaks of all `stretches` mark the same point of the complex.
+    The peaks of all `stretches` mark the same point of the complex. The `noise` rows show none.
     """
     fs = record.fs
     slots = np.zeros((count + 2 * _MARGIN_CYCLES, len(record.leads), len(offsets)), np.float32)
@@ -166,8 +126,11 @@ def join_cycles(
     shifts = locate_r_peaks(signal, fs) - (centres[0] - len(offsets))
     shifts = shifts[np.abs(shifts) < QRS_SECONDS * fs]
     shift = shifts[0] if len(shifts) else 0.0
-    unfit = []
-    if leads := list(compress(record.leads, partial & ~faults.flat_rows(record.signal))):
-        unfit.append(faults.UnfitLeads(leads, "without a whole beat", "Check the export."))
+    unfit = [
+        Finding(Unfit.BEATLESS, tuple(record.leads[row] for row in noise)),
+        Finding(
+            Unfit.NO_WHOLE_BEAT, tuple(compress(record.leads, partial & ~flat_rows(record.signal)))
+        ),
+    ]
     source_peaks = np.sort(np.concatenate([one.start + one.peaks for one in stretches])) + shift
     return Rebuilt(replace(record, signal=signal), centres + shift, unfit, record, source_peaks)

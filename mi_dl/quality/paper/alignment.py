@@ -7,7 +7,7 @@ import numpy as np
 from mi_dl.dsp.beats import median
 from mi_dl.dsp.filters import filter_and_resample
 from mi_dl.dsp.st_levels import aligned_beats, usual_beats
-from mi_dl.quality.stretches import QRS_SECONDS, Stretch
+from mi_dl.quality.paper.stretches import QRS_SECONDS, Stretch
 
 # A rhythm strip shows a column's beats if it marks them this near, and this steadily, in seconds.
 _STRIP_REACH, _STRIP_JITTER = 0.08, 0.008

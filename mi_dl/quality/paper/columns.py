@@ -5,16 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from mi_dl.dsp.beats import median
-from mi_dl.quality import faults, heartbeat
 from mi_dl.quality.calibration_pulse import between_pulses
-from mi_dl.quality.column_alignment import align_columns
-from mi_dl.quality.stretches import (
+from mi_dl.quality.checks import judge
+from mi_dl.quality.findings import Finding, Notice, Refusal, Rejection
+from mi_dl.quality.heartbeat import heart_rate, is_restless
+from mi_dl.quality.paper.alignment import align_columns
+from mi_dl.quality.paper.rebuilt import Rebuilt
+from mi_dl.quality.paper.stretches import (
     QRS_SECONDS,
-    Rebuilt,
     Stretch,
     cycle_offsets,
     join_cycles,
-    noise_leads,
     take_stretch,
 )
 from mi_dl.records.record import Record
@@ -42,12 +43,13 @@ def _column_stretch(record: Record, rows: np.ndarray, spans: np.ndarray) -> Stre
     return take_stretch(record, rows, slice(start + inner.start, start + inner.stop))
 
 
-def _shows_beats(stretch: Stretch, fs: float) -> bool:
+def _shows_beats(stretch: Stretch) -> bool:
     if len(stretch.peaks) == 0:
         return False
-    measures = stretch.measures(fs)
-    restless = len(stretch.peaks) > 2 and heartbeat.is_restless(measures)
-    return bool(restless or measures.contrast.max() > _LEAST_CONTRAST)
+    likeness, pooled = stretch.measures
+    return (
+        len(stretch.peaks) > 2 and is_restless(pooled)
+    ) or likeness.contrast.max() > _LEAST_CONTRAST
 
 
 def rebuild_paper(record: Record, spans: np.ndarray) -> Rebuilt:
@@ -58,19 +60,19 @@ def rebuild_paper(record: Record, spans: np.ndarray) -> Rebuilt:
     stretches, noise = [], []
     for rows in _columns(spans):
         stretch = _column_stretch(record, rows, spans)
-        if _shows_beats(stretch, fs):
+        if _shows_beats(stretch):
             stretches.append(stretch)
-            noise += noise_leads(record, stretch)
+            noise += stretch.noise_rows().tolist()
         else:
-            noise += [record.leads[row] for row in rows]
+            noise += rows.tolist()
     if len(noise) > len(record.leads) / 2 or not stretches:
-        raise heartbeat.NoHeartbeat
+        raise Rejection(Finding(Refusal.NO_HEARTBEAT))
 
     intervals = np.concatenate([np.diff(stretch.peaks) for stretch in stretches])
-    warnings = []
+    notices = []
     if len(intervals):
-        measures = max(stretches, key=lambda stretch: len(stretch.rows)).measures(fs)
-        warnings = heartbeat.check_heart_rate(record, intervals, measures)
+        _, pooled = max(stretches, key=lambda stretch: len(stretch.rows)).measures
+        notices = judge(heart_rate(intervals, pooled, fs, record.fs_stated))
     longest = max(stretches, key=lambda stretch: stretch.signal.shape[1])
     column = median(np.array([stretch.signal.shape[1] for stretch in stretches]))
     strip = longest if longest.signal.shape[1] > 1.5 * column else None
@@ -78,17 +80,8 @@ def rebuild_paper(record: Record, spans: np.ndarray) -> Rebuilt:
     stretches = align_columns(stretches, strip, interval, fs)
 
     counts = [len(one.peaks) for one in stretches if one.signal.shape[1] <= 1.5 * column]
-    rebuilt = join_cycles(record, stretches, cycle_offsets(intervals, fs), max(counts))
-    beats = " to ".join(map(str, sorted({min(counts), max(counts)})))
-    warnings.append(
-        f"Paper layout: the leads cover different stretches of time, so each rests on its own "
-        f"{beats} beat{'s' * (max(counts) > 1)}. The digital recording is better, if there is one."
-    )
+    rebuilt = join_cycles(record, stretches, cycle_offsets(intervals, fs), max(counts), noise)
+    notices.append(Finding(Notice.PAPER, numbers={"fewest": min(counts), "most": max(counts)}))
     # A strip and a column show the same beats.
     apart = np.diff(rebuilt.source_peaks, prepend=-np.inf) > QRS_SECONDS * fs
-    return replace(
-        rebuilt,
-        record=replace(rebuilt.record, warnings=(*record.warnings, *warnings)),
-        unfit=[faults.without_beats(noise)] * bool(noise) + rebuilt.unfit,
-        source_peaks=rebuilt.source_peaks[apart],
-    )
+    return replace(rebuilt, notices=notices, source_peaks=rebuilt.source_peaks[apart], paper=True)

@@ -1,0 +1,1 @@
+"""Digitised paper and median beats, made into an ordinary Record before the checks."""
