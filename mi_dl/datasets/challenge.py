@@ -25,9 +25,9 @@ _UNUSED = {
     "A": "CPSC 2018 was not labelled for MI",
     "I": "INCART has 30-minute Holter records, several a patient, without patient numbers",
 }
-# Where release 1.0.3 keeps those.
-UNUSED_FOLDERS = tuple(
-    f"training/{folder}/" for folder in ("ptb", "ptb-xl", "cpsc_2018", "st_petersburg_incart")
+# Where release 1.0.3 keeps the other sources.
+USED_FOLDERS = tuple(
+    f"training/{folder}/" for folder in ("chapman_shaoxing", "cpsc_2018_extra", "georgia", "ningbo")
 )
 
 _ANTERIOR_MI = "54329005"

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from pathlib import Path
 
-from mi_dl.datasets.challenge import UNUSED_FOLDERS
+from mi_dl.datasets.challenge import USED_FOLDERS
 from mi_dl.datasets.http_client import Client, RequestFailed
 from mi_dl.errors import DataError, UsageError
 from mi_dl.storage import writing
@@ -140,6 +140,13 @@ def _fetch_all(
     return failures
 
 
+def _is_wanted(name: str, data_set: str, rate: int | None) -> bool:
+    if data_set == "challenge":
+        return name.startswith(USED_FOLDERS)
+    other_rate = {100: ("records500/",), 500: ("records100/",)}.get(rate or 0, ())
+    return name != _CHECKSUMS and not name.startswith(other_rate)
+
+
 def download(
     data_set: str,
     folder: Path,
@@ -152,15 +159,11 @@ def download(
     if urllib.parse.urlsplit(address).scheme not in ("http", "https"):
         raise UsageError(f"The download address must start with https:// or http://: {address}")
     base = f"{address.rstrip('/')}/{DATA_SETS[data_set]}"
-    unwanted: tuple[str, ...] = {100: ("records500/",), 500: ("records100/",)}.get(rate or 0, ())
-    if data_set == "challenge":
-        unwanted = UNUSED_FOLDERS
     with closing(Client(_CONNECTIONS)) as client:
-        files = {
-            name: digest
-            for name, digest in _file_list(client, base).items()
-            if not name.startswith(unwanted) and name != _CHECKSUMS
-        }
+        listed_files = _file_list(client, base).items()
+        files = {name: digest for name, digest in listed_files if _is_wanted(name, data_set, rate)}
+        if not files:
+            raise DataError(f"{base}/{_CHECKSUMS}: lists no records of {data_set}. Check --url.")
         failures = _fetch_all(client, base, files, folder, on_progress)
     if failures:
         listed = [f"  {name}: {failures[name]}" for name in sorted(failures)[:_LISTED]]

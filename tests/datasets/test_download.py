@@ -292,13 +292,21 @@ def test_one_rate_with_progress(server, tmp_path):
     assert not (tmp_path / "records500").exists()
 
 
-def test_the_challenge_comes_without_the_sources_that_are_left_out(server, tmp_path, capsys):
-    used = {"training/georgia/g1/E00001.hea": b"e", "training/cpsc_2018_extra/g1/Q0001.mat": b"q"}
+def test_of_the_challenge_only_its_four_training_folders_come(server, tmp_path, capsys):
+    names = ["georgia/g1/E00001.hea", "cpsc_2018_extra/g1/Q0001.mat"]
+    names += ["chapman_shaoxing/g1/JS00001.hea", "ningbo/g1/JS10647.mat"]
+    used = {f"training/{name}": name.encode() for name in names}
     unused = {"training/ptb-xl/g1/HR00001.mat": b"hr", "training/cpsc_2018/g1/A0001.mat": b"a"}
+    unused |= {"papers/entry.pdf": b"p", "training/another/g1/N0001.mat": b"n"}
     server.files = used | unused | {"SHA256SUMS.txt": checksum_list(used | unused)}
     assert main(["download", "challenge", str(tmp_path), "--url", server.url]) == 0
     assert content(tmp_path) == used
     assert "Reyna" in capsys.readouterr().out
+
+
+def test_a_list_without_the_challenges_folders_is_no_download(server, tmp_path):
+    with pytest.raises(DataError, match="lists no records of challenge"):
+        download("challenge", tmp_path, server.url)
 
 
 def test_a_wrong_checksum_leaves_no_file(server, tmp_path):
