@@ -1,22 +1,32 @@
-"""MVMD in standard ONNX operators: a DCT matrix around a Loop over the real gains."""
+"""MVMD in standard ONNX operators: a DCT matrix around Loops over the real gains.
+
+There is no If here on purpose. OpenVINO loads one, but returns stale memory for it whenever a
+batch is larger than those before.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from mi_dl.dsp.beats import BEAT_LENGTH
 from mi_dl.dsp.modes_grid import CHECK, MAX_TOP_SHARE, TOP_BINS, Grid, coarse_grid
 from mi_dl.dsp.modes_settings import MvmdSettings, bin_frequencies
-from mi_dl.graphs.control_flow import choose, loop
-from mi_dl.graphs.values import INT, Value, concatenate, maximum, where
+from mi_dl.graphs.control_flow import loop
+from mi_dl.graphs.values import INT, Value, concatenate, maximum, minimum, where
 
 _TINY = 1e-30
-
-
-def _stack(gains: list[Value]) -> Value:
-    return concatenate([gain[:, None] for gain in gains], axis=1)
+# The state is: active, residual, half the multiplier, each mode's gain, each mode's centre.
+# Each is (beats, 1) or (beats, frequencies).
+_FIRST_GAIN, _STATE_RANK = 3, 2
 
 
 def _total(values: Value) -> Value:
     return values.reduce("Sum", 1, keepdims=True)
+
+
+def _gains(state: list[Value], settings: MvmdSettings) -> Value:
+    """(beats, modes, frequencies)."""
+    return concatenate([gain[:, None] for gain in state[_FIRST_GAIN:][: settings.n_modes]], axis=1)
 
 
 def _roughness(gains: Value) -> Value:
@@ -26,24 +36,25 @@ def _roughness(gains: Value) -> Value:
     return abs(differences).op("ReduceMax", [2, 3], keepdims=0)
 
 
-def _watch_roughness(turn: Value, gains: list[Value], roughest: Value) -> Value:
-    due = (turn % CHECK.interval).equals(CHECK.interval - 1)
-    return choose(due, lambda: [maximum(roughest, _roughness(_stack(gains)))], [roughest])[0]
-
-
-def _iterate(power: Value, settings: MvmdSettings, grid: Grid | None) -> tuple[Value, Value]:
-    """The gains (beats, modes, bins or nodes), and on a grid the roughest they were on the way."""
-    n_modes = settings.n_modes
+def _first_state(power: Value, settings: MvmdSettings) -> list[Value]:
+    zeros = power * 0
+    zero_column = _total(zeros)
     # Frequencies and centres are scaled by sqrt(alpha).
-    scale = np.sqrt(settings.alpha)
-    frequencies = scale * (grid.frequencies if grid else bin_frequencies(BEAT_LENGTH))
+    centres = [zero_column + at for at in np.sqrt(settings.alpha) * settings.initial_centres()]
+    return [zero_column + 1, zeros + 1, zeros, *[zeros] * settings.n_modes, *centres]
 
-    def update_modes(turn: Value, state: list[Value]) -> list[Value]:
-        active, residual, half_multiplier, roughest = state[:4]
-        gains, centres = state[4 : 4 + n_modes], state[4 + n_modes :]
+
+def _update(
+    power: Value, frequencies: np.ndarray, settings: MvmdSettings
+) -> Callable[[Value, list[Value]], list[Value]]:
+    """The body of a loop that updates every mode once a turn."""
+
+    def update(_: Value, state: list[Value]) -> list[Value]:
+        active, residual, half_multiplier, *modes = state
+        gains, centres = modes[: settings.n_modes], modes[settings.n_modes :]
         changes = []
         for mode, (gain, centre) in enumerate(zip(gains, centres, strict=True)):
-            offset, available = frequencies - centre, residual + gain
+            offset, available = np.sqrt(settings.alpha) * frequencies - centre, residual + gain
             # `active` is 0 for a beat that has converged, so it stays as it is while others go on.
             step = (available / (offset.square() + 1) - gain) * active
             gains[mode] = gain + step
@@ -59,48 +70,55 @@ def _iterate(power: Value, settings: MvmdSettings, grid: Grid | None) -> tuple[V
             half_multiplier, residual = half_multiplier - ascent, residual + ascent
         change = _total(changes[0].op("Sum", *changes[1:]) * power)
         active *= change >= settings.tol * 2 * BEAT_LENGTH
-        if grid:
-            roughest = _watch_roughness(turn, gains, roughest)
-        return [active.sum() > 0, active, residual, half_multiplier, roughest, *gains, *centres]
+        return [active.sum() > 0, active, residual, half_multiplier, *gains, *centres]
 
-    zeros = power * 0
-    zero_column = _total(zeros)
-    start = [zero_column + 1, zeros + 1, zeros, zero_column, *[zeros] * n_modes]
-    start += [zero_column + centre for centre in scale * settings.initial_centres()]
-    roughest, *gains = loop(settings.max_iter, start, update_modes)[3 : 4 + n_modes]
-    return _stack(gains), roughest
+    return update
+
+
+def _exact_gains(power: Value, settings: MvmdSettings) -> Value:
+    update = _update(power, bin_frequencies(BEAT_LENGTH), settings)
+    state = loop(settings.max_iter, _first_state(power, settings), update, _STATE_RANK)
+    return _gains(state, settings)
+
+
+def _gains_at_nodes(power: Value, settings: MvmdSettings, grid: Grid) -> tuple[Value, Value]:
+    """With the roughest that they were on the way, (beats, 1)."""
+    update = _update(power, grid.frequencies, settings)
+
+    def update_and_check(interval: Value, before: list[Value]) -> list[Value]:
+        *state, roughest = before
+        turns = minimum(settings.max_iter - interval * CHECK.interval, CHECK.interval)
+        state = loop(turns, state, update, _STATE_RANK)
+        return [state[0].sum() > 0, *state, maximum(roughest, _roughness(_gains(state, settings)))]
+
+    start = [*_first_state(power, settings), _total(power * 0)]
+    intervals = -(-settings.max_iter // CHECK.interval)
+    *state, roughest = loop(intervals, start, update_and_check, _STATE_RANK)
+    return _gains(state, settings), roughest
 
 
 def _fast_gains(power: Value, settings: MvmdSettings, grid: Grid) -> Value:
-    """Beats that are too sharp for the grid are done again on every bin."""
-    weights = power.recorder.value(grid.weights)
-    at_nodes, roughest = _iterate(power @ weights.transpose(), settings, grid)
-    gains = at_nodes @ weights
-    roughest = maximum(roughest, _roughness(at_nodes))
+    """Beats that are too sharp for the grid, usually none, are done again on every bin."""
+    at_nodes, roughest = _gains_at_nodes(power @ grid.weights.T, settings, grid)
     # Above zero where the top bins have more than their share.
     shares = (np.arange(BEAT_LENGTH) >= BEAT_LENGTH - TOP_BINS) - MAX_TOP_SHARE
     excess = maximum(roughest - CHECK.limit, power @ shares[:, None])
-
-    def mend() -> list[Value]:
-        rows = (excess[:, 0] > 0).op("NonZero", dtype=INT).transpose()
-        exact, _ = _iterate(power.op("GatherND", rows), settings, None)
-        return [gains.op("ScatterND", rows, exact)]
-
-    return choose(excess.max() > 0, mend, [gains])[0]
+    rows = (excess[:, 0] > 0).op("NonZero", dtype=INT).transpose()
+    exact = _exact_gains(power.op("GatherND", rows), settings)
+    return (at_nodes @ grid.weights).op("ScatterND", rows, exact)
 
 
 def mvmd_in_graph(beats: Value, settings: MvmdSettings, keep: int) -> Value:
     """(beats, leads, 651) -> (beats, leads, keep, 651)."""
     phases = np.outer(2 * np.arange(BEAT_LENGTH) + 1, bin_frequencies(BEAT_LENGTH))
-    dct = beats.recorder.value(2 * np.cos(np.pi * phases))
+    dct = 2 * np.cos(np.pi * phases)
     spectra = beats @ dct
     power = spectra.reduce("SumSquare", 1)
-    if grid := coarse_grid(BEAT_LENGTH, settings):
-        gains = _fast_gains(power, settings, grid)
-    else:
-        gains, _ = _iterate(power, settings, None)
+    grid = coarse_grid(BEAT_LENGTH, settings)
+    gains = _fast_gains(power, settings, grid) if grid else _exact_gains(power, settings)
 
     # The inverse DCT is the transpose, with the constant term counted once and the rest twice.
+    # It is stored apart, as OpenVINO confuses a square constant with the Transpose of it.
     norm = np.full(BEAT_LENGTH, 1 / (2 * BEAT_LENGTH))
     norm[0] /= 2
-    return ((spectra * norm)[:, :, None] * gains[:, None, :keep]) @ dct.transpose()
+    return (spectra[:, :, None] * gains[:, None, :keep]) @ (dct * norm).T

@@ -19,15 +19,20 @@ def choose(
 
 
 def loop(
-    most: int, start: Sequence[Value], work: Callable[[Value, list[Value]], Sequence[Value]]
+    most: int | Value,
+    start: Sequence[Value],
+    work: Callable[[Value, list[Value]], Sequence[Value]],
+    rank: int | None = None,
 ) -> list[Value]:
     """The last state, and any further results, of at most `most` turns of `work(turn, state)`.
 
-    `work` gives whether to go on, the next state, and then the further results.
+    `work` gives whether to go on, the next state, and then the further results. `rank` is the
+    number of axes of each part of the state, without which OpenVINO cannot convolve it.
     """
     recorder = start[0].recorder
     turn, state = recorder.new(INT), [recorder.new(value.dtype) for value in start]
-    inputs = [turn.info([]), recorder.new(BOOL).info([]), *(value.info() for value in state)]
+    shape = None if rank is None else [None] * rank
+    inputs = [turn.info([]), recorder.new(BOOL).info([]), *(value.info(shape) for value in state)]
     body, (_, *dtypes) = recorder.subgraph(inputs, lambda: work(turn, state))
     # Results may change their shape, so they are carried like state that is never read.
     unset = [np.zeros(1, dtype) for dtype in dtypes[len(start) :]]

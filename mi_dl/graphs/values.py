@@ -176,7 +176,7 @@ class Value:
             return list(sizes)
         return concatenate([size[None] if isinstance(size, Value) else [size] for size in sizes])
 
-    def info(self, shape: Sequence[int | str] | None = None) -> onnx.ValueInfoProto:
+    def info(self, shape: Sequence[int | str | None] | None = None) -> onnx.ValueInfoProto:
         dtype = helper.np_dtype_to_tensor_dtype(self.dtype)
         return helper.make_tensor_value_info(self.name, dtype, shape)
 
