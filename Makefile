@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-floors test-light lint
+.PHONY: setup demo test test-slow test-floors test-light test-runtimes lint
 
 setup: .venv/.installed
 
@@ -15,11 +15,16 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/mi-dl demo
 
-# Compiled first, for the many processes that tests start where Python keeps no bytecode itself.
 # One thread each, as the test processes already fill the cores.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# Compiled first, for the many processes that tests start where Python keeps no bytecode itself.
 test: setup
 	$(BIN)/python -m compileall -q mi_dl
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: setup
+	$(PYTEST) -m slow
 
 # Between them these use every dependency. FLOOR_TESTS=tests runs the whole suite.
 FLOOR_TESTS ?= tests/config tests/batches/test_cache.py tests/datasets/test_download.py \
@@ -45,6 +50,17 @@ test-floors:
 # Installs ./light in a new environment, so it needs the package index, as `make test` does not.
 test-light: setup
 	MI_DL_TEST_INSTALL=1 $(BIN)/pytest tests/test_light_install.py
+
+RUNTIMES := .venv-runtimes
+
+$(RUNTIMES)/.installed: tests/runtimes/requirements.txt
+	$(PYTHON) -m venv --clear $(RUNTIMES)
+	$(RUNTIMES)/bin/python -m pip install --quiet --no-deps --requirement $<
+	touch $@
+
+# The exported graphs in onnxruntime 1.17 and OpenVINO. It prints the largest differences.
+test-runtimes: setup $(RUNTIMES)/.installed
+	MI_DL_RUNTIMES_PYTHON=$(RUNTIMES)/bin/python $(BIN)/pytest --verbose tests/runtimes
 
 lint: setup
 	$(BIN)/ruff check .

@@ -109,6 +109,7 @@ def test_the_test_vector_and_metadata_describe_the_graph(small_run):
     assert json.loads(entry.value)["preprocessing"]["leads"] == ["X", "Y", "Z"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["mmdcnn", "wavelet-cnn"])
 def test_exports_match_on_real_records(preset, real_data, tmp_path):
     root = tmp_path / "ptb"
