@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-slow test-floors test-light test-runtimes lint
+.PHONY: setup demo test test-slow test-gpu test-floors test-light test-runtimes lint
 
 setup: .venv/.installed
 
@@ -25,6 +25,10 @@ test: setup
 
 test-slow: setup
 	$(PYTEST) -m slow
+
+# Skipped where there is no GPU.
+test-gpu: setup
+	$(BIN)/pytest -rs tests/devices/test_on_a_gpu.py
 
 # Between them these use every dependency. FLOOR_TESTS=tests runs the whole suite.
 FLOOR_TESTS ?= tests/config tests/batches/test_cache.py tests/datasets/test_download.py \
