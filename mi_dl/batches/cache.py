@@ -35,13 +35,14 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RecordNote:
-    """What became of one record."""
+    """What became of one record. `kinds` are those of the signal's `warnings`, which come first."""
 
     rows: int
     beats: int
     fs: float
     warnings: list[str]
     error: str | None
+    kinds: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,7 @@ def _build(folder: Path, entries: Sequence[Entry], recipe: Recipe, device: str) 
             progress_bar(f"Preparing {recipe.representation.name}", len(entries)) as update,
         ):
             for one in extract_all(entries, recipe, device):
-                notes.append([len(one.rows), one.beats, one.fs, one.warnings, one.error])
+                notes.append([len(one.rows), one.beats, one.fs, one.warnings, one.error, one.kinds])
                 sketches.write(one.sketch.astype("<f4").tobytes())
                 if not one.error:
                     content = np.ascontiguousarray(one.rows, dtype="<f4").data

@@ -130,9 +130,13 @@ def _log_notes(rows: Rows, has_features: bool) -> None:
         logger.warning("Skipped %d records, which a run lists in its records.csv:", len(errors))
         for error in errors[:_LISTED]:
             logger.warning("  %s", error)
-    warnings = Counter(warning for note in rows.notes for warning in note.warnings)
-    for warning, count in warnings.most_common(_LISTED):
-        logger.warning("%d records: %s", count, warning)
+    by_kind: dict[str, list[str]] = {}
+    for note in rows.notes:
+        for kind, warning in dict(zip(note.kinds, note.warnings, strict=True)).items():
+            by_kind.setdefault(kind, []).append(warning)
+    for own in sorted(by_kind.values(), key=len, reverse=True)[:_LISTED]:
+        ((usual, count),) = Counter(own).most_common(1)
+        logger.warning("%d records%s: %s", len(own), ", such as" * (count < len(own)), usual)
 
 
 def _check_classes(prepared: PreparedCohort) -> None:

@@ -65,6 +65,7 @@ class Extracted:
     warnings: tuple[str, ...] = ()
     error: str | None = None
     sketch: np.ndarray = field(default_factory=empty_sketch)
+    kinds: tuple[str, ...] = ()
 
 
 def _extract(entry: Entry, recipe: Recipe) -> Extracted:
@@ -88,7 +89,8 @@ def _extract(entry: Entry, recipe: Recipe) -> Extracted:
         singles = len(rows) if recipe.single_beats else 0
         rows = np.concatenate([median_beat(rows)[None], rows[:singles]])
         peaks = np.concatenate([[MEDIAN], peaks[:singles]])
-    return Extracted(rows, peaks, len(prepared.peaks), record.fs, prepared.warnings, sketch=sketch)
+    whole = Extracted(rows, peaks, len(prepared.peaks), record.fs, sketch=sketch)
+    return replace(whole, warnings=prepared.warnings, kinds=prepared.warning_kinds)
 
 
 def _transform(batch: list[Extracted], tensor: BeatTensor, device: str) -> list[Extracted]:

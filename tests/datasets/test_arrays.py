@@ -111,3 +111,15 @@ def test_mistakes_are_named(change, error, message):
     given = {"signals": np.zeros((2, 12, 500)), "labels": [0, 1], "patients": [1, 2]}
     with pytest.raises(error, match=message):
         mi_dl.BeatDataModule.from_arrays(**given | {"fs": 100, "leads": STANDARD_LEADS} | change)
+
+
+def test_the_summary_has_one_line_for_each_kind_of_warning(held, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("mi_dl"), "propagate", True)
+    records, labels, patients = held
+    signals = [record.signal[:12].copy() for record in records]
+    for lead in range(6, 9):
+        signals[lead][lead, 3000:3010] = np.nan
+    about = records[0].fs, STANDARD_LEADS, "resnet", SPLIT
+    mi_dl.BeatDataModule.from_arrays(signals, labels, patients, *about).setup()
+    (line,) = [text for text in caplog.messages if "Short gaps" in text]
+    assert line.startswith("3 records, such as: Short gaps")
