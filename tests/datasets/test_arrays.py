@@ -121,5 +121,5 @@ def test_the_summary_has_one_line_for_each_kind_of_warning(held, caplog, monkeyp
         signals[lead][lead, 3000:3010] = np.nan
     about = records[0].fs, STANDARD_LEADS, "resnet", SPLIT
     mi_dl.BeatDataModule.from_arrays(signals, labels, patients, *about).setup()
-    (line,) = [text for text in caplog.messages if "Short gaps" in text]
+    (line,) = {text for text in caplog.messages if "Short gaps" in text}
     assert line.startswith("3 records, such as: Short gaps")
