@@ -28,6 +28,8 @@ class Analysis:
     row_mi_probability: np.ndarray
     row_site_probabilities: np.ndarray
     j_levels: dict[str, float]
+    # What to group each of the prediction's warnings by.
+    warning_kinds: tuple[str, ...] = ()
 
 
 def _fewer_leads(bundle: Bundle, leads: Sequence[str]) -> str:
@@ -69,19 +71,21 @@ def analyse_with(
     row_mi, row_sites, row_findings = bundle.score(inputs)
     leads = prepared.used_leads
 
-    warnings = [*prepared.warnings, *description.warnings]
+    # Each with what to group it by.
+    warnings = list(zip(prepared.warning_kinds, prepared.warnings, strict=True))
+    warnings += [(text, text) for text in description.warnings]
     beats = len(prepared.peaks)
     if bundle.feature_set is not None and len(inputs) < beats:
-        warnings.append(
-            f"{beats - len(inputs)} of {beats} beats gave no features and were not used."
-        )
+        text = f"{beats - len(inputs)} of {beats} beats gave no features and were not used."
+        warnings.append(("beats without features", text))
         beats = len(inputs)
-    warnings += band_warnings(settings, record.fs)
+    warnings += [("narrow band", text) for text in band_warnings(settings, record.fs)]
     if leads != settings.leads:
-        warnings.append(_fewer_leads(bundle, leads))
+        warnings.append(("fewer leads", _fewer_leads(bundle, leads)))
     inspection = prepared.inspection
     if not inspection.rebuilt:
-        warnings += [f.as_warning() for f in check_beat_changes(inspection.sound, inspection.peaks)]
+        changes = check_beat_changes(inspection.sound, inspection.peaks)
+        warnings += [(str(finding.kind), finding.as_warning()) for finding in changes]
     probability = float(row_mi.mean())
     threshold = bundle.thresholds(leads)[operating_point]
     sites = dict(zip(description.sites, row_sites.mean(axis=0).tolist(), strict=True))
@@ -89,7 +93,8 @@ def analyse_with(
     site = max(sites, key=sites.__getitem__) if mi and sites else None
     levels = j_levels(inspection.sound, inspection.peaks)
     if levels is None and not set(record.leads).isdisjoint(STANDARD_LEADS):
-        warnings.append("No J point: the QRS has no clear end, so ST elevation was not looked for.")
+        text = "No J point: the QRS has no clear end, so ST elevation was not looked for."
+        warnings.append(("no J point", text))
     findings = dict(zip(description.findings, row_findings.mean(axis=0).tolist(), strict=True))
     prediction = Prediction(
         record=record.name,
@@ -98,7 +103,7 @@ def analyse_with(
         site=site,
         site_probabilities=sites,
         beats=beats,
-        warnings=warnings,
+        warnings=[text for _, text in warnings],
         threshold=threshold,
         model=description.method,
         leads=list(leads),
@@ -106,4 +111,5 @@ def analyse_with(
         st_elevation=elevated_leads(levels or {}, record.age, record.sex),
         mimics=[name for name, p in findings.items() if name not in WALL_LEADS and p >= _LIKELY],
     )
-    return Analysis(prediction, bundle, prepared, row_mi, row_sites, levels or {})
+    kinds = tuple(kind for kind, _ in warnings)
+    return Analysis(prediction, bundle, prepared, row_mi, row_sites, levels or {}, kinds)

@@ -13,7 +13,10 @@ _POSSIBLE_SWING_MV, _USUAL_SWING_MV = (0.08, 12.0), (0.3, 5.0)
 _CLIPPED_SHARE = 0.2
 # A baseline without noise is a pile of samples too, but lies at zero.
 _LEAST_RAIL_MV = 0.05
-_NEAR_RAIL_SHARE = 0.05
+# The pile outnumbers the samples that lie within this share of the lead's range from it. A scan's
+# pixels or a coarse converter flatten a small wave's top, so that is at least so many of the
+# signal's smallest steps, up to so many mV.
+_NEAR_RAIL_SHARE, _NEAR_RAIL_STEPS, _NEAR_RAIL_MV = 0.05, 8.5, 0.04
 # A lead stays at its rail for this many steps, and for this share of all.
 _LEAST_HELD, _LEAST_HELD_SHARE = 3, 0.001
 
@@ -35,7 +38,10 @@ def measure_clipping(signal: np.ndarray) -> np.ndarray:
 
         def share() -> np.ndarray:
             count, held = at_rail.sum(axis=1), (at_rail[:, 1:] & at_rail[:, :-1]).sum(axis=1)
-            near = np.abs(signal - rail[:, None]) < _NEAR_RAIL_SHARE * (top - bottom)[:, None]
+            steps = np.abs(signal[:, 1:] - signal[:, :-1])
+            coarse = _NEAR_RAIL_STEPS * np.where(steps > 0, steps, 1.0).min(axis=1)
+            reach = np.maximum(_NEAR_RAIL_SHARE * (top - bottom), np.minimum(coarse, _NEAR_RAIL_MV))
+            near = np.abs(signal - rail[:, None]) < reach[:, None]
             piled = (held >= least) & (np.abs(rail) > _LEAST_RAIL_MV)
             return count * (piled & (2 * count > near.sum(axis=1))) / signal.shape[1]
 

@@ -21,6 +21,9 @@ _SPIKE_HZ = 17.2
 # The least contrast and likeness. By chance, the peaks of one or two noisy leads resemble each
 # other more than those of many.
 _OF_MANY_LEADS, _OF_FEW_LEADS = np.array([2.5, 0.5]), np.array([3.2, 0.8])
+# Paced, fused and natural beats differ too. But they stand out this clearly, and the quartiles of
+# their intervals lie within this share of the median, which chance does not bring about.
+_PLAIN_CONTRAST, _STEADY_SHARE = 6.4, 0.25
 _BURIED_CONTRAST, _DOUBTFUL_CONTRAST = 2.0, 3.5
 
 
@@ -29,9 +32,17 @@ def is_restless(pooled: Pooled) -> Any:
     return (pooled.repeating >= 0.5) & (pooled.pitch < _NARROW_HZ)
 
 
-def shows_heartbeat(pooled: Pooled) -> Any:
+def rhythm(intervals: np.ndarray) -> tuple[Any, Any]:
+    """The usual one of the `intervals` between beats, and their spread as a share of it."""
+    short, usual, long = quartiles(np.maximum(intervals, 1))
+    return usual, (long - short) / usual
+
+
+def shows_heartbeat(pooled: Pooled, spread: Any = 1.0) -> Any:
     """Beats stand out from what is between them, resemble each other and return to the baseline."""
-    least = np.where(pooled.leads > 2, _OF_MANY_LEADS, _OF_FEW_LEADS)
+    steady = (pooled.contrast >= _PLAIN_CONTRAST) & (spread < _STEADY_SHARE)
+    many = (pooled.leads > 2) | (steady & (pooled.beats >= LONG_RUN))
+    least = np.where(many, _OF_MANY_LEADS, _OF_FEW_LEADS)
     clear = (pooled.contrast >= least[0]) | (is_restless(pooled) & (pooled.beats >= LONG_RUN))
     return clear & (pooled.likeness >= least[1]) & (pooled.height >= FLAT_MV) & pooled.returns
 
@@ -48,13 +59,12 @@ def buried_beats(likeness: Likeness, rows: np.ndarray, pooled: Pooled) -> np.nda
     return buried & ((np.count_nonzero(~buried) >= FEW_BEATS) | ~is_restless(pooled))
 
 
-def heart_rate(intervals: np.ndarray, pooled: Pooled, fs: float, stated: bool) -> Checks:
-    """`intervals` are those between the beats, in samples. A file `stated` the rate or did not."""
-    short, usual, long = quartiles(np.maximum(intervals, 1))
+def heart_rate(usual: Any, spread: Any, pooled: Pooled, fs: float, stated: bool) -> Checks:
+    """Of a `rhythm` in samples. A file `stated` the rate or did not."""
     # Crackle comes at random times and is narrower than most complexes. So is some atrial
     # fibrillation, but its beats are all alike.
     unlike = (pooled.unevenness >= 0.25) | (pooled.likeness <= 0.9)
-    random = (long - short) / usual > np.where(unlike, 0.2, 0.6)
+    random = (spread > 0.6) | (unlike & (spread > 0.2))
     yield Check(Refusal.NO_HEARTBEAT, (pooled.pitch > _SPIKE_HZ) & random)
 
     bpm = 60 * fs / usual

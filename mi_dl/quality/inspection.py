@@ -103,7 +103,10 @@ def _bridge_short_gaps(record: Record, needed: Sequence[str]) -> tuple[Record, l
     signal = gaps.bridge_short_gaps(record.signal, record.fs)
     if signal is record.signal:
         return record, []
-    filled = (np.isnan(record.signal) & ~np.isnan(signal)).sum(axis=1)
+    # What is missing before a trace's first sample or after its last is no gap in it.
+    known = ~np.isnan(record.signal)
+    begun, unended = (np.logical_or.accumulate(way, axis=1) for way in (known, known[:, ::-1]))
+    filled = (begun & unended[:, ::-1] & ~known & ~np.isnan(signal)).sum(axis=1)
     filled *= np.isin(record.leads, source_leads(record.leads, needed))
     numbers = {"count": int(filled.sum()), "ms": 1000 * gaps.SHORT_SECONDS}
     finding = Finding(Notice.SHORT_GAPS, tuple(compress(record.leads, filled)), numbers)

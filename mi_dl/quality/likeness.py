@@ -19,6 +19,9 @@ _REPEATING_LIKENESS, _LEAST_RICHNESS, _MOST_ECHO = 0.9, 0.1, 0.6
 _NOISE_CONTRAST, _HUM_CONTRAST = 1.6, 1.2
 # A complex ends within this share of its height from where it began.
 _RETURN_SHARE = 0.8
+# A paced one is wider, and has this many half windows after its peak. It must then come this near,
+# at under this share of its first steepness: a test wave comes back by a second edge, or later.
+_LATE_REACH, _LATE_SHARE, _LATE_STEEPNESS = 3, 0.2, 0.85
 _dot: Callable[..., np.ndarray] = partial(np.vecdot, axis=0)
 
 
@@ -30,7 +33,7 @@ class Likeness(NamedTuple):
         background: how steep it is between the beats.
         local_contrast: (peaks, leads) the same for each beat against the second around it.
         height: of the mean complex, in mV.
-        returns: whether that ends near where it began.
+        returns: whether that comes back to near where it began.
         noisy: whether a beat is unlike each of the three after it.
         repeating: whether it repeats one shape that is no tone, as a fast heart does without rest.
         beatless: whether it is no steeper at the beats than between them.
@@ -105,6 +108,14 @@ def _echo(slope: np.ndarray, centres: np.ndarray, total: np.ndarray, half: int) 
     return matches / (_dot(total, total) + TINY) * (reach > half // 2)
 
 
+def _returns_late(copies: Copies, centres: np.ndarray, half: int, height: np.ndarray) -> np.ndarray:
+    wave = _around(copies.smooth[1:-1], centres, _LATE_REACH * half)[(_LATE_REACH - 1) * half :]
+    wave = wave.mean(axis=1) / 4
+    steps, end = np.abs(wave[2:] - wave[:-2]), 2 * half
+    gentle = steps[end:].max(axis=0) < _LATE_STEEPNESS * steps[:end].max(axis=0)
+    return gentle & (np.abs(wave[end:] - wave[0]).min(axis=0) < _LATE_SHARE * height)
+
+
 def _runs_of(centres: np.ndarray) -> np.ndarray:
     starts = np.arange(_RUNS) * (centres.shape[0] - _RUN) // (_RUNS - 1)
     return centres[(starts[:, None] + np.arange(_RUN)).reshape(-1)]
@@ -136,12 +147,15 @@ def measure_likeness(copies: Copies, peaks: np.ndarray) -> Likeness:
 
     shape = _around(copies.smooth[1:-1], centres, half).sum(axis=1) / (4 * count)
     height = shape.max(axis=0) - shape.min(axis=0)
+    returns = np.abs(shape[-1] - shape[0]) < _RETURN_SHARE * height
     return Likeness(
         contrast=contrast,
         background=background,
         local_contrast=at_beats / (close_by + 1e-3 * at_beats + TINY),
         height=height,
-        returns=np.abs(shape[-1] - shape[0]) < _RETURN_SHARE * height,
+        returns=when(
+            ~returns, lambda: returns | _returns_late(copies, centres, half, height), returns
+        ),
         noisy=noisy,
         repeating=repeating,
         beatless=((contrast < _NOISE_CONTRAST) & noisy) | ((contrast < _HUM_CONTRAST) & ~repeating),

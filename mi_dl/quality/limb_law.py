@@ -7,6 +7,7 @@ import numpy as np
 
 from mi_dl.dsp.arrays import TINY, look_up, median_among, possibly, when
 from mi_dl.quality.checks import Check, Checks
+from mi_dl.quality.copies import Copies
 from mi_dl.quality.findings import Notice, Refusal
 from mi_dl.quality.layout import Layout, Leads
 from mi_dl.quality.measures import Strip
@@ -20,6 +21,8 @@ _PAPER_WARNING = 0.3
 _LEAST_MISS, _LEFT_SHARE = 0.04, 0.33
 _SWAP_SECONDS = 60
 _SQUARINGS = 10
+# In samples at about 100 Hz.
+_LEAST_COLUMN = 50
 _IDENTITY = np.eye(LIMBS)
 
 
@@ -72,6 +75,18 @@ def column_order(strip: Strip, paper: bool = False) -> Any:
     return look_up(
         mends * (1 + (-left).argmax()), 1 + len(orders), np.vstack([given, orders]).__getitem__
     )
+
+
+def breaks_in_a_column(recorded: np.ndarray, sound: np.ndarray, layout: Layout) -> bool:
+    """Whether `sound` limb leads miss the law while they run together. Blanks are NaN."""
+    slope = Copies(recorded, layout.fs).slope
+    known = np.isfinite(slope) & sound & layout.limbs
+    sets = known @ layout.bits
+    for number in np.flatnonzero(np.bincount(sets) >= _LEAST_COLUMN):
+        own, together = np.nan_to_num(slope[sets == number]), layout.bits & number > 0
+        if _miss(_among(own.T @ own, together).ravel(), together, layout) > _PAPER_WARNING:
+            return True
+    return False
 
 
 def _without_main_axis(matrix: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from mi_dl.quality.beat_finding import Beats
 from mi_dl.quality.checks import Check, Checks
 from mi_dl.quality.findings import Notice, Refusal, Unfit
 from mi_dl.quality.gaps import has_room
-from mi_dl.quality.heartbeat import FEW_BEATS, MIN_BEATS, heart_rate, shows_heartbeat
+from mi_dl.quality.heartbeat import FEW_BEATS, MIN_BEATS, heart_rate, rhythm, shows_heartbeat
 from mi_dl.quality.layout import Leads
 from mi_dl.quality.likeness import Likeness
 from mi_dl.quality.limb_law import einthoven
@@ -20,6 +20,7 @@ from mi_dl.quality.measures import Measures
 # Of the time, for noise or a wild baseline in one lead.
 _NOISY_SHARE = 0.15
 _RIPPLE_MV = 0.3
+_EDGE_SECONDS = 0.05
 # A lead is wild throughout if it swings beyond any heart, and far beyond the calm leads.
 _CALM_SWING_MV, _WILD_SWING_MV, _WILD_RATIO = 5.0, 12.0, 10.0
 # A limb lead across the heart's axis shows no clear beats either, but it is quiet: between the
@@ -77,9 +78,10 @@ def _beats(m: Measures, choosing: bool) -> Checks:
     yield Check(Refusal.NO_HEARTBEAT, beats.unheard)
     found = {"count": beats.count, "seconds": seen / fs, "fs": fs, "least": MIN_BEATS}
     yield Check(Refusal.FEW_PEAKS, beats.count < MIN_BEATS, found)
-    yield Check(Refusal.NO_HEARTBEAT, ~shows_heartbeat(beats.of_good))
     samples = np.rint(beats.peaks)
-    yield from heart_rate(samples[1:] - samples[:-1], beats.of_all, fs, layout.fs_stated)
+    usual, spread = rhythm(samples[1:] - samples[:-1])
+    yield Check(Refusal.NO_HEARTBEAT, ~shows_heartbeat(beats.of_good, spread))
+    yield from heart_rate(usual, spread, beats.of_all, fs, layout.fs_stated)
     if possibly(
         leads.available & (beats.flat | beats.beatless | likeness.beatless | likeness.noisy)
     ):
@@ -157,9 +159,12 @@ def _holes(m: Measures) -> Checks:
         scarce = m.used.sum() < np.minimum(possible, np.maximum(possible / 2, FEW_BEATS))
         worst = costs == costs.max()
         yield Check(Unfit.HOLED, measured & worst & scarce & (measured & ~worst).any())
-    holed = m.holed & m.leads.sources
+    # A trace that only begins or ends a moment early has no gap, unless that costs a beat.
+    edge, count = round(_EDGE_SECONDS * layout.fs), (m.calm & ~m.used).sum()
+    costly = (m.in_gap & has_room(m.peaks, m.length, layout.fs)).any(axis=1)
+    holed = m.leads.sources & (m.strip.missing[:, edge:-edge].any(axis=1) | costly)
     seconds = (m.strip.missing & holed[:, None]).any(axis=0).sum() / layout.fs
-    yield Check(Notice.GAPS, holed, {"seconds": seconds, "count": (m.calm & ~m.used).sum()})
+    yield Check(Notice.GAPS, holed, {"seconds": seconds, "count": count})
 
 
 def _count(m: Measures) -> Checks:

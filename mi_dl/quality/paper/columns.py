@@ -8,7 +8,7 @@ from mi_dl.dsp.beats import median
 from mi_dl.quality.calibration_pulse import between_pulses
 from mi_dl.quality.checks import judge
 from mi_dl.quality.findings import Finding, Notice, Refusal, Rejection
-from mi_dl.quality.heartbeat import heart_rate, is_restless
+from mi_dl.quality.heartbeat import heart_rate, is_restless, rhythm
 from mi_dl.quality.paper.alignment import align_columns
 from mi_dl.quality.paper.rebuilt import Rebuilt
 from mi_dl.quality.paper.stretches import (
@@ -72,7 +72,7 @@ def rebuild_paper(record: Record, spans: np.ndarray) -> Rebuilt:
     notices = []
     if len(intervals):
         _, pooled = max(stretches, key=lambda stretch: len(stretch.rows)).measures
-        notices = judge(heart_rate(intervals, pooled, fs, record.fs_stated))
+        notices = judge(heart_rate(*rhythm(intervals), pooled, fs, record.fs_stated))
     longest = max(stretches, key=lambda stretch: stretch.signal.shape[1])
     column = median(np.array([stretch.signal.shape[1] for stretch in stretches]))
     strip = longest if longest.signal.shape[1] > 1.5 * column else None

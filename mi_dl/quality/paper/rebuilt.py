@@ -12,7 +12,7 @@ from mi_dl.quality.examination import Examination
 from mi_dl.quality.findings import Finding, Rejection
 from mi_dl.quality.layout import Leads
 from mi_dl.quality.likeness import complex_products, measure_likeness
-from mi_dl.quality.limb_law import einthoven
+from mi_dl.quality.limb_law import breaks_in_a_column, einthoven
 from mi_dl.quality.measures import Strip
 from mi_dl.quality.rules import lost_leads
 from mi_dl.records.record import Record
@@ -58,9 +58,11 @@ class Rebuilt:
             yield from amplitude(measure_swing(recorded[leads.measured], layout.fs), leads)
             yield from lost_leads(copies.flat, unfit, leads)
             yield from clipping(clipped, leads)
-            excused = self.paper | (leads.sources & (clipped > 0)).any()
-            contrast = measure_likeness(copies, peaks).contrast
-            yield from einthoven(products, contrast, sound, leads, excused, self.paper)
+            # Columns show different beats, so only a break within one of them counts on paper.
+            if layout.all_limbs and (not self.paper or breaks_in_a_column(recorded, sound, layout)):
+                excused = self.paper | (leads.sources & (clipped > 0)).any()
+                contrast = measure_likeness(copies, peaks).contrast
+                yield from einthoven(products, contrast, sound, leads, excused, self.paper)
 
         spectrum = Spectrum(leads.derive(copies.signal), layout.fs)
         return Examination(judge(checks(), layout.rows), spectrum, self.peaks, sound, products)
