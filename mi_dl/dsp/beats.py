@@ -4,6 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from mi_dl.dsp.arrays import possibly
+
 BEAT_FS = 1000.0
 SAMPLES_BEFORE = 250
 SAMPLES_AFTER = 400
@@ -29,10 +31,11 @@ def median(values: np.ndarray, axis: int = -1, upper: bool = False) -> np.ndarra
 
     Of an even count, `upper` takes the higher of the two middle values instead of their mean.
     """
-    ordered = np.sort(values, axis)
-    count = values.shape[axis]
+    ordered, count = np.sort(values, axis), values.shape[axis]
     higher = ordered.take(count // 2, axis)
-    return higher if upper else 0.5 * (ordered.take((count - 1) // 2, axis) + higher)
+    if upper or not possibly(count % 2 == 0):
+        return higher
+    return 0.5 * (ordered.take((count - 1) // 2, axis) + higher)
 
 
 @cache

@@ -86,9 +86,10 @@ class Artefacts:
 
     def drowned(self, leads: np.ndarray) -> Any:
         """(chunks,): whether most of `leads` are noisy or wild, there or close by."""
-        drowned = 2 * ((self.noisy | self.wild) & leads).sum(axis=1) > np.count_nonzero(leads)
-        if not possibly(drowned):
-            return drowned
+        lost = self.noisy | self.wild
+        if not possibly(lost):
+            return lost[:, 0]
+        drowned = 2 * (lost & leads).sum(axis=1) > np.count_nonzero(leads)
         # One steep beat close after another can fill a window, but not those around it.
         return nearby(drowned & nearby(drowned, 2).all(axis=0), 4).any(axis=0)
 

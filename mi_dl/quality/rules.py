@@ -137,9 +137,9 @@ def _artefacts(m: Measures) -> Checks:
         yield Check(Notice.DROWNED_LEADS, noisy.mean(axis=0) > _NOISY_SHARE)
     ripple = artefacts.ripple
     yield Check(Notice.HUM, m.leads.sources & (ripple > _RIPPLE_MV), {"mv": ripple})
-    jumps = (artefacts.jumps * counts).max(axis=0)
-    yield Check(Notice.BASELINE, jumps > JUMP_MV, {"mv": jumps})
-    if possibly(artefacts.swings):
+    if possibly(artefacts.jumps) or possibly(artefacts.swings):
+        jumps = (artefacts.jumps * counts).max(axis=0)
+        yield Check(Notice.BASELINE, jumps > JUMP_MV, {"mv": jumps})
         spikes = (artefacts.spikes(m.leads.measured) * counts).max(axis=0)
         yield Check(Notice.SPIKES, (spikes > 0) & (jumps <= JUMP_MV), {"mv": spikes})
 
