@@ -123,7 +123,12 @@ def test_the_settings_that_are_named_exist_and_the_common_ones_are_all_named():
     sections = "|".join({key.partition(".")[0] for key in known})
     text = "".join(page.read_text() for page in PAGES)
     named = set(re.findall(rf"(?:`|--)((?:{sections})\.(?!json|csv|onnx|py)\w+)", text))
-    assert named <= known | {"model.init_args", "trainer.test", "trainer.predict", "data.batch_size"}
+    assert named <= known | {
+        "model.init_args",
+        "trainer.test",
+        "trainer.predict",
+        "data.batch_size",
+    }
     assert {
         key for key in known if not re.match("features|model|selection|name|stages", key)
     } <= named

@@ -193,7 +193,7 @@ class BeatDataModule(LightningDataModule):
         asked = self._config.trainer.num_workers
         return DataLoader(
             dataset,
-            sampler.batch_size,
+            batch_size=sampler.batch_size,  # by name, or Lightning cannot rebuild the loader
             sampler=sampler,
             collate_fn=as_batch,
             # Or each pass would draw one of the random numbers that dropout goes on from.

@@ -75,7 +75,7 @@ def cuda_obstacle(gpus: Sequence[int] = (0,)) -> str | None:
     )
 
 
-def _device_type(accelerator: str, gpus: Sequence[int]) -> str:
+def _device_type(accelerator: str, gpus: Sequence[int], quiet: bool) -> str:
     if accelerator == "cpu":
         return "cpu"
     obstacle = cuda_obstacle(gpus)
@@ -91,15 +91,15 @@ def _device_type(accelerator: str, gpus: Sequence[int]) -> str:
             obstacle
             or f"Cannot run on {accelerator}: there is none. Use --trainer.accelerator cpu."
         )
-    if obstacle:
+    if obstacle and not quiet:
         logger.warning("%s Until then this runs on the CPU.", obstacle)
     return "cpu"
 
 
-def choose_device(settings: TrainerSettings, launch: Launch) -> torch.device:
+def choose_device(settings: TrainerSettings, launch: Launch, quiet: bool = False) -> torch.device:
     """Every process looks at all the GPUs that the job takes here, and so they decide alike."""
     gpus = settings.gpus or range(max(launch.local_size, launch.local_rank + 1))
-    kind = _device_type("cuda" if settings.gpus else settings.accelerator, gpus)
+    kind = _device_type("cuda" if settings.gpus else settings.accelerator, gpus, quiet)
     if kind == "cpu":
         return torch.device("cpu")
     count = torch.cuda.device_count() if kind == "cuda" else 1

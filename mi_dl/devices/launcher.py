@@ -16,6 +16,8 @@ from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 from torch.distributed.launcher.api import LaunchConfig, elastic_launch
 
 from mi_dl import errors
+from mi_dl.config.settings import TrainerSettings
+from mi_dl.devices.hardware import choose_device
 from mi_dl.devices.launch import Launch, variable_kept
 from mi_dl.devices.mailbox import Mailbox, log_again
 from mi_dl.devices.stopping import Stopped, handling_stop_signals
@@ -107,11 +109,14 @@ def _cause(mailbox: Mailbox, failures: Mapping[int, Any], asked: list[int]) -> B
     return Stopped(stops[0]) if "signal" in first else ProcessLostError(first["message"])
 
 
-def launch_processes(launch: Launch, entry: str, job: Mapping[str, Any]) -> Any:
+def launch_processes(
+    settings: TrainerSettings, launch: Launch, entry: str, job: Mapping[str, Any]
+) -> Any:
     """Run `main` of the module `entry` in each, and return or raise what rank 0 would.
 
     This process takes no part, so it can end the job whatever becomes of the others.
     """
+    choose_device(settings, launch, quiet=True)  # which refuses before any process is started
     asked: list[int] = []
     with TemporaryDirectory(prefix="mi_dl-") as folder, _launcher_leaving_no_trace():
         mailbox = Mailbox(Path(folder))

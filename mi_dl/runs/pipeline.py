@@ -217,7 +217,7 @@ def _train_in_processes(
     if any(path.startswith("__main__.") for path in config.import_paths()):
         raise UsageError("The other devices cannot import from __main__. Use a module of its own.")
     job = {"config": config.to_dict(), "out": str(out), "resume": resume, "test": test}
-    return launch_processes(launch, RANK_PROCESS, {"command": "train", **job})
+    return launch_processes(config.trainer, launch, RANK_PROCESS, {"command": "train", **job})
 
 
 def train_as_rank(

@@ -170,7 +170,7 @@ def evaluate_target(
     request |= {"include_seen": include_seen, "frank": frank, "trust_code": trust_code}
     if (launch := find_launch(config.trainer, os.environ)).to_start:
         try:
-            return launch_processes(launch, RANK_PROCESS, request)
+            return launch_processes(config.trainer, launch, RANK_PROCESS, request)
         except Stopped as stop:
             stop.end()
     with quiet_libraries(), join_cluster(config.trainer, launch) as cluster:
