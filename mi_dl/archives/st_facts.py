@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from mi_dl.records.record import Record
 # In ms. Above 120 beats a minute the T wave begins sooner, and the level is read sooner too.
 _AFTER_J, _AFTER_J_WHEN_FAST, _FAST_INTERVAL = 80, 60, 500
 _MEAN_OVER = 20  # one period of 50 Hz mains
-_IN_MILLIVOLTS = Preprocessing(any_leads=True, beats="median")
+# As the default model takes its signal, which then need not be prepared twice.
+_FOR_ST = Preprocessing(highpass_hz=0.5, lowpass_hz=40.0, beats="median", any_leads=True)
+_STEP = 4  # of that band, every fourth sample holds all
 
 
 class StFacts(NamedTuple):
@@ -49,20 +52,19 @@ def st_facts(record: Record, analysis: Analysis | None, is_window: bool) -> StFa
     applies = analysis is not None and can_meet_rule(analysis.j_levels or record.leads)
     if not is_window:
         return StFacts(applies)
-    prepared = analysis and _in_millivolts(record, analysis)
+    prepared = analysis and _prepared(record, analysis)
     seconds = record.signal.shape[1] / record.fs
     levels, qrs_ms = _measure(prepared) if prepared else ({}, None)
     return StFacts(applies, seconds, levels, qrs_ms)
 
 
-def _in_millivolts(record: Record, analysis: Analysis) -> Prepared | None:
-    """The model's own signal, unless that is scaled, cut short or not of the standard leads."""
+def _prepared(record: Record, analysis: Analysis) -> Prepared | None:
+    """The same signal whatever the model, which may scale it or take other leads."""
     own = analysis.bundle.description.preprocessing
-    keeps_st = (own.highpass_hz or 0) <= (_IN_MILLIVOLTS.highpass_hz or 0)
-    if keeps_st and (own.leads, own.normalize, own.max_beats) == (STANDARD_LEADS, "none", None):
+    if own.beats != "strip" and replace(own, beats=_FOR_ST.beats) == _FOR_ST:
         return analysis.prepared
     try:
-        return prepare(record, _IN_MILLIVOLTS)
+        return prepare(record, _FOR_ST)
     except RecordError:
         return None
 
@@ -71,7 +73,7 @@ def _measure(prepared: Prepared) -> tuple[dict[str, float], float | None]:
     """The typical beat's level after the J point against that before its QRS, and the QRS width."""
     leads, peaks = prepared.used_leads, prepared.peaks.astype(float)
     rows = [prepared.leads.index(lead) for lead in leads]
-    beat = st_beat(prepared.signal[rows], BEAT_FS, peaks)
+    beat = st_beat(prepared.signal[rows, ::_STEP], BEAT_FS / _STEP, peaks / _STEP)
     if beat is None or (bounds := st_bounds(beat)) is None:
         return {}, None
     onset, j_point = bounds

@@ -18,9 +18,9 @@ _DECORATION = re.compile(
 )
 
 # The leads of monitors and Holter recorders that are placed to resemble a standard one.
-_MODIFIED = re.compile(r"(?:ml|mod\.?)(i{1,3})|(?:m|mod\.?)(v[1-6])|(?:mcl|c[mcsbhrlf]?)([1-6])")
+_MODIFIED = r"(?:ml|mod\.?)(i{1,3})|(?:m|mod\.?)(v[1-6])|(?:mcl|c[mcsbhrlf]?)([1-6])"
 # Right-sided and posterior leads, bipolar ones, EASI's and Nehb's, and channels with only a number.
-_OTHER = re.compile(
+_OTHER = (
     r"-avr|avrneg|v(?:[1-9]r|[7-9])?|c[1-9]r|c[7-9]|d[4-9]|ml|mcl|v[1-6]-v[1-6]|a-?[si]|e-?s|nasa"
     r"|nehb[dajxi]?|(?:ch|chan|channel|sig|signal)-?\d\d?"
 )
@@ -50,7 +50,7 @@ def canonical_lead(name: str) -> str | None:
 
 def nearest_lead(name: str) -> str | None:
     """The standard lead that a modified one is meant to resemble: II for MLII, V5 for CM5."""
-    match = _MODIFIED.fullmatch(_word(name)[0])
+    match = re.fullmatch(_MODIFIED, _word(name)[0])
     return match and canonical_lead(match[1] or match[2] or f"v{match[3]}")
 
 
@@ -60,4 +60,4 @@ def is_other_ecg(name: str) -> bool:
     word, decorated = _word(name)
     if decorated and re.fullmatch(r"\d{0,2}", word):
         return not name.lower().startswith("frank")
-    return bool(_MODIFIED.fullmatch(word) or _OTHER.fullmatch(word))
+    return bool(re.fullmatch(f"{_MODIFIED}|{_OTHER}", word))

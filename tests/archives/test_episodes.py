@@ -88,12 +88,14 @@ def shifted(make_ecg):
     return with_signal(record, signal)
 
 
-@pytest.mark.parametrize("model", ["resnet-robust", "resnet-vcg"])
-def test_the_level_is_the_same_with_any_model(model, shifted):
+def test_the_level_is_the_same_with_any_model(shifted):
     part = with_signal(shifted, shifted.signal[:, 3000:5000])
-    before, after = (
-        s.st.levels for s in predict_item(Predictor.load(model), part, Reading({}, 10))
+    default, other = (
+        [step.st.levels for step in predict_item(Predictor.load(model), part, Reading({}, 10))]
+        for model in (None, "resnet-vcg")
     )
+    assert default == other
+    before, after = default
     changes = {lead: after[lead] - level for lead, level in before.items()}
     assert changes == pytest.approx(dict.fromkeys(shifted.leads, 0) | {"V4": -0.25}, abs=0.03)
 
