@@ -8,7 +8,6 @@ import numpy as np
 
 from mi_dl.dsp.vcg import KORS_LEADS, kors_transform
 from mi_dl.errors import RecordError
-from mi_dl.records.lead_spelling import canonical_lead as canonical_lead
 from mi_dl.records.record import Record
 
 STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")

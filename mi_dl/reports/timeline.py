@@ -5,6 +5,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import zip_longest
 
 import numpy as np
 from markupsafe import Markup
@@ -72,8 +73,10 @@ class Timeline:
             else:
                 spans.append([start, end])
         self.start, self.end = min(self.start, start), end
-        for remark in remarks:
-            kind = re.sub(r"(?<!V)\d[\d.,]*", "", remark)
+        known_kinds = analysis.warning_kinds if analysis else ()
+        for remark, known in zip_longest(remarks, known_kinds):
+            # The others, such as refusals, are alike if only their numbers differ.
+            kind = known or re.sub(r"(?<!V)\d[\d.,]*", "", remark)
             if kind in self._remarks or len(self._remarks) < _MOST_REMARKS:
                 self._remarks[kind] += 1
                 self._examples.setdefault(kind, (start, remark))
