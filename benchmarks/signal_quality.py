@@ -1,7 +1,8 @@
 """How often the quality checks refuse or warn on real records, and what faults they catch.
 
 Usage: python benchmarks/signal_quality.py DATA [--fold 9] [--records 200] [--parts clean ...]
-DATA holds ptb/, ptb-xl/, ludb/, challenge/ and quality/. The checks are those of the default model.
+DATA holds ptb/, ptb-xl/, ludb/, challenge/, quality/, multan/ and ambulatory/. The checks are those
+of the default model. The findings are counted by what a user is told.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import wfdb
 
 from mi_dl import Predictor
 from mi_dl.dsp import detect_r_peaks
@@ -32,7 +34,7 @@ from st_patterns import WALLS, add_st_elevation
 
 Fault = Callable[[Record], Record]
 REFUSED, WARNED = "Refused", "Any warning"
-PARTS = ("clean", "fewer", "named", "verdicts", "injury", "graded", "speed")
+PARTS = ("clean", "fewer", "named", "verdicts", "injury", "graded", "scans", "paced", "speed")
 # The Challenge 2011 stores an index, aVF before aVL, and 200 units a mV.
 GRADED_LEADS = ("I", "II", "III", "aVR", "aVF", "aVL", *STANDARD_LEADS[6:])
 GRADED_GAIN = 200
@@ -206,6 +208,20 @@ def print_graded(folder: Path) -> None:
     print_table(["Graded as", "A model of", REFUSED, "Warned of", "Silent"], rows)
 
 
+def print_paced(path: Path) -> None:
+    """MIT-BIH 217, whose MLII stands in for lead II."""
+    whole = wfdb.rdrecord(str(path.with_suffix("")))
+    signal, width = whole.p_signal.T, 10 * whole.fs
+    windows = [signal[:, at : at + width] for at in range(0, signal.shape[1] - width + 1, width)]
+    sets = {"V1": ([1], ("V1",)), "II": ([0], ("II",)), "II and V1": ([0, 1], ("II", "V1"))}
+    print_findings(
+        {
+            name: [Record(window[rows], leads, whole.fs, fs_stated=True) for window in windows]
+            for name, (rows, leads) in sets.items()
+        }
+    )
+
+
 def milliseconds_each(work: Callable[[Record], object], records: list[Record]) -> float:
     started = time.process_time()
     for record in records:
@@ -244,6 +260,10 @@ def main() -> None:
         print_injury(sample)
     if "graded" in parts:
         print_graded(data / "quality")
+    if "scans" in parts:
+        print_findings({"Multan": list(map(read_record, sorted(data.glob("multan/*.hea"))))})
+    if "paced" in parts:
+        print_paced(data / "ambulatory/217.hea")
     if "speed" in parts:
         peaks = milliseconds_each(lambda r: detect_r_peaks(r.signal, r.fs), sample)
         checks = milliseconds_each(said, sample) - peaks
