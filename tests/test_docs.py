@@ -91,6 +91,7 @@ def run_line(line):
         assert main(words[1:]) == 0, line
 
 
+@pytest.mark.slow
 def test_commands_and_code(workplace):
     blocks = 0
     for page in PAGES:

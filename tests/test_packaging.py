@@ -13,7 +13,15 @@ ROOT = Path(__file__).parent.parent
 
 def test_the_public_names():
     names = {"MiDlError", "Prediction", "Predictor", "Record", "RecordError", "dsp", "read_record"}
-    names |= {"train", "BeatDataModule", "StageModule", "evaluate_scores", "load_network", "models"}
+    names |= {
+        "train",
+        "BeatDataModule",
+        "StageModule",
+        "evaluate_scores",
+        "export_model",
+        "load_network",
+        "models",
+    }
     assert set(mi_dl.__all__) == names
     assert mi_dl.models.__all__ == ["MLP", "MMDCNN", "ResNet"]
     assert all(getattr(mi_dl, name) for name in mi_dl.__all__)

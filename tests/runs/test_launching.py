@@ -77,6 +77,7 @@ def test_a_batch_script_without_srun_is_refused(cohort, tmp_path, monkeypatch):
         train(cohort, tmp_path)
 
 
+@pytest.mark.slow
 def test_one_slurm_task_with_two_devices(long_cohort, alone, tmp_path):
     """From a script, which runs once, gets the log and the result, and is left as it was."""
     options = settings(long_cohort, "morphology-paper", BY_BEAT | {"trainer.devices": 2})

@@ -68,6 +68,7 @@ def test_kills_within_epochs_change_nothing(cohort, tmp_path, capsys, one_thread
         assert torch.equal(weight, network_weights(best)[name])
 
 
+@pytest.mark.slow
 def test_two_devices_stop_within_an_epoch_and_resume_on_two_or_one(
     cohort, tmp_path, monkeypatch, one_thread
 ):

@@ -47,6 +47,7 @@ def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing
     assert not list(tmp_path.rglob("*.partial"))
 
 
+@pytest.mark.slow
 def test_two_processes_train_all_folds_resume_and_count_each_beat_once(
     long_cohort, tmp_path, one_thread
 ):
