@@ -80,7 +80,7 @@ class StageDataset(Dataset[Sample]):
         return len(self.rows)
 
     def __getitem__(self, index: int) -> Sample:
-        return self._fetch([int(index)], None).__getitem__(0)
+        return self._fetch([int(index)], None)[0]
 
     def __getitems__(self, indices: Sequence[Index]) -> Fetched:
         return self._fetch(indices, self.buffers if get_worker_info() else None)
