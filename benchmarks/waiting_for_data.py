@@ -2,8 +2,8 @@
 
     python benchmarks/waiting_for_data.py DATA    # DATA holds ptb-xl/
 
-A sleep of 5 ms stands in for a GPU's step, with the workers that a GPU would get. The peer is the
-same DataLoader without workers.
+A sleep of 5 ms stands in for a GPU's step, with the workers that a GPU would get. The peers are the
+same DataLoader without workers, and one with workers that has only a number to hand over.
 """
 
 import sys
@@ -13,11 +13,13 @@ from pathlib import Path
 
 import joblib
 import numpy as np
+from torch.utils.data import DataLoader
 
 import mi_dl
 from mi_dl.allocator import reuse_freed_memory
 
 STEP_SECONDS, BATCH, EPOCHS = 0.005, 256, 20
+WORKERS = max(1, min(2, joblib.cpu_count() - 1))
 
 
 def waiting_share(loader):
@@ -39,11 +41,16 @@ def measure(preset, root, cache):
     settings = {"data.root": root, "data.cache": cache, "trainer.batch_size": BATCH}
     settings |= {"data.folds": "1", "split.by": "patient"}
     shares = []
-    for workers in (max(1, min(2, joblib.cpu_count() - 1)), 0):
+    for workers in (WORKERS, 0):
         data = mi_dl.BeatDataModule.from_config(preset, settings | {"trainer.num_workers": workers})
         shares.append(waiting_share(data.train_dataloader()))
+    steps = range(len(data.train_dataloader()))
+    empty = DataLoader(steps, batch_size=None, num_workers=WORKERS, persistent_workers=True)
     megabytes = BATCH * 4 * np.prod(data.input_shape) / 1e6
-    print(f"{preset}, {megabytes:.0f} MB a batch: waits {shares[0]:.0%}; alone {shares[1]:.0%}")
+    print(
+        f"{preset}, {megabytes:.0f} MB a batch: waits {shares[0]:.0%}; alone {shares[1]:.0%}; "
+        f"an empty DataLoader {waiting_share(empty):.0%}"
+    )
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ Both are `DistributedSampler`s, which tells Lightning that they share the sample
 Its own would repeat some, and these would then be scored twice.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,9 @@ class TrainingSampler(_OneDevicesShare):
         plain_epochs: Iterator[int],
     ) -> None:
         super().__init__(dataset, batch_size, trainer)
-        self._rows, self._beat_counts = dataset.rows, dataset.beat_counts
+        self._beat_counts = dataset.beat_counts
+        self._sample_of_row = np.zeros(dataset.rows.max(initial=0) + 1, int)
+        self._sample_of_row[dataset.rows] = np.arange(len(dataset))
         self._trainer, self._task, self._seed, self._even = trainer, task, seed, even
         self._plain_epochs = plain_epochs
         self._resuming = False
@@ -88,18 +91,22 @@ class TrainingSampler(_OneDevicesShare):
             self.num_samples += 1  # batch normalisation refuses a batch of one
 
     def __iter__(self) -> Iterator[Index]:
+        return chain.from_iterable(self._batches())
+
+    def _batches(self) -> Iterator[Iterable[Index]]:
         epoch, first = self._position()
         seed = draw_seed() if self._seed is None else self._seed
-        own = self._order(seed, epoch)
-        for step in range(first, self._steps):
-            rows = np.sort(own[step * self.batch_size :][: self.batch_size])
-            samples = np.searchsorted(self._rows, rows)
+        # This runs between the steps, so all that can be is done once an epoch.
+        own = self._sample_of_row[self._order(seed, epoch)]
+        whole = len(own) - len(own) % self.batch_size
+        batches = np.sort(own[:whole].reshape(-1, self.batch_size)).tolist()
+        batches.append(sorted(own[whole:].tolist()))
+        for step, samples in enumerate(batches[first : self._steps], first):
             if self._beat_counts is None:
-                yield from samples.tolist()
+                yield samples
             else:
                 rng = np.random.default_rng([seed, epoch, step, self.rank])
-                beats = rng.integers(self._beat_counts[samples])
-                yield from zip(samples.tolist(), beats.tolist(), strict=True)
+                yield zip(samples, rng.integers(self._beat_counts[samples]).tolist(), strict=True)
 
     def _order(self, seed: int, epoch: int) -> np.ndarray:
         rng = np.random.default_rng([seed, epoch])

@@ -56,8 +56,9 @@ class SharedBuffers:
     def parcel(self, number: int, batch: Batch) -> "_Parcel":
         """In a worker: all of the batch that is not in the buffer, as arrays, which pickle fast."""
         size, fields = len(batch.inputs), dict(vars(batch))
-        # Inputs that were augmented here are no longer the buffer's.
-        self._memory[number, :size].copy_(fields.pop("inputs"))
+        buffer, inputs = self._memory[number, :size], fields.pop("inputs")
+        if inputs.data_ptr() != buffer.data_ptr():  # they were augmented here
+            buffer.copy_(inputs)
         rows = size if fields.pop("single_beats") is None else 2 * size
         plain = {name: v.numpy() if torch.is_tensor(v) else v for name, v in fields.items()}
         return _Parcel((self._key, number, size, rows, plain))
