@@ -5,6 +5,7 @@ signs, so two sketches are about as far apart as their signals.
 """
 
 import hashlib
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,10 +17,36 @@ _SUMS = 12
 SKETCH_SHAPE = (len(_LEADS), _SUMS)
 # A quieter lead holds mostly rounding, which must not be magnified.
 _QUIET_MV = 0.01
+# The leads of a long record go a few at a time, which bounds the memory.
+_MOST_SAMPLES = 1 << 18
 
 
 def empty_sketch() -> np.ndarray:
     return np.full(SKETCH_SHAPE, np.nan, np.float32)
+
+
+@lru_cache(maxsize=16)
+def _signs(leads: tuple[str, ...], length: int) -> np.ndarray:
+    bits = (
+        hashlib.shake_128(f"{lead} {length}".encode()).digest(-(-length // 8)) for lead in leads
+    )
+    packed = np.frombuffer(b"".join(bits), np.uint8).reshape(len(leads), -1)
+    return 2 * np.unpackbits(packed, axis=1, count=length).view(np.int8) - 1
+
+
+def _sums(signal: np.ndarray, leads: tuple[str, ...]) -> np.ndarray:
+    centred, length = signal.astype(np.float64), signal.shape[1]
+    means = centred.sum(axis=1, keepdims=True) / length
+    if np.isfinite(means).all():
+        centred -= means
+    else:
+        known = np.isfinite(centred)
+        counts = known.sum(axis=1, keepdims=True)
+        means = centred.sum(axis=1, keepdims=True, where=known) / np.where(counts, counts, np.nan)
+        centred = np.where(known | (counts == 0), centred - means, 0)
+    sizes = np.sqrt(np.maximum(np.vecdot(centred, centred), length * _QUIET_MV**2))
+    centred *= _signs(leads, length)
+    return np.add.reduceat(centred, np.arange(_SUMS) * length // _SUMS, axis=1) / sizes[:, None]
 
 
 def sketch_of(record: Record) -> np.ndarray:
@@ -27,14 +54,10 @@ def sketch_of(record: Record) -> np.ndarray:
     sketch, length = empty_sketch(), record.signal.shape[1]
     if length < _SUMS:
         return sketch
-    for lead, samples in zip(record.leads, record.signal, strict=True):
-        known = np.isfinite(samples)
-        if lead not in _LEADS or not known.any():
-            continue
-        centred = np.where(known, samples - samples[known].mean(dtype=np.float64), 0.0)
-        bits = hashlib.shake_128(f"{lead} {length}".encode()).digest(-(-length // 8))
-        signs = np.unpackbits(np.frombuffer(bits, np.uint8), count=length) * 2.0 - 1
-        sums = np.add.reduceat(centred * signs, np.arange(_SUMS) * length // _SUMS)
-        size = np.sqrt(max(centred @ centred, length * _QUIET_MV**2))
-        sketch[_LEADS.index(lead)] = sums / size
+    rows = [row for row, lead in enumerate(record.leads) if lead in _LEADS]
+    step = max(_MOST_SAMPLES // length, 1)
+    for some in (rows[first : first + step] for first in range(0, len(rows), step)):
+        leads = tuple(record.leads[row] for row in some)
+        with np.errstate(invalid="ignore"):  # infinities of both signs
+            sketch[[*map(_LEADS.index, leads)]] = _sums(record.signal[some], leads)
     return sketch

@@ -66,6 +66,9 @@ FINDINGS = "findings"
 # A graph of nothing but that output. ONNX files merge when joined, which lists it without `onnx`:
 # the light install has none, and importing it takes as long as a prediction.
 FINDINGS_OUTPUT = Path(__file__).with_name("findings_output.onnx")
+# The same for a function that nothing calls. Only in a model that has one does onnxruntime expand
+# CastLike before it optimises, and so fold the zero biases and BatchNorm into the convolutions.
+UNUSED_FUNCTION = Path(__file__).with_name("unused_function.onnx")
 
 
 @dataclass(frozen=True)
@@ -256,7 +259,7 @@ class Bundle:
     def _session(self) -> onnxruntime.InferenceSession:
         # One beat a record is too little work to be worth waking a second thread for.
         threads = int(self.description.preprocessing.beats == "median")
-        graph = self.read(GRAPH)
+        graph = self.read(GRAPH) + UNUSED_FUNCTION.read_bytes()
         if self.description.findings:
             graph += FINDINGS_OUTPUT.read_bytes()
         return open_session(graph, self.folder / GRAPH, threads)

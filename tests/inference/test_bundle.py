@@ -9,7 +9,7 @@ import pytest
 from mi_dl import Predictor
 from mi_dl.errors import StorageError
 from mi_dl.graphs.values import Recorder
-from mi_dl.inference.bundle import FINDINGS, FINDINGS_OUTPUT, PRETRAINED, Bundle
+from mi_dl.inference.bundle import FINDINGS, FINDINGS_OUTPUT, PRETRAINED, UNUSED_FUNCTION, Bundle
 
 
 @pytest.fixture
@@ -78,6 +78,13 @@ def test_a_graph_cannot_take_weights_from_other_files(model, tmp_path, monkeypat
 def test_the_file_that_lists_the_findings_holds_that_output_alone():
     graph = onnx.GraphProto(output=[Recorder("").input(FINDINGS).info()])
     assert FINDINGS_OUTPUT.read_bytes() == onnx.ModelProto(graph=graph).SerializeToString()
+
+
+def test_the_file_that_lets_batch_norm_fold_holds_one_idle_function():
+    nodes = [onnx.helper.make_node("Identity", ["x"], ["y"])]
+    opsets = [onnx.helper.make_opsetid("", 18)]
+    function = onnx.helper.make_function("mi_dl", "Unused", ["x"], ["y"], nodes, opsets)
+    assert UNUSED_FUNCTION.read_bytes() == onnx.ModelProto(functions=[function]).SerializeToString()
 
 
 def test_a_pickled_array_is_not_loaded(model):
