@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/signal_quality.py DATA [--fold 9] [--records 200] [--parts clean ...]
 DATA holds ptb/, ptb-xl/, ludb/, challenge/, quality/, multan/ and ambulatory/. The checks are those
-of the default model. The findings are counted by what a user is told.
+of the default model.
 """
 
 import argparse
@@ -21,6 +21,7 @@ from mi_dl import Predictor
 from mi_dl.dsp import detect_r_peaks
 from mi_dl.errors import RecordError
 from mi_dl.inference.prediction import Prediction
+from mi_dl.quality.findings import Finding, Kind, Notice, Refusal, Unfit
 from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.discovery import find_records
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
@@ -33,6 +34,7 @@ import simulated_faults as faults
 from st_patterns import WALLS, add_st_elevation
 
 Fault = Callable[[Record], Record]
+Test = Callable[[Finding], bool]
 REFUSED, WARNED = "Refused", "Any warning"
 PARTS = ("clean", "fewer", "named", "verdicts", "injury", "graded", "scans", "paced", "speed")
 # The Challenge 2011 stores an index, aVF before aVL, and 200 units a mV.
@@ -40,18 +42,44 @@ GRADED_LEADS = ("I", "II", "III", "aVR", "aVF", "aVL", *STANDARD_LEADS[6:])
 GRADED_GAIN = 200
 
 
-def said(record: Record, any_leads: bool = True) -> Sequence[str]:
-    """The warnings about the signal, or the refusal."""
+# The kinds that share a row. Any other has one of its own.
+ROWS = {
+    "Einthoven's law is broken": [Notice.LIMB_LAW, Notice.NEGATED_LEAD],
+    "Chest electrodes may be swapped": [Notice.CHEST_PAIR, Notice.CHEST_REVERSED],
+    "Arm electrodes may be swapped": [Notice.ARMS],
+    "Left arm and left leg electrodes may be swapped": [Notice.LEFT_ARM_AND_LEG],
+    "Right arm and left leg electrodes may be swapped": [Notice.RIGHT_ARM_AND_LEG],
+    "Reversed polarity": [Notice.POLARITY, Notice.POLARITY_OF_I, Notice.POLARITY_OF_II],
+    "Unusual amplitude": [Notice.AMPLITUDE, Notice.HIGH_GAIN, Notice.LOW_GAIN],
+    "Unusual heart rate": [Notice.HEART_RATE, Notice.FAST_AND_NARROW, Notice.SLOW_AND_WIDE],
+    "Unsteady baseline": [Notice.BASELINE],
+    "Weak lead": [Notice.FLAT_LIMB_LEAD, Notice.BEATLESS_LIMB_LEAD],
+    "Noise": [
+        Notice.NOISY_LEADS,
+        Notice.BURIED_BEATS,
+        Notice.DROWNED_LEADS,
+        Notice.HUM,
+        Notice.BURST,
+    ],
+    "Left out": list(Unfit),
+}
+
+
+def said(record: Record, any_leads: bool = True) -> tuple[bool, Sequence[Finding]]:
+    """Whether it is refused, and the one finding that refuses it or those that are warned of."""
     try:
-        checked = inspect_signal(replace(record, warnings=()), STANDARD_LEADS, any_leads)
+        return False, inspect_signal(record, STANDARD_LEADS, any_leads).findings
     except RecordError as error:
-        return [f"{REFUSED}: {str(error).removeprefix(record.name)}"]
-    return checked.record.warnings
+        return True, [Finding(error.kind)]
 
 
 def findings(record: Record, any_leads: bool = True) -> set[str]:
-    kinds = {text.partition(":")[0] for text in said(record, any_leads)}
-    return kinds | {WARNED} if kinds - {REFUSED} else kinds
+    refused, found = said(record, any_leads)
+    if refused:
+        return {REFUSED}
+    rows = {kind: row for row, kinds in ROWS.items() for kind in kinds}
+    kinds = {rows.get(one.kind, one.kind.name.capitalize().replace("_", " ")) for one in found}
+    return kinds | {WARNED} if kinds else kinds
 
 
 def print_table(heading: list[str], rows: Iterable[list[str]]) -> None:
@@ -78,8 +106,11 @@ def print_findings(sets: dict[str, list[Record]]) -> None:
     )
 
 
-def named_faults(rng: np.random.Generator) -> dict[str, tuple[Fault, str]]:
-    """Each fault with the words that name it."""
+def named_faults(rng: np.random.Generator) -> dict[str, tuple[Fault, Test]]:
+    """Each fault, and whether a finding names it."""
+
+    def of(*kinds: Kind, leads: tuple[str, ...] = ()) -> Test:
+        return lambda finding: finding.kind in kinds and leads in ((), finding.leads)
 
     def chest_pair(apart: Sequence[int]) -> Fault:
         def fault(record: Record) -> Record:
@@ -99,42 +130,54 @@ def named_faults(rng: np.random.Generator) -> dict[str, tuple[Fault, str]]:
         return lambda record: replace(record, fs=record.fs * factor, fs_stated=False)
 
     right, left, leg = faults.RIGHT_ARM, faults.LEFT_ARM, faults.LEFT_LEG
-    apart = "not simultaneous"
+    apart = of(Notice.NOT_SIMULTANEOUS, Refusal.NOT_SIMULTANEOUS)
+    polarity, chest = of(*ROWS["Reversed polarity"]), of(*ROWS["Chest electrodes may be swapped"])
+    size = of(*ROWS["Unusual amplitude"], Refusal.TOO_SMALL, Refusal.TOO_LARGE)
+    # These refusals ask for the sampling rate to be checked too.
+    few = Refusal.TOO_SHORT, Refusal.FEW_PEAKS, Refusal.FEW_WHOLE_BEATS, Refusal.NO_HEARTBEAT
+    rate = of(*ROWS["Unusual heart rate"], Refusal.IMPOSSIBLE_RATE, *few)
     return {
-        "Every lead negated": (lambda r: faults.scaled(r, -1), "polarity"),
-        "Lead I alone, negated": (lambda r: select_leads(faults.scaled(r, -1), ["I"]), "polarity"),
-        "Gain 4.88 times too high": (lambda r: faults.scaled(r, 4.88), "amplitude"),
-        "Gain 4.88 times too low": (lambda r: faults.scaled(r, 1 / 4.88), "amplitude"),
-        "Gain doubled": (lambda r: faults.scaled(r, 2), "amplitude"),
+        "Every lead negated": (lambda r: faults.scaled(r, -1), polarity),
+        "Lead I alone, negated": (lambda r: select_leads(faults.scaled(r, -1), ["I"]), polarity),
+        "Gain 4.88 times too high": (lambda r: faults.scaled(r, 4.88), size),
+        "Gain 4.88 times too low": (lambda r: faults.scaled(r, 1 / 4.88), size),
+        "Gain doubled": (lambda r: faults.scaled(r, 2), size),
         "Limb and chest leads from different moments": (
             lambda r: faults.side_by_side(r, "6x2"),
             apart,
         ),
         "3x4 columns side by side": (lambda r: faults.side_by_side(r, "3x4"), apart),
-        "Arm electrodes swapped": (swap(right, left), "Arm electrodes"),
-        "Left arm and left leg swapped": (swap(left, leg), "Left arm and left leg"),
-        "Right arm and left leg swapped": (swap(right, leg), "Right arm and left leg"),
-        "Two neighbouring chest leads swapped": (chest_pair([1]), "Chest electrodes"),
-        "Two other chest leads swapped": (chest_pair([2, 3, 4, 5]), "Chest electrodes"),
-        "aVL and aVF swapped": (lambda r: faults.swap_columns(r, "aVL", "aVF"), "aVL and aVF"),
-        "V3 replaced by noise": (with_v3(lambda v: rng.normal(0, 0.2, len(v))), "V3 is"),
+        "Arm electrodes swapped": (swap(right, left), of(Notice.ARMS)),
+        "Left arm and left leg swapped": (swap(left, leg), of(Notice.LEFT_ARM_AND_LEG)),
+        "Right arm and left leg swapped": (swap(right, leg), of(Notice.RIGHT_ARM_AND_LEG)),
+        "Two neighbouring chest leads swapped": (chest_pair([1]), chest),
+        "Two other chest leads swapped": (chest_pair([2, 3, 4, 5]), chest),
+        "aVL and aVF swapped": (
+            lambda r: faults.swap_columns(r, "aVL", "aVF"),
+            of(Notice.SWAPPED_COLUMNS, leads=("aVL", "aVF")),
+        ),
+        "V3 replaced by noise": (
+            with_v3(lambda v: rng.normal(0, 0.2, len(v))),
+            of(*Unfit, *Notice, leads=("V3",)),
+        ),
         "V3 clipped, 4% of its samples": (
             with_v3(lambda v: v.clip(*np.percentile(v, [2, 98]))),
-            "Clipping",
+            of(Notice.CLIPPING),
         ),
-        "`--fs` halved": (typed_rate(0.5), "sampling rate"),
-        "`--fs` doubled": (typed_rate(2), "sampling rate"),
-        "`--fs` five times too high": (typed_rate(5), "sampling rate"),
-        "Stated rate halved": (lambda r: replace(r, fs=r.fs / 2), "sampling rate"),
-        "Stated rate doubled": (lambda r: replace(r, fs=r.fs * 2), "sampling rate"),
+        "`--fs` halved": (typed_rate(0.5), rate),
+        "`--fs` doubled": (typed_rate(2), rate),
+        "`--fs` five times too high": (typed_rate(5), rate),
+        "Stated rate halved": (lambda r: replace(r, fs=r.fs / 2), rate),
+        "Stated rate doubled": (lambda r: replace(r, fs=r.fs * 2), rate),
     }
 
 
 def print_named(records: list[Record]) -> None:
     rows = []
-    for name, (fault, words) in named_faults(np.random.default_rng(0)).items():
-        texts = [" ".join(said(fault(record))) for record in records]
-        named, silent = sum(words in text for text in texts), texts.count("")
+    for name, (fault, names_it) in named_faults(np.random.default_rng(0)).items():
+        found = [said(fault(record))[1] for record in records]
+        named = sum(any(map(names_it, own)) for own in found)
+        silent = sum(not own for own in found)
         counts = named, len(records) - named - silent, silent
         rows.append([name, *(share(count, len(records)) for count in counts)])
     print_table(["Simulated fault", "Named", "Another message only", "Silent"], rows)

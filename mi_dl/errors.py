@@ -1,6 +1,7 @@
 """Errors a user can mend. Each message names the file, the cause and the remedy."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from typing import Self
 
 
 class MiDlError(Exception):
@@ -19,6 +20,15 @@ class RecordError(MiDlError):
 
     record: str | None = None
     start: float | None = None
+    # Of a Record that was refused: what to group by, and the message without the record's name.
+    kind: Hashable = None
+    reason: str | None = None
+
+    @classmethod
+    def about(cls, name: str, kind: Hashable, reason: str) -> Self:
+        error = cls(f"{name}: {reason}")
+        error.kind, error.reason = kind, reason
+        return error
 
 
 class SignalQualityError(RecordError):

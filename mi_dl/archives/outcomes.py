@@ -10,10 +10,10 @@ from mi_dl.errors import RecordError, UsageError, did_you_mean
 from mi_dl.inference.analysis import Analysis
 from mi_dl.inference.prediction import Prediction
 from mi_dl.inference.predictor import RecordPredictor, analyse
-from mi_dl.quality.validation import validated
 from mi_dl.records.reader import read_pieces, read_source
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
+from mi_dl.records.validation import validated
 from mi_dl.records.windows import check_window, cut_windows
 
 Outcome = Prediction | RecordError
@@ -88,8 +88,9 @@ def predict_item(
             try:
                 analysis = analyse(predictor, record)
             except RecordError as error:
-                st = st_facts(record, None, start is not None)
-                yield Step(refusal(str(error), name, start), st, record)
+                refused = refusal(str(error), name, start)
+                refused.kind, refused.reason = error.kind, error.reason
+                yield Step(refused, st_facts(record, None, start is not None), record)
             else:
                 prediction = replace(analysis.prediction, record=name, start=start)
                 yield Step(

@@ -12,8 +12,8 @@ import numpy as np
 from mi_dl.datasets.cohort import Cohort, Entry, age_group
 from mi_dl.datasets.manifest import BLANKS, read_diagnosis
 from mi_dl.errors import DataError, RecordError, UsageError
-from mi_dl.quality.validation import validated
 from mi_dl.records.record import Record
+from mi_dl.records.validation import validated
 
 
 class _Mapped:

@@ -129,9 +129,11 @@ class Prepared:
     def features(self, feature_set: FeatureSet) -> FeatureRows:
         rows = feature_set.extract(self.signal, self.peaks, self.leads)
         if len(rows.peaks) == 0:
-            raise SignalQualityError(
-                f"{self.inspection.record.name}: {feature_set.name} could describe none of its "
-                f"{len(self.peaks)} beats. Use a longer or cleaner recording, or another method."
+            raise SignalQualityError.about(
+                self.inspection.record.name,
+                "no features",
+                f"{feature_set.name} could describe none of its "
+                f"{len(self.peaks)} beats. Use a longer or cleaner recording, or another method.",
             )
         return rows
 
@@ -159,8 +161,10 @@ def prepare(record: Record, settings: Preprocessing) -> Prepared:
     peaks = np.rint(inspection.peaks * (resampled_rate(record.fs, BEAT_FS) / record.fs))
     peaks = whole_beats(peaks.astype(np.int64), signal.shape[1])
     if len(peaks) == 0:
-        raise SignalQualityError(
-            f"{record.name}: no beat lies wholly inside the recording. Record at least ten seconds."
+        raise SignalQualityError.about(
+            record.name,
+            "no whole beat",
+            "no beat lies wholly inside the recording. Record at least ten seconds.",
         )
     if settings.beats == "strip":
         return _with_strips(Prepared(inspection, settings.leads, signal, peaks), settings)
@@ -170,9 +174,11 @@ def prepare(record: Record, settings: Preprocessing) -> Prepared:
 def _with_strips(prepared: Prepared, settings: Preprocessing) -> Prepared:
     name, seconds = prepared.inspection.record.name, settings.strip_seconds
     if prepared.inspection.rebuilt:
-        raise SignalQualityError(
-            f"{name}: its leads were recorded one after another, as on paper, but this model takes "
-            f"{seconds:g} s of all leads at once. Use a model of beats, such as the default one."
+        raise SignalQualityError.about(
+            name,
+            "no strip",
+            "its leads were recorded one after another, as on paper, but this model takes "
+            f"{seconds:g} s of all leads at once. Use a model of beats, such as the default one.",
         )
     starts, peaks = strip_starts(
         name, prepared.signal.shape[1], prepared.peaks, seconds, settings.max_beats

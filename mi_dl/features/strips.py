@@ -20,16 +20,20 @@ def strip_starts(
     duration = samples / BEAT_FS
     whole = int((duration + _LACKING_SECONDS) / seconds)
     if whole == 0:
-        raise SignalQualityError(
-            f"{name}: too short. It holds {duration:.3g} s of ECG, and this model takes strips of "
-            f"{seconds:g} s. Record for longer, or use a model of beats, such as the default one."
+        raise SignalQualityError.about(
+            name,
+            "shorter than a strip",
+            f"too short. It holds {duration:.3g} s of ECG, and this model takes strips of "
+            f"{seconds:g} s. Record for longer, or use a model of beats, such as the default one.",
         )
     strip_of_peak = (peaks / BEAT_FS / seconds).astype(int)
     kept = np.unique(strip_of_peak[strip_of_peak < whole])[:most]
     if len(kept) == 0:
-        raise SignalQualityError(
-            f"{name}: no whole strip of {seconds:g} s holds a usable beat. Choose another stretch "
-            "with --start, or use a model of beats, such as the default one."
+        raise SignalQualityError.about(
+            name,
+            "no whole strip",
+            f"no whole strip of {seconds:g} s holds a usable beat. Choose another stretch "
+            "with --start, or use a model of beats, such as the default one.",
         )
     return kept * seconds, peaks[np.isin(strip_of_peak, kept)]
 

@@ -51,10 +51,12 @@ class RecordPredictor:
             if can_provide(record.leads, bundle.description.preprocessing.leads):
                 return bundle
         if isinstance(record.leads, tuple) and set(record.leads) < set(FRANK_LEADS):
-            raise RecordError(
-                f"{record.name}: no shipped model fits the leads {', '.join(record.leads)}. They "
+            raise RecordError.about(
+                record.name,
+                "no model",
+                f"no shipped model fits the leads {', '.join(record.leads)}. They "
                 "need a standard lead, or X, Y and Z. Name the leads with --leads, or train a "
-                "model for these and pass --model."
+                "model for these and pass --model.",
             )
         return self._bundles[0]
 

@@ -18,7 +18,6 @@ from mi_dl.quality.layout import Layout, Leads, providable, source_leads
 from mi_dl.quality.limb_law import column_order
 from mi_dl.quality.measures import Strip
 from mi_dl.quality.simultaneity import simultaneity
-from mi_dl.quality.validation import validated
 from mi_dl.quality.wiring import check_wiring
 from mi_dl.records.leads import (
     FRANK_LEADS,
@@ -29,6 +28,7 @@ from mi_dl.records.leads import (
 )
 from mi_dl.records.paper_layout import is_staggered, lead_spans
 from mi_dl.records.record import Record
+from mi_dl.records.validation import validated
 
 # A cold start on a rhythm strip does without the code for paper and median beats.
 if TYPE_CHECKING:
@@ -95,8 +95,8 @@ def inspect_signal(
         # Leads that are apart in time fail other checks too, which would name a false cause.
         apart = (one for one in found if one.kind is Notice.NOT_SIMULTANEOUS)
         cause = next((replace(one, kind=Refusal.NOT_SIMULTANEOUS) for one in apart), None)
-        words = (cause or rejection.finding).as_refusal()
-        raise SignalQualityError(f"{record.name}: {words}") from None
+        fault = cause or rejection.finding
+        raise SignalQualityError.about(record.name, fault.kind, fault.as_refusal()) from None
 
 
 def _bridge_short_gaps(record: Record, needed: Sequence[str]) -> tuple[Record, list[Finding]]:

@@ -42,10 +42,12 @@ def can_provide(leads: Iterable[str], names: Iterable[str]) -> bool:
 def require_leads(record: Record, names: Iterable[str]) -> None:
     available = _available(tuple(record.leads))
     if missing := [name for name in names if name not in available]:
-        raise RecordError(
-            f"{record.name}: {lead_list(missing)} missing and cannot be derived from "
+        raise RecordError.about(
+            record.name,
+            "missing leads",
+            f"{lead_list(missing)} missing and cannot be derived from "
             f"{', '.join(record.leads)}. Export the recording with all its leads, or use a "
-            "model trained on these."
+            "model trained on these.",
         )
 
 

@@ -16,7 +16,7 @@ _SIGNAL_SUFFIXES = (".dat", ".mat", ".xyz")
 
 def _has_signature(path: Path) -> bool:
     from mi_dl.records.formats.registry import recognise  # a WFDB record has no need of these
-    from mi_dl.records.formats.signatures import Head
+    from mi_dl.records.signatures import Head
 
     format = recognise(Head(path))
     return format is not None and not format.refusal

@@ -7,8 +7,8 @@ from markupsafe import Markup
 from mi_dl.errors import RecordError
 from mi_dl.inference.prediction import Prediction
 from mi_dl.inference.remarks import mimic_remark, st_remark
-from mi_dl.quality.validation import validated
 from mi_dl.records.record import Record
+from mi_dl.records.validation import validated
 from mi_dl.reports.excerpt import HIGHPASS_HZ, LOWPASS_HZ, first_seconds
 from mi_dl.reports.pages import render
 from mi_dl.reports.paper import draw_sheets

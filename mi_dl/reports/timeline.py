@@ -1,11 +1,9 @@
 """The windows of a long recording: what its page keeps of each, and its charts over time."""
 
 import math
-import re
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import zip_longest
 
 import numpy as np
 from markupsafe import Markup
@@ -54,15 +52,17 @@ class Timeline:
         end, levels = start + st.seconds, analysis.j_levels if analysis else {}
         if isinstance(outcome, Prediction):
             kinds = ["mi"] * outcome.mi + ["elevated"] * bool(outcome.st_elevation)
-            numbers, remarks = [outcome.mi_probability, outcome.threshold], outcome.warnings
-            remarks = [*remarks, *(f"The model also finds {name}." for name in outcome.mimics)]
+            numbers = [outcome.mi_probability, outcome.threshold]
+            assert analysis
+            remarks = dict(zip(analysis.warning_kinds, outcome.warnings, strict=True))
+            remarks |= {name: f"The model also finds {name}." for name in outcome.mimics}
             self.models.add(outcome.model)
             self._note(_PROBABLE, outcome.mi_probability, step)
             if outcome.st_elevation:
                 self._note(_ELEVATED, max(levels[lead] for lead in outcome.st_elevation), step)
         else:
             kinds, numbers = ["refused"], [math.nan] * 2
-            remarks = ["Refused: " + str(outcome).rpartition(f" at {start:.10g} s: ")[2]]
+            remarks = {f"refused {outcome.kind}": f"Refused: {outcome.reason or outcome}"}
         if record:
             self._cut_offs |= {lead: cut_off(lead, record.age, record.sex) for lead in levels}
         self._numbers.extend([(start + end) / 2, *numbers])
@@ -73,10 +73,7 @@ class Timeline:
             else:
                 spans.append([start, end])
         self.start, self.end = min(self.start, start), end
-        known_kinds = analysis.warning_kinds if analysis else ()
-        for remark, known in zip_longest(remarks, known_kinds):
-            # The others, such as refusals, are alike if only their numbers differ.
-            kind = known or re.sub(r"(?<!V)\d[\d.,]*", "", remark)
+        for kind, remark in remarks.items():
             if kind in self._remarks or len(self._remarks) < _MOST_REMARKS:
                 self._remarks[kind] += 1
                 self._examples.setdefault(kind, (start, remark))

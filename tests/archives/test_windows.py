@@ -1,6 +1,7 @@
 """Long recordings: reading in pieces, a verdict for each window, and the page over time."""
 
 import json
+import re
 import tracemalloc
 
 import numpy as np
@@ -147,6 +148,15 @@ def test_a_page_of_refused_windows_only(calm, tmp_path):
     assert main(["predict", str(path), "absent", "--window=10", f"--report={tmp_path}"]) == 1
     assert "No window was fit" in (tmp_path / "0001-ecg.html").read_text()
     assert "Refused: 3" in (tmp_path / "index.html").read_text()
+
+
+def test_a_page_groups_refusals_by_their_kind(calm, tmp_path):
+    gains = np.repeat([0.01, 0.02, 0, 0.03], 10 * FS)
+    path, _ = write_wfdb(with_signal(calm, gains * calm.signal[:, : 40 * FS]), tmp_path)
+    main(["predict", str(path), "--window=10", f"--report={tmp_path}"])
+    page = (tmp_path / "0001-ecg.html").read_text()
+    rows = re.findall(r"<th>(\d+)</th>.*Refused: ([\w ]+):", page)
+    assert rows == [("3", "the amplitude is too small"), ("1", "no lead is usable")]
 
 
 def changes(record):

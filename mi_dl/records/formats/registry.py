@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from mi_dl.errors import RecordError
-from mi_dl.records.formats import signatures
-from mi_dl.records.formats.signatures import Head, starts_with, xml_root
+from mi_dl.records import signatures
+from mi_dl.records.signatures import Head, starts_with, xml_root
 
 _Result = TypeVar("_Result")
 

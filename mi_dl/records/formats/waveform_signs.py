@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from mi_dl.records.encoding import detect_encoding
-from mi_dl.records.formats.signatures import Head
+from mi_dl.records.signatures import Head
 
 # Measurements and annotations may come before the samples.
 _MARKUP_BYTES = 1 << 21

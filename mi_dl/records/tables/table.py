@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Protocol
 
 from mi_dl.errors import RecordError
-from mi_dl.records.formats.signatures import PARQUET_MARKS, Head
+from mi_dl.records.signatures import PARQUET_MARKS, Head
 from mi_dl.records.tables.delimited import TextTable
 from mi_dl.records.tables.parquet import ParquetTable
 from mi_dl.records.tables.workbook import open_sheets

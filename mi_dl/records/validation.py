@@ -41,10 +41,12 @@ def validated(record: Record, any_length: bool = False) -> Record:
         if not any_length:
             limits.check_size(*signal.shape, fs)
     except RecordError as error:
-        raise RecordError(f"{record.name}: {error}") from None
+        raise RecordError.about(record.name, "malformed", str(error)) from None
     except (TypeError, ValueError) as error:
-        raise RecordError(
-            f"{record.name}: pass the signal as an array (leads, time) and the leads as names."
+        raise RecordError.about(
+            record.name,
+            "malformed",
+            "pass the signal as an array (leads, time) and the leads as names.",
         ) from error
     with np.errstate(over="ignore"):
         signal = signal.astype(np.float32, order="C", copy=False)
