@@ -8,6 +8,7 @@ import argparse
 import csv
 import io
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from mi_dl.dsp.filters import Spectrum
 from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.errors import RecordError
 from mi_dl.quality import beat_network as net
+from mi_dl.quality.findings import Notice
 from mi_dl.quality.inspection import Inspection
 from mi_dl.records.leads import select_leads
 from mi_dl.records.reader import read_record
@@ -30,40 +32,39 @@ STEPS, BATCH = 9000, 128
 CHANNELS, HIDDEN = (48, 64, 64), 112
 # Every so-manieth record also gets a copy with an acute injury, which is no fault.
 INJURED_EVERY = 5
-WIDE_OFFSETS = np.arange(-76, 102)
+# In ms, with room to shift and stretch the beat.
+WIDE_OFFSETS = np.arange(-380, 510, net.STEP_MS)
 # How often each wiring is shown, and the share of true ECGs on which it may be named.
-SHOWN = {net.RIGHT: 12, net.NEGATED: 3, net.ARMS: 2, net.LEFT_ARM_AND_LEG: 7}
-SHOWN |= {net.RIGHT_ARM_AND_LEG: 2, net.CHEST_REVERSED: 0.5}
-SHOWN |= {
-    name: 1.5 if int(b[1]) - int(a[1]) == 1 else 0.4 for name, (a, b) in net.CHEST_PAIRS.items()
-}
+SHOWN = {None: 12, Notice.POLARITY: 3, Notice.ARMS: 2, Notice.LEFT_ARM_AND_LEG: 7}
+SHOWN |= {Notice.RIGHT_ARM_AND_LEG: 2, Notice.CHEST_REVERSED: 0.5}
+SHOWN |= {(a, b): 1.5 if int(b[1]) - int(a[1]) == 1 else 0.4 for a, b in net.CHEST_PAIRS}
 FALSE_ALARMS = {
-    (net.NEGATED,): 0.001,
-    (net.ARMS,): 0.002,
-    (net.LEFT_ARM_AND_LEG,): 0.004,
-    (net.RIGHT_ARM_AND_LEG,): 0.002,
-    (net.CHEST_REVERSED, *net.CHEST_PAIRS): 0.007,
+    (Notice.POLARITY,): 0.001,
+    (Notice.ARMS,): 0.002,
+    (Notice.LEFT_ARM_AND_LEG,): 0.004,
+    (Notice.RIGHT_ARM_AND_LEG,): 0.002,
+    (Notice.CHEST_REVERSED, *net.CHEST_PAIRS): 0.007,
 }
 # Whatever the validation fold allows, a fault must be this much likelier than none.
 LEAST_LOG_ODDS = 2.0
 
 
-def wiring_matrix(wiring: str) -> np.ndarray:
+def wiring_matrix(wiring: Notice | tuple[str, str] | None) -> np.ndarray:
     """What a wiring makes of I, II and V1-V6."""
     matrix = np.eye(8, dtype=np.float32)
     limbs = {
-        net.ARMS: [[-1, 0], [-1, 1]],
-        net.LEFT_ARM_AND_LEG: [[0, 1], [1, 0]],
-        net.RIGHT_ARM_AND_LEG: [[1, -1], [0, -1]],
+        Notice.ARMS: [[-1, 0], [-1, 1]],
+        Notice.LEFT_ARM_AND_LEG: [[0, 1], [1, 0]],
+        Notice.RIGHT_ARM_AND_LEG: [[1, -1], [0, -1]],
     }
     if wiring in limbs:
         matrix[:2, :2] = limbs[wiring]
     elif wiring in net.CHEST_PAIRS:
-        rows = [net.LEADS.index(lead) for lead in net.CHEST_PAIRS[wiring]]
+        rows = [net.LEADS.index(lead) for lead in wiring]
         matrix[rows] = matrix[rows[::-1]]
-    elif wiring == net.CHEST_REVERSED:
+    elif wiring == Notice.CHEST_REVERSED:
         matrix[2:] = matrix[:1:-1].copy()
-    return -matrix if wiring == net.NEGATED else matrix
+    return -matrix if wiring == Notice.POLARITY else matrix
 
 
 def wide_beat(record: Record, peaks: np.ndarray) -> np.ndarray:
@@ -105,13 +106,13 @@ def draw_leads(count: int, rng: np.random.Generator) -> np.ndarray:
 def draw_batch(beats: np.ndarray, rng: np.random.Generator) -> list[torch.Tensor]:
     """Shapes, log sizes, wirings, and the wirings that each one's leads allow."""
     present = draw_leads(BATCH, rng)
-    possible = net.possible_wirings(present)
+    possible = np.array([net.possible_wirings(tuple(compress(net.LEADS, own))) for own in present])
     chances = np.log([SHOWN[wiring] for wiring in net.WIRINGS]) + rng.gumbel(size=possible.shape)
     wirings = np.where(possible, chances, -np.inf).argmax(axis=1)
     # Fewer leads mark the R peak at another point of the complex.
     shifts = rng.normal(0, np.where(present.all(axis=1), 1.5, 3.5)).clip(-9, 9)
-    times = net.OFFSETS * rng.uniform(0.92, 1.08, (BATCH, 1)) + shifts[:, None]
-    columns = np.rint(times).astype(int) - WIDE_OFFSETS[0]
+    times = net.OFFSETS * rng.uniform(0.92, 1.08, (BATCH, 1)) + net.STEP_MS * shifts[:, None]
+    columns = np.rint((times - WIDE_OFFSETS[0]) / net.STEP_MS).astype(int)
     chosen = beats[rng.integers(len(beats), size=(BATCH, 1)), :, columns].swapaxes(1, 2)
     chosen = chosen * rng.lognormal(0, 0.06, (BATCH, 8, 1)).astype(np.float32)
     noise = rng.standard_normal(chosen.shape, np.float32) * rng.exponential(0.003, (BATCH, 1, 1))
@@ -164,7 +165,7 @@ def plain_weights(network: nn.Sequential) -> dict[str, np.ndarray]:
 
 
 def set_thresholds(weights: dict[str, np.ndarray], beats: np.ndarray) -> np.ndarray:
-    shapes, _ = net.shapes_and_sizes(beats[:, :, net.OFFSETS - WIDE_OFFSETS[0]])
+    shapes, _ = net.shapes_and_sizes(beats[:, :, (net.OFFSETS - WIDE_OFFSETS[0]) // net.STEP_MS])
     logits = np.stack([net.run_network(weights, shape)[:-2] for shape in shapes])
     best, odds = logits.argmax(axis=1), logits.max(axis=1) - logits[:, 0]
     thresholds = np.zeros(len(net.WIRINGS), np.float32)

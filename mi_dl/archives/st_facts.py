@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mi_dl.dsp.beats import BEAT_FS
+from mi_dl.dsp.beats import BEAT_FS, TYPICAL_BAND
 from mi_dl.dsp.st_levels import st_beat, st_bounds
 from mi_dl.errors import RecordError
 from mi_dl.features.preprocessing import Prepared, Preprocessing, prepare
@@ -20,7 +20,9 @@ from mi_dl.records.record import Record
 _AFTER_J, _AFTER_J_WHEN_FAST, _FAST_INTERVAL = 80, 60, 500
 _MEAN_OVER = 20  # one period of 50 Hz mains
 # As the default model takes its signal, which then need not be prepared twice.
-_FOR_ST = Preprocessing(highpass_hz=0.5, lowpass_hz=40.0, beats="median", any_leads=True)
+_FOR_ST = Preprocessing(
+    highpass_hz=TYPICAL_BAND[0], lowpass_hz=TYPICAL_BAND[1], beats="median", any_leads=True
+)
 _STEP = 4  # of that band, every fourth sample holds all
 
 

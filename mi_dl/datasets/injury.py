@@ -11,7 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mi_dl.datasets.cohort import Entry
-from mi_dl.dsp.beats import BEAT_FS, SAMPLES_BEFORE, cut_beats, median_beat, whole_beats
+from mi_dl.dsp.beats import (
+    SAMPLES_BEFORE,
+    TYPICAL_BAND,
+    at_beat_rate,
+    cut_beats,
+    median_beat,
+)
 from mi_dl.dsp.delineation import MISSING, Waves, delineate
 from mi_dl.dsp.vcg import DOWER_MATRIX, KORS_LEADS, kors_transform
 from mi_dl.errors import SignalQualityError
@@ -97,9 +103,9 @@ def _time_course(waves: Waves, height: float, rng: np.random.Generator) -> np.nd
 def injure(inspection: Inspection, site: str, rng: np.random.Generator) -> Record:
     """Return the inspected recording with an injury of `site` in each beat that was found."""
     record, seen = inspection.source, inspection.record
-    (signal,) = inspection.spectrum.filtered(BEAT_FS, [(0.5, 40.0)])
-    peaks = whole_beats(np.rint(inspection.peaks * BEAT_FS / seen.fs).astype(int), signal.shape[1])
-    beat = median_beat(cut_beats(signal, peaks))
+    beat = median_beat(
+        cut_beats(*at_beat_rate(inspection.spectrum, inspection.peaks, TYPICAL_BAND))
+    )
     (waves,) = delineate(beat, np.array([SAMPLES_BEFORE]))
     if waves is None:
         raise SignalQualityError(f"{record.name}: its J point was not found.")

@@ -38,6 +38,13 @@ def register(step: Callable[..., Any], kind: type, form: Callable[..., Any]) -> 
     vars(step)["forms"][kind] = form
 
 
+def cached_for_numbers(function: Step) -> Step:
+    """For a function of a size, which in a graph is a tensor and no key."""
+    step = traceable(function)
+    register(step, int, lru_cache(maxsize=16)(function))
+    return step
+
+
 @traceable
 def possibly(mask: Any) -> bool:
     """Whether anything may be marked, to skip what would change nothing. A graph never skips."""
@@ -115,7 +122,7 @@ def bounded(values: Any, low: Any, high: Any) -> np.ndarray:
 
 
 def moving(combine: Callable[..., np.ndarray], values: np.ndarray, length: int) -> np.ndarray:
-    """np.add or np.maximum over every `length` neighbours of the last axis, by doubling."""
+    """Such as np.add over every `length` neighbours of the last axis, by doubling."""
     if length == 1:
         return values
     half = length // 2
@@ -135,13 +142,10 @@ def short_blocks(values: np.ndarray, width: int) -> np.ndarray:
     return contiguous(whole.transpose(1, 0, 2))
 
 
-@traceable
+@cached_for_numbers
 def _windows(count: Any, reach: int) -> np.ndarray:
     width = np.minimum(count, 2 * reach + 1)
     return bounded(arange(count) - reach, 0, count - width) + arange(width)[:, None]
-
-
-register(_windows, int, lru_cache(maxsize=16)(vars(_windows)["__wrapped__"]))
 
 
 def nearby(values: np.ndarray, reach: int) -> np.ndarray:

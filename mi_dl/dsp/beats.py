@@ -1,21 +1,40 @@
 """Beats: fixed windows around the R peak."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from mi_dl.dsp.arrays import possibly
+from mi_dl.dsp.filters import Band, Spectrum, rate_ratio
 
 BEAT_FS = 1000.0
 SAMPLES_BEFORE = 250
 SAMPLES_AFTER = 400
 BEAT_LENGTH = SAMPLES_BEFORE + 1 + SAMPLES_AFTER
+# The checks and the shipped models both read their median beat in this band, from one copy.
+TYPICAL_BAND = (0.5, 40.0)
 _MOST_EXCHANGED_BEATS = 32
 
 
 def whole_beats(peaks: np.ndarray, length: int) -> np.ndarray:
     """Keep the peaks whose window lies inside a signal of `length` samples at BEAT_FS."""
     return peaks[(peaks >= SAMPLES_BEFORE) & (peaks + SAMPLES_AFTER < length)]
+
+
+def has_room(peaks: np.ndarray, length: Any, fs: float) -> np.ndarray:
+    """Whether each peak's whole beat lies inside a signal of `length` at `fs`."""
+    before, after = SAMPLES_BEFORE * fs / BEAT_FS, SAMPLES_AFTER * fs / BEAT_FS
+    return (peaks >= before) & (peaks < length - (1 + after))
+
+
+def at_beat_rate(
+    spectrum: Spectrum, peaks: np.ndarray, band: Band
+) -> tuple[np.ndarray, np.ndarray]:
+    """The signal in `band` at BEAT_FS, and there those of its fractional `peaks` that are whole."""
+    (signal,) = spectrum.filtered(BEAT_FS, [band])
+    peaks = np.rint(peaks * float(rate_ratio(spectrum.fs, BEAT_FS))).astype(int)
+    return signal, whole_beats(peaks, signal.shape[1])
 
 
 def cut_beats(signal: np.ndarray, peaks: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.dsp.arrays import traceable
+from mi_dl.dsp.arrays import arange, cached_for_numbers, traceable
 from mi_dl.errors import UsageError
 
 HIGHPASS_ORDER = 2
@@ -27,15 +27,23 @@ _PIECE_IN_MARGINS = 16
 _SMOOTH_SHARE, _THINNING, _NEIGHBOURS = 0.055, 5, 8
 # Less than a hundredth passes from this multiple of the low-pass corner on.
 _STOP_BAND = 1.35
+_SMOOTH_BITS = 30
 
 Band = tuple[float | None, float | None]
 
 
-@lru_cache(maxsize=64)
-def smooth_number(at_least: int) -> int:
-    """The smallest product of 2, 3 and 5 that is not below `at_least`; the FFT is fast on it."""
-    odd_parts = (3**i * 5**j for i in range(20) for j in range(14))
-    return min(odd << (-(-at_least // odd) - 1).bit_length() for odd in odd_parts)
+@cache
+def _smooth_numbers() -> np.ndarray:
+    twos, threes, fives = (float(prime) ** np.arange(_SMOOTH_BITS) for prime in (2, 3, 5))
+    products = np.outer(np.outer(twos, threes), fives)
+    return products[products <= 1 << _SMOOTH_BITS].astype(int)
+
+
+@cached_for_numbers
+def loop_length(time: Any, padding: float, period: int) -> Any:
+    """With `padding`, in so many periods as are a product of 2, 3 and 5: the FFT is fast on it."""
+    periods, smooth = (time + (math.ceil(padding) + period - 1)) // period, _smooth_numbers()
+    return np.where(periods <= smooth, smooth, 1 << _SMOOTH_BITS).min() * period
 
 
 @lru_cache(maxsize=64)
@@ -48,27 +56,25 @@ def resampled_rate(fs: float, fs_out: float) -> float:
     return fs * float(rate_ratio(fs, fs_out))
 
 
-@lru_cache(maxsize=8)
-def _bridge(time: int, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+@cached_for_numbers
+def _bridge(time: Any, length: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The samples of the mirrored end and of the mirrored start, and the share of the latter."""
-    steps = np.arange(length - time)
+    steps = arange(length - time)
     folded = steps % (2 * time)
     inward = np.minimum(folded, 2 * time - 1 - folded)
-    fade = 0.5 - 0.5 * np.cos(np.pi * (steps + 0.5) / len(steps))
-    return time - 1 - inward, inward[::-1].copy(), fade.astype(np.float32)
+    fade = 0.5 - 0.5 * np.cos((steps + 0.5) * (np.pi / (length - time)))
+    return time - 1 - inward, inward[length - time - 1 - steps], fade.astype(np.float32)
 
 
-def _transform(rows: np.ndarray, length: int) -> np.ndarray:
-    """Of `rows` less their first sample, so that a constant is exactly zero.
+def closed_loop(rows: np.ndarray, length: Any) -> np.ndarray:
+    """`rows` less their first sample, so that a constant is exactly zero.
 
     Up to `length`, their mirrored end fades into their mirrored start, so no step remains.
     """
     rows = rows - rows[:, :1]
     ending, starting, fade = _bridge(rows.shape[1], length)
     end = rows.take(ending, axis=1)
-    loop = np.concatenate([rows, end + fade * (rows.take(starting, axis=1) - end)], axis=1)
-    # With any other scaling NumPy transforms in double precision.
-    return np.fft.rfft(loop, norm="forward")
+    return np.concatenate([rows, end + fade * (rows.take(starting, axis=1) - end)], axis=1)
 
 
 def band_gain(hz: np.ndarray, highpass_hz: float | None, lowpass_hz: float | None) -> np.ndarray:
@@ -118,9 +124,11 @@ def _interpolated(loop: np.ndarray, start: int, stop: int) -> np.ndarray:
     """Samples `start` to `stop` of a `loop` at _THINNING times its rate."""
     first, skipped = divmod(start, _THINNING)
     count = -(-(stop - start + skipped) // (_THINNING * _NEIGHBOURS))
-    places = np.arange(first - 3, first - 3 + (count + 1) * _NEIGHBOURS)
-    parts = loop.take(places, axis=1, mode="wrap").reshape(len(loop), -1, _NEIGHBOURS)
-    frames = np.concatenate([parts[:, :-1], parts[:, 1:]], axis=2).reshape(-1, 2 * _NEIGHBOURS)
+    ends = loop.take(np.arange(-3, 2 * _NEIGHBOURS), axis=1, mode="wrap")
+    line = np.concatenate([ends[:, :3], loop, ends[:, 3:]], axis=1)
+    row, size = line.strides
+    shape, strides = (len(loop), count, 2 * _NEIGHBOURS), (row, size * _NEIGHBOURS, size)
+    frames = np.ndarray(shape, line.dtype, line, first * size, strides).reshape(-1, shape[2])
     return (frames @ _interpolation()).reshape(len(loop), -1)[:, skipped : skipped + stop - start]
 
 
@@ -131,20 +139,23 @@ class Spectrum:
         self.signal = signal
         self.fs = fs
         self._transforms: dict[int, np.ndarray] = {}
-
-    def part(self, rows: list[int] | slice, start: int = 0, stop: int | None = None) -> "Spectrum":
-        part = Spectrum(self.signal[rows, start:stop], self.fs)
-        if part.signal.shape[1] == self.signal.shape[1]:
-            part._transforms = {length: bins[rows] for length, bins in self._transforms.items()}
-        return part
+        self._last: dict[tuple[Any, ...], list[np.ndarray]] = {}
 
     def filtered(
         self, fs_out: float, bands: Sequence[Band], settling: float | None = None
     ) -> list[np.ndarray]:
         """A copy at `fs_out` for each (high-pass, low-pass).
 
-        Calls share the transform if they give the filters as many seconds for `settling`.
+        Calls share the transform if they give the filters as many seconds for `settling`. The same
+        call twice in a row gives the same arrays.
         """
+        if (key := (fs_out, *bands, settling)) not in self._last:
+            self._last = {key: self._filtered(fs_out, bands, settling)}
+        return self._last[key]
+
+    def _filtered(
+        self, fs_out: float, bands: Sequence[Band], settling: float | None
+    ) -> list[np.ndarray]:
         signal, ratio = self.signal, rate_ratio(self.fs, fs_out)
         up, down, time = ratio.numerator, ratio.denominator, signal.shape[1]
         if up == down and not any(map(any, bands)):
@@ -172,10 +183,12 @@ class Spectrum:
     ) -> np.ndarray:
         """The filtered samples from `start` to `stop`."""
         up, down = ratio.numerator, ratio.denominator
-        periods = smooth_number(math.ceil((self.signal.shape[1] + padding) / down))
-        length_in, length_out = periods * down, periods * up
+        length_in = int(loop_length(self.signal.shape[1], padding, down))
+        length_out = length_in // down * up
         if length_in not in self._transforms:
-            self._transforms[length_in] = _transform(self.signal, length_in)
+            # With any other scaling NumPy transforms in double precision.
+            loop = closed_loop(self.signal, length_in)
+            self._transforms[length_in] = np.fft.rfft(loop, norm="forward")
         top_hz = min(self.fs / 2, _STOP_BAND * (band[1] or math.inf))
         thin = top_hz * down <= _SMOOTH_SHARE * self.fs * up and length_out % _THINNING == 0
         length_out //= _THINNING if thin else 1

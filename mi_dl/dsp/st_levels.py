@@ -5,6 +5,7 @@ baseline is taken out beat by beat instead.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,6 +19,8 @@ _MOST_BEATS = 32
 _QRS_REACH = 0.1
 _LEAST_CORRELATION = 0.8
 _LOWPASS_HZ = 150.0
+# A beat of up to so many samples is resampled quicker by a matrix than by two Fourier transforms.
+_MOST_MATRIX_ROWS = 400
 # Half the length of the kernel that shifts a beat by a fraction of a sample.
 _LOBES = 4
 _TAPS = np.arange(1 - _LOBES, _LOBES + 1)
@@ -73,6 +76,18 @@ def usual_beats(complexes: np.ndarray, waits: np.ndarray) -> np.ndarray:
     return alike[(alike @ waits).argmax()]
 
 
+def _resampled(beat: np.ndarray, fs: float, before: int) -> np.ndarray:
+    """(leads, time) with R at sample `before` -> (leads, 651)."""
+    (fine,) = Spectrum(beat, fs).filtered(BEAT_FS, [(None, _LOWPASS_HZ)])
+    start = round(before * BEAT_FS / fs) - SAMPLES_BEFORE
+    return fine[:, start : start + BEAT_LENGTH]
+
+
+@lru_cache(maxsize=4)
+def _resampling_matrix(length: int, fs: float, before: int) -> np.ndarray:
+    return _resampled(np.eye(length, dtype=np.float32), fs, before).copy()
+
+
 def st_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray | None:
     """The (leads, 651) median of the usual beats at BEAT_FS, or None if no beat is whole.
 
@@ -94,9 +109,11 @@ def st_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray | No
     qrs = slice(before - reach, before + reach + 1)
     usual = usual_beats(beats[..., qrs][..., :: max(1, int(fs // 100))], waits[chosen])
     beats = without_baseline(beats[usual], peaks[chosen[usual]], offsets, reach)
-    (beat,) = Spectrum(median(beats, axis=0), fs).filtered(BEAT_FS, [(None, _LOWPASS_HZ)])
-    start = round(before * BEAT_FS / fs) - SAMPLES_BEFORE
-    return beat[:, start : start + BEAT_LENGTH]
+    beat = median(beats, axis=0)
+    if len(offsets) > _MOST_MATRIX_ROWS:
+        return _resampled(beat, fs, before)
+    # Less the first sample, so that a constant stays exactly one.
+    return (beat - beat[:, :1]) @ _resampling_matrix(len(offsets), fs, before) + beat[:, :1]
 
 
 def st_bounds(beat: np.ndarray) -> tuple[int, int] | None:

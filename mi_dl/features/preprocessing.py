@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from mi_dl.argument_checks import check_range
-from mi_dl.dsp.beats import BEAT_FS, cut_beats, median_beat, whole_beats
-from mi_dl.dsp.filters import resampled_rate
+from mi_dl.dsp.beats import BEAT_FS, at_beat_rate, cut_beats, median_beat
+from mi_dl.dsp.filters import Spectrum
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import SignalQualityError, UsageError, did_you_mean
 from mi_dl.features.base import FeatureRows, FeatureSet
@@ -73,6 +73,13 @@ class Preprocessing:
     @property
     def strip_length(self) -> int:
         return round(self.strip_seconds * self.strip_fs)
+
+    def filter(self, spectrum: Spectrum, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The model's signal at BEAT_FS, and its whole beats. record.onnx runs this too."""
+        signal, peaks = at_beat_rate(spectrum, peaks, (self.highpass_hz, self.lowpass_hz))
+        if self.normalize == "peak":
+            signal = signal / np.maximum(np.abs(signal).max(axis=1), 1e-6)[:, None]
+        return signal, peaks
 
     def limited_to(self, fs: float) -> "Preprocessing":
         """The settings for a model that is trained on records sampled as slowly as `fs`."""
@@ -151,15 +158,10 @@ def prepare(record: Record, settings: Preprocessing) -> Prepared:
         record, settings.leads, settings.any_leads, settings.beats == "median"
     )
     record = inspection.record
-    (signal,) = inspection.spectrum.filtered(BEAT_FS, [(settings.highpass_hz, settings.lowpass_hz)])
-    if settings.normalize == "peak":
-        signal = signal / np.maximum(np.abs(signal).max(axis=1, keepdims=True), 1e-6)
+    signal, peaks = settings.filter(inspection.spectrum, inspection.peaks)
     if record.leads != settings.leads:
         used, signal = signal, np.zeros((len(settings.leads), signal.shape[1]), np.float32)
         signal[[settings.leads.index(lead) for lead in record.leads]] = used
-
-    peaks = np.rint(inspection.peaks * (resampled_rate(record.fs, BEAT_FS) / record.fs))
-    peaks = whole_beats(peaks.astype(np.int64), signal.shape[1])
     if len(peaks) == 0:
         raise SignalQualityError.about(
             record.name,

@@ -9,8 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from mi_dl.dsp.st_levels import j_point_levels, st_beat
-from mi_dl.quality.layout import providable
-from mi_dl.records.leads import STANDARD_LEADS, select_leads
+from mi_dl.records.leads import STANDARD_LEADS, providable, select_leads
 from mi_dl.records.record import Record
 
 # The limb leads lie in the order aVL, I, -aVR, II, aVF, III. As -aVR is the mean of I and II, it

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.dsp.arrays import at_least, remembered, repeat, when
+from mi_dl.dsp.arrays import at_least, possibly, remembered, repeat
 from mi_dl.dsp.r_peaks import mark_beats
 from mi_dl.quality.copies import Copies
 from mi_dl.quality.heartbeat import MIN_BEATS, buried_beats
 from mi_dl.quality.layout import Leads
-from mi_dl.quality.likeness import Likeness, Pooled, measure_likeness, pool
+from mi_dl.quality.likeness import Likeness, Pooled, measure_likeness
 
 
 def detect(
@@ -52,7 +52,7 @@ class Beats:
         self.peaks, self.count, self.unheard, self.beatless, *fields = repeat(voters, 2, ask)
         self.likeness = likeness = Likeness(*fields)
         self.good = good = moving & ~self.beatless
-        self.of_all = pool(likeness, leads.available, copies)
-        of_good = when(leads.available & ~good, lambda: pool(likeness, good, copies), self.of_all)
-        self.of_good = Pooled(*of_good)
+        self.of_all = self.of_good = Pooled(likeness, leads.available, copies)
+        if possibly(leads.available & ~good):
+            self.of_good = Pooled(likeness, good, copies)
         self.buried = buried_beats(likeness, good & voters, self.of_all)

@@ -1,10 +1,9 @@
-"""A small network that tells from the median beat how the leads were wired, and its usual size.
+"""A small network that tells from the typical beat how the leads were wired, and its usual size.
 
 It sees the beat's shape and never its size, so the two answers are independent.
 `python benchmarks/train_beat_network.py DATA` rebuilds its weights.
 """
 
-from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
 from pathlib import Path
@@ -12,39 +11,22 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.dsp.arrays import padded
-from mi_dl.dsp.beats import median
+from mi_dl.dsp.beats import BEAT_FS, TYPICAL_BAND, median
 from mi_dl.dsp.filters import Spectrum
 from mi_dl.dsp.vcg import KORS_LEADS
+from mi_dl.quality.findings import Notice
 
 WEIGHTS = Path(__file__).with_suffix(".npy")
 LEADS = KORS_LEADS
-RIGHT, NEGATED = "right", "negated"
-ARMS, LEFT_ARM_AND_LEG, RIGHT_ARM_AND_LEG = "arms", "left arm and leg", "right arm and leg"
-CHEST_REVERSED = "V1 to V6"
-CHEST_PAIRS = {f"{a} and {b}": (a, b) for a, b in combinations(LEADS[2:], 2)}
-WIRINGS = (RIGHT, NEGATED, ARMS, LEFT_ARM_AND_LEG, RIGHT_ARM_AND_LEG, CHEST_REVERSED, *CHEST_PAIRS)
-
-# Beats are cut at FS, and the network takes every second sample: from 300 ms before R to 410 after.
-FS = 200.0
-OFFSETS = np.arange(-60, 84, 2)
+CHEST_PAIRS = tuple(combinations(LEADS[2:], 2))
+_SWAPS = Notice.ARMS, Notice.LEFT_ARM_AND_LEG, Notice.RIGHT_ARM_AND_LEG, Notice.CHEST_REVERSED
+# None is the right wiring.
+WIRINGS = (None, Notice.POLARITY, *_SWAPS, *CHEST_PAIRS)
+# In ms from the R peak, which is rounded to a step.
+STEP_MS = 5
+OFFSETS = np.arange(-300, 420, 10)
 CONVOLUTIONS, KERNEL = 3, 5
-_BAND_HZ = (0.5, 35.0)
 _SECONDS = 12
-
-
-@dataclass(frozen=True)
-class Opinion:
-    """What the network makes of a beat.
-
-    Attributes:
-        wiring: one of WIRINGS; RIGHT unless another is likelier by more than its threshold.
-        log_gain: the logarithm of the beat's size over the size that is usual for its shape.
-        spread: the standard deviation of `log_gain` among true ECGs of this shape.
-    """
-
-    wiring: str
-    log_gain: float
-    spread: float
 
 
 def typical_beat(
@@ -52,13 +34,13 @@ def typical_beat(
 ) -> np.ndarray:
     """(leads, offsets): the median of the beats in the first seconds that have any."""
     fs = spectrum.fs
-    first = max(0, int(peaks[0] - fs))
-    (part,) = spectrum.part(slice(None), first, first + round(_SECONDS * fs)).filtered(
-        FS, [_BAND_HZ]
-    )
-    centres = np.rint((peaks - first) * FS / fs).astype(int)
-    spans = centres[centres < part.shape[1], None] + offsets
-    return median(part.take(spans, axis=1, mode="clip"), axis=1)
+    if spectrum.signal.shape[1] > (length := round(_SECONDS * fs)):
+        first = max(0, int(peaks[0] - fs))
+        spectrum, peaks = Spectrum(spectrum.signal[:, first : first + length], fs), peaks - first
+    (signal,) = spectrum.filtered(BEAT_FS, [TYPICAL_BAND])
+    centres = STEP_MS * np.rint(peaks * BEAT_FS / STEP_MS / fs).astype(int)
+    spans = offsets[:, None] + centres[centres < signal.shape[1]]
+    return median(signal.take(spans, axis=1, mode="clip"))
 
 
 def shapes_and_sizes(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,25 +58,17 @@ def shapes_and_sizes(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shapes.astype(np.float32, copy=False), np.log(sizes)
 
 
-def possible_wirings(present: np.ndarray) -> np.ndarray:
-    """Which WIRINGS can be told from the right one, for (..., LEADS) booleans."""
-    has = {lead: present[..., row] for row, lead in enumerate(LEADS)}
-    limbs, chest = has["I"] & has["II"], present[..., 2:]
-    always = np.ones_like(limbs)
-    possible = {
-        RIGHT: always,
-        NEGATED: always,
-        ARMS: limbs | (has["I"] & chest.any(axis=-1)),
-        LEFT_ARM_AND_LEG: limbs,
-        RIGHT_ARM_AND_LEG: limbs | (has["II"] & chest.any(axis=-1)),
-        CHEST_REVERSED: chest.all(axis=-1),
-        **{name: has[a] & has[b] for name, (a, b) in CHEST_PAIRS.items()},
-    }
-    return np.stack([possible[wiring] for wiring in WIRINGS], axis=-1)
+@cache
+def possible_wirings(leads: tuple[str, ...]) -> np.ndarray:
+    """Which WIRINGS can be told from the right one by these of LEADS."""
+    one, two, *chest = (lead in leads for lead in LEADS)
+    swaps = one and (two or any(chest)), one and two, two and (one or any(chest)), all(chest)
+    return np.array([True, True, *swaps, *map(all, combinations(chest, 2))])
 
 
 @cache
-def _weights() -> dict[str, np.ndarray]:
+def stored_weights() -> dict[str, np.ndarray]:
+    """With `thresholds`: by how much each of WIRINGS must be likelier than the right one."""
     stored = np.load(WEIGHTS, allow_pickle=False)
     return {name: stored[name].astype(np.float32) for name in stored.dtype.names}
 
@@ -102,11 +76,6 @@ def _weights() -> dict[str, np.ndarray]:
 @cache
 def _windows(length: int) -> np.ndarray:
     return np.arange(0, length, 2)[:, None] + np.arange(KERNEL)
-
-
-@cache
-def _possible(leads: tuple[str, ...]) -> np.ndarray:
-    return possible_wirings(np.isin(LEADS, leads))
 
 
 def run_network(weights: dict[str, np.ndarray], shape: np.ndarray) -> np.ndarray:
@@ -118,15 +87,3 @@ def run_network(weights: dict[str, np.ndarray], shape: np.ndarray) -> np.ndarray
         values = np.maximum(values + weights[f"bias{layer}"], 0)
     hidden = np.maximum(values.ravel() @ weights["hidden_weight"] + weights["hidden_bias"], 0)
     return hidden @ weights["output_weight"] + weights["output_bias"]
-
-
-def judge_beat(own: np.ndarray, leads: tuple[str, ...]) -> Opinion:
-    """`own` is the `typical_beat` of these of LEADS."""
-    weights, beat = _weights(), np.zeros((1, len(LEADS), len(OFFSETS)), np.float32)
-    beat[0, [*map(LEADS.index, leads)]] = own
-    shapes, sizes = shapes_and_sizes(beat)
-    outputs = run_network(weights, shapes[0])
-    odds = np.where(_possible(leads), outputs[:-2] - outputs[0], -np.inf)
-    best = int(odds.argmax())
-    wiring = WIRINGS[best] if odds[best] > weights["thresholds"][best] else RIGHT
-    return Opinion(wiring, float(sizes[0] - outputs[-2]), float(np.exp(outputs[-1])))

@@ -11,7 +11,7 @@ from mi_dl.quality.copies import Copies
 from mi_dl.quality.findings import Finding, Refusal, Rejection, Unfit
 from mi_dl.quality.heartbeat import LONG_RUN, shows_heartbeat
 from mi_dl.quality.layout import Leads
-from mi_dl.quality.likeness import pool
+from mi_dl.quality.likeness import Pooled
 from mi_dl.quality.measures import Measures, Strip
 from mi_dl.quality.rules import must_cut, strip_checks
 
@@ -38,10 +38,8 @@ def examine_strip(strip: Strip, leads: Leads) -> Examination:
             # Some leads may keep the others from showing it.
             alone = np.eye(len(leads.measured), dtype=bool) & leads.measured
             beating = np.array([row.any() and _beats_alone(measures.copies, row) for row in alone])
-            judge(
-                [Check(Unfit.BEATLESS, leads.measured & ~beating & beating.any())],
-                leads.layout.rows,
-            )
+            silent = leads.measured & ~beating & beating.any()
+            judge([Check(Unfit.BEATLESS, silent)], leads.layout.rows)
         raise
     spectrum = measures.copies.spectrum
     if spectrum.signal is not measures.signal:
@@ -52,5 +50,5 @@ def examine_strip(strip: Strip, leads: Leads) -> Examination:
 
 def _beats_alone(copies: Copies, lead: np.ndarray) -> bool:
     _, count, likeness = detect(copies, lead)
-    pooled = pool(likeness, lead, copies)
+    pooled = Pooled(likeness, lead, copies)
     return bool(count >= LONG_RUN and shows_heartbeat(pooled) and pooled.repeating)

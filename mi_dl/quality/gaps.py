@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.dsp.arrays import blocks, padded, traceable, when
+from mi_dl.dsp.arrays import blocks, moving, padded, traceable, when
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
 
 # Recorders fill lost samples with zeros or with the last value. One lead must stand still for
@@ -22,14 +22,10 @@ def runs(mask: np.ndarray) -> np.ndarray:
     return (closed[1:] != closed[:-1]).nonzero()[0].reshape(-1, 2)
 
 
-@traceable
-def in_long_runs(mask: Any, shortest: int) -> np.ndarray:
+def in_long_runs(mask: np.ndarray, shortest: int) -> np.ndarray:
     """Of (rows, time), the runs of True that have at least `shortest` samples."""
-    long = np.zeros_like(mask)
-    for own, found in zip(long, map(runs, mask), strict=True):
-        for start, stop in found[found[:, 1] - found[:, 0] >= shortest]:
-            own[start:stop] = True
-    return long
+    ends = moving(np.bitwise_and, padded(mask, shortest - 1, shortest - 1), shortest)
+    return moving(np.bitwise_or, ends, shortest)
 
 
 @traceable
@@ -56,29 +52,29 @@ def mark_dropouts(signal: np.ndarray, fs: float, leads: np.ndarray) -> np.ndarra
     """`signal` with NaN where its `leads` stand still; a copy only if there may be such a place."""
     alone, together = (math.ceil(s * fs) for s in (_STILL_LEAD_SECONDS, _STILL_RECORD_SECONDS))
 
+    def stands(rows: np.ndarray, samples: int) -> np.ndarray:
+        # Every such run holds a whole block of half its length, which is far quicker to look for.
+        parts = blocks(rows, samples // 2)
+        return (parts.max(axis=2) == parts.min(axis=2)).any(axis=1) & leads
+
     def search() -> np.ndarray:
         still = signal[:, 1:] == signal[:, :-1]
         shared = in_long_runs(still.all(axis=0)[None], together)
         count = np.count_nonzero(shared & ~padded(shared, 1, 0)[:, :-1])
         # A simulation without noise stands still after every beat.
         shared &= (count < signal.shape[1] * (_NOISELESS_RUNS_A_SECOND / fs)) & (leads.sum() > 1)
-        steps = padded((in_long_runs(still, alone) | shared) & leads[:, None], 1, 1)
-        return np.where(steps[:, 1:] | steps[:, :-1], np.nan, signal)
+        long = when(lone, lambda: in_long_runs(still, alone) | shared, shared)
+        steps = padded(long & leads[:, None], 1, 1)
+        return when(long, lambda: np.where(steps[:, 1:] | steps[:, :-1], np.nan, signal), signal)
 
-    def stands(rows: np.ndarray, samples: int) -> np.ndarray:
-        parts = blocks(rows, samples // 2)
-        return (parts.max(axis=2) == parts.min(axis=2)).any(axis=1)
-
-    # Every such run holds a whole block of half its length, which is far quicker to look for.
-    signs = stands(signal, alone) | stands(signal.sum(axis=0)[None], together)
-    return when(signs & leads, search, signal)
+    lone = stands(signal, alone)
+    return when(lone | stands(signal.sum(axis=0)[None], together), search, signal)
 
 
 def outside_long_gaps(missing: np.ndarray, fs: float) -> np.ndarray:
     """The indices that remain when each gap in `missing`, (time,), is cut down to a second."""
     margin = round(fs / 2)
-    totals, width = padded(missing, margin + 1, margin).cumsum(), 2 * margin + 1
-    return np.flatnonzero(totals[width:] - totals[:-width] < width)
+    return np.flatnonzero(~moving(np.bitwise_and, padded(missing, margin, margin), 2 * margin + 1))
 
 
 def touches_gap(peaks: np.ndarray, missing: np.ndarray, fs: float) -> np.ndarray:
@@ -86,9 +82,3 @@ def touches_gap(peaks: np.ndarray, missing: np.ndarray, fs: float) -> np.ndarray
     before, after = (math.ceil(side * fs / BEAT_FS) for side in (SAMPLES_BEFORE, SAMPLES_AFTER))
     spans = peaks.astype(int)[:, None] + np.arange(1 - before, after + 1)
     return missing.take(spans, axis=-1, mode="clip").any(axis=-1)
-
-
-def has_room(peaks: np.ndarray, length: Any, fs: float) -> np.ndarray:
-    """Whether each peak's whole beat lies inside a signal of `length`."""
-    before, after = SAMPLES_BEFORE * fs / BEAT_FS, SAMPLES_AFTER * fs / BEAT_FS
-    return (peaks >= before) & (peaks < length - (1 + after))

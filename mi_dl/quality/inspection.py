@@ -14,7 +14,7 @@ from mi_dl.quality import gaps
 from mi_dl.quality.calibration_pulse import between_pulses
 from mi_dl.quality.examination import examine_strip
 from mi_dl.quality.findings import Finding, Notice, Refusal, Rejection, Unfit
-from mi_dl.quality.layout import Layout, Leads, providable, source_leads
+from mi_dl.quality.layout import Layout, Leads
 from mi_dl.quality.limb_law import column_order
 from mi_dl.quality.measures import Strip
 from mi_dl.quality.simultaneity import simultaneity
@@ -23,8 +23,10 @@ from mi_dl.records.leads import (
     FRANK_LEADS,
     STANDARD_LEADS,
     can_provide,
+    providable,
     require_leads,
     select_leads,
+    source_leads,
 )
 from mi_dl.records.paper_layout import is_staggered, lead_spans
 from mi_dl.records.record import Record
@@ -150,7 +152,7 @@ def _strip(record: Record, needed: tuple[str, ...], any_leads: bool) -> Strip:
     layout = _layout(live, record.fs, needed, any_leads, record.fs_stated)
     if not layout.rows == live == record.leads:
         signal = layout.arrange(select_leads(record, live or record.leads))
-    return Strip.of(signal, layout.mask(live), layout)
+    return Strip(signal, layout.mask(live), layout)
 
 
 def _inspect(
@@ -167,7 +169,7 @@ def _inspect(
         names = tuple({pair[0]: pair[1], pair[1]: pair[0]}.get(one, one) for one in record.leads)
         record, source = replace(record, leads=names), replace(source, leads=names)
         rebuilt = rebuilt and replace(rebuilt, source=replace(rebuilt.source, leads=names))
-        strip = strip.reordered(order)
+        strip = Strip(strip.signal[order], strip.live, layout)
 
     kept = [lead for lead in wanted if lead in record.leads] if any_leads else list(record.leads)
     left_out: list[Finding] = []

@@ -1,6 +1,6 @@
 """The rows that are measured, and what follows from those of them that are in use."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from itertools import compress
@@ -9,33 +9,16 @@ from typing import Any
 import numpy as np
 
 from mi_dl.dsp.arrays import look_up, when
-from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.records.lead_sets import LIMBS
 from mi_dl.records.leads import (
-    FRANK_LEADS,
     LIMB_WEIGHTS,
     STANDARD_LEADS,
     can_provide,
-    limb_pair,
+    providable,
     select_leads,
+    source_leads,
 )
 from mi_dl.records.record import Record
-
-
-@lru_cache(maxsize=256)
-def providable(leads: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[str, ...]:
-    """Those of the `wanted` leads that are among `leads` or follow from them."""
-    return tuple(lead for lead in wanted if can_provide(leads, [lead]))
-
-
-def source_leads(leads: Sequence[str], needed: Sequence[str]) -> list[str]:
-    """Which of `leads` the `needed` ones are taken or derived from."""
-    wanted = set(needed)
-    if wanted.intersection(FRANK_LEADS).difference(leads):
-        wanted = wanted.difference(FRANK_LEADS).union(KORS_LEADS)
-    if wanted.intersection(LIMB_WEIGHTS).difference(leads):
-        wanted.update(limb_pair(leads))
-    return [lead for lead in leads if lead in wanted]
 
 
 @dataclass(frozen=True)
@@ -56,10 +39,8 @@ class Layout:
 
     def arrange(self, record: Record) -> np.ndarray:
         """Its signal as these rows, with zeros for those that it lacks."""
-        own, none = (
-            dict(zip(record.leads, record.signal, strict=True)),
-            np.zeros_like(record.signal[0]),
-        )
+        own = dict(zip(record.leads, record.signal, strict=True))
+        none = np.zeros_like(record.signal[0])
         return np.stack([own.get(lead, none) for lead in self.rows])
 
     @cached_property
@@ -93,6 +74,7 @@ def needed_rows(layout: Layout, leads: tuple[str, ...]) -> np.ndarray:
     return layout.mask(source_leads(leads, layout.needed))
 
 
+@lru_cache(maxsize=256)
 def mixing(layout: Layout, leads: tuple[str, ...], wanted: tuple[str, ...] = ()) -> np.ndarray:
     """(wanted or rows, rows): gives them from `leads`, and zeros for those that do not follow."""
     wanted = wanted or layout.rows

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class Likeness(NamedTuple):
     changes: np.ndarray
 
 
-class Pooled(NamedTuple):
+class Pooled:
     """Of some leads together: how many `leads` and `beats` they are, and their usual `contrast`.
 
     Attributes:
@@ -65,15 +65,18 @@ class Pooled(NamedTuple):
         height, returns: the most of any lead.
     """
 
-    leads: Any
-    beats: Any
-    contrast: Any
-    likeness: Any
-    pitch: Any
-    unevenness: Any
-    repeating: Any
-    height: Any
-    returns: Any
+    def __init__(self, likeness: Likeness, rows: np.ndarray, copies: Copies) -> None:
+        self.leads, self.beats = leads, beats = np.count_nonzero(rows), likeness.sizes.shape[0]
+        weights = rows / np.maximum(leads, 1)
+        self.contrast = median_among(likeness.contrast, rows, upper=True)
+        self.likeness = ranked((likeness.correlations @ weights).max(axis=0), beats // 2)
+        change = likeness.changes @ weights / (np.square(likeness.sizes) @ weights + TINY)
+        angle = np.arcsin(np.minimum(np.sqrt(ranked(change, beats // 2)) / 2, 1))
+        self.pitch = angle * (copies.fs / copies.factor / np.pi)
+        low, middle, high = quartiles(likeness.sizes @ weights)
+        self.unevenness = (high - low) / (middle + TINY)
+        self.repeating = np.count_nonzero(likeness.repeating & rows) / np.maximum(leads, 1)
+        self.height, self.returns = (likeness.height * rows).max(), (likeness.returns & rows).any()
 
 
 def _around(values: np.ndarray, centres: np.ndarray, reach: int) -> np.ndarray:
@@ -162,25 +165,6 @@ def measure_likeness(copies: Copies, peaks: np.ndarray) -> Likeness:
         correlations=correlations,
         sizes=sizes,
         changes=_dot(steps, steps),
-    )
-
-
-def pool(likeness: Likeness, rows: np.ndarray, copies: Copies) -> Pooled:
-    leads, beats = np.count_nonzero(rows), likeness.sizes.shape[0]
-    weights = rows / np.maximum(leads, 1)
-    change = likeness.changes @ weights / (np.square(likeness.sizes) @ weights + TINY)
-    angle = np.arcsin(np.minimum(np.sqrt(ranked(change, beats // 2)) / 2, 1))
-    low, middle, high = quartiles(likeness.sizes @ weights)
-    return Pooled(
-        leads=leads,
-        beats=beats,
-        contrast=median_among(likeness.contrast, rows, upper=True),
-        likeness=ranked((likeness.correlations @ weights).max(axis=0), beats // 2),
-        pitch=angle * (copies.fs / copies.factor / np.pi),
-        unevenness=(high - low) / (middle + TINY),
-        repeating=np.count_nonzero(likeness.repeating & rows) / np.maximum(leads, 1),
-        height=(likeness.height * rows).max(),
-        returns=(likeness.returns & rows).any(),
     )
 
 

@@ -20,26 +20,16 @@ _LEAST_CLEAN_SECONDS = 2.5
 class Strip:
     """What does not depend on which leads are in use.
 
-    `signal` has the layout's rows, bridged where it is `missing` and zero where it is not `live`.
+    `signal` has the layout's rows, with NaN in its gaps and zeros where it is not `live`.
     """
 
-    def __init__(
-        self, signal: np.ndarray, missing: np.ndarray, live: np.ndarray, layout: Layout
-    ) -> None:
-        self.missing, self.live, self.layout = missing, live, layout
-        self.absent = when(missing, lambda: missing.mean(axis=1), 0.0 * live)
-        self.copies = Copies(signal, layout.fs)
-        self.artefacts = Artefacts(self.copies, missing, self.absent > 0)
-
-    @classmethod
-    def of(cls, signal: np.ndarray, live: np.ndarray, layout: Layout) -> "Strip":
-        """From a signal with NaN in its gaps."""
+    def __init__(self, signal: np.ndarray, live: np.ndarray, layout: Layout) -> None:
+        self.signal, self.live, self.layout = signal, live, layout
         marked = gaps.mark_dropouts(signal, layout.fs, live)
-        missing = np.isnan(marked)
-        return cls(when(missing, lambda: gaps.bridge(marked), marked), missing, live, layout)
-
-    def reordered(self, order: np.ndarray) -> "Strip":
-        return Strip(self.copies.signal[order], self.missing[order], self.live, self.layout)
+        self.missing = missing = np.isnan(marked)
+        self.absent = when(missing, lambda: missing.mean(axis=1), 0.0 * live)
+        self.copies = Copies(when(missing, lambda: gaps.bridge(marked), marked), layout.fs)
+        self.artefacts = Artefacts(self.copies, missing, self.absent > 0)
 
 
 class Measures:

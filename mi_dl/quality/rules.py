@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from mi_dl.dsp.arrays import median_among, possibly
+from mi_dl.dsp.beats import has_room
 from mi_dl.quality.amplitude import amplitude, clipping
 from mi_dl.quality.artefacts import JUMP_MV
 from mi_dl.quality.beat_finding import Beats
 from mi_dl.quality.checks import Check, Checks
 from mi_dl.quality.findings import Notice, Refusal, Unfit
-from mi_dl.quality.gaps import has_room
 from mi_dl.quality.heartbeat import FEW_BEATS, MIN_BEATS, heart_rate, rhythm, shows_heartbeat
 from mi_dl.quality.layout import Leads
 from mi_dl.quality.likeness import Likeness

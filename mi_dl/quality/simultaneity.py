@@ -11,7 +11,7 @@ from mi_dl.quality.copies import Copies
 from mi_dl.quality.findings import Finding, Notice, Refusal, Rejection
 from mi_dl.quality.heartbeat import shows_heartbeat
 from mi_dl.quality.layout import Layout
-from mi_dl.quality.likeness import pool
+from mi_dl.quality.likeness import Pooled
 from mi_dl.quality.measures import Strip
 from mi_dl.records.paper_layout import LAYOUTS
 
@@ -48,7 +48,7 @@ def _agreements(slope: np.ndarray, groups: np.ndarray) -> np.ndarray:
 def _clear_peaks(copies: Copies, group: np.ndarray) -> np.ndarray | None:
     """The beats in seconds, if they are beyond doubt."""
     peaks, count, likeness = detect(copies, group, least=2)
-    pooled = pool(likeness, group, copies)
+    pooled = Pooled(likeness, group, copies)
     clear = count >= max(2, _FEWEST_A_SECOND * len(copies.slow) / copies.fs)
     clear &= median_among(likeness.contrast, group) > _CLEAR_CONTRAST
     clear &= pooled.likeness > _CLEAR_LIKENESS

@@ -57,6 +57,22 @@ def limb_pair(leads: Iterable[str]) -> list[str]:
     return [lead for lead in LIMB_WEIGHTS if lead in present][:2]
 
 
+@lru_cache(maxsize=256)
+def providable(leads: tuple[str, ...], wanted: tuple[str, ...]) -> tuple[str, ...]:
+    """Those of the `wanted` leads that are among `leads` or follow from them."""
+    return tuple(lead for lead in wanted if can_provide(leads, [lead]))
+
+
+def source_leads(leads: Sequence[str], needed: Sequence[str]) -> list[str]:
+    """Which of `leads` the `needed` ones are taken or derived from."""
+    wanted = set(needed)
+    if wanted.intersection(FRANK_LEADS).difference(leads):
+        wanted = wanted.difference(FRANK_LEADS).union(KORS_LEADS)
+    if wanted.intersection(LIMB_WEIGHTS).difference(leads):
+        wanted.update(limb_pair(leads))
+    return [lead for lead in leads if lead in wanted]
+
+
 def select_leads(record: Record, names: Sequence[str]) -> Record:
     """Return the named leads in that order.
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class NoSignal(RecordError):
     """What was read is empty, which a later part of the recording need not be."""
 
 
+@lru_cache(maxsize=256)
 def canonical_unit(text: str) -> str | None:
     """Return mV, uV, V or nV for any spelling and letter case of them, else None."""
     word = unicodedata.normalize("NFKC", text).strip(" \t'\"()[]").lower()

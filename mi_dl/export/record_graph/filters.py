@@ -2,13 +2,20 @@
 
 import math
 from fractions import Fraction
-from functools import cache
 from itertools import count
+from typing import Any
 
 import numpy as np
 
-from mi_dl.dsp.filters import Band, band_gain, rate_ratio, settling_seconds, smooth_number
-from mi_dl.graphs.values import Value, arange, concatenate, minimum, where
+from mi_dl.dsp.filters import (
+    Band,
+    band_gain,
+    closed_loop,
+    loop_length,
+    rate_ratio,
+    settling_seconds,
+)
+from mi_dl.graphs.values import Value, arange, concatenate
 
 # An odd rate is resampled by a simple ratio that is this close, which keeps the matrices small,
 # and then interpolated between these neighbours.
@@ -34,30 +41,6 @@ def _simple_ratio(exact: Fraction) -> Fraction:
         return exact
     nearby = (1 / (1 / exact).limit_denominator(most) for most in count(20, 5))
     return next(ratio for ratio in nearby if abs(ratio / exact - 1) < _RATE_TOLERANCE)
-
-
-@cache
-def _smooth_numbers() -> list[int]:
-    numbers = [1]
-    while numbers[-1] < 2**30:
-        numbers.append(smooth_number(numbers[-1] + 1))
-    return numbers
-
-
-def _close_the_loop(signal: Value, fs: float, fs_out: float, settling: float) -> Value:
-    """`signal` and the bridge from its end to its start, as long as Python's transform has it."""
-    period, time = rate_ratio(fs, fs_out).denominator, signal.size()
-    periods = (time + math.ceil(settling * fs) + period - 1) // period
-    lengths = _smooth_numbers()
-    length = where(periods <= lengths, lengths, lengths[-1]).min() * period
-    steps = arange(length - time)
-    folded = steps % (2 * time)
-    inward = minimum(folded, 2 * time - 1 - folded)
-    fade = 0.5 - 0.5 * ((steps + 0.5) * (np.pi / (length - time))).op("Cos")
-    by_time = signal.transpose()
-    end = by_time.take(time - 1 - inward).transpose()
-    start = by_time.take(inward.take(length - time - 1 - steps)).transpose()
-    return concatenate([signal, end + fade * (start - end)], axis=1)
 
 
 def _frames(rows: Value, count: Value, side: int) -> Value:
@@ -166,22 +149,22 @@ def _shifted(response: np.ndarray, term: np.ndarray, block: int) -> np.ndarray:
 class Matrices:
     """Stands in for `Spectrum`."""
 
-    def __init__(self, signal: Value, fs: float) -> None:
+    def __init__(self, signal: Any, fs: float) -> None:
         self.signal, self.fs = signal, fs
 
     def filtered(
         self, fs_out: float, bands: list[Band], settling: float | None = None
     ) -> list[Value]:
-        fs, first = self.fs, self.signal[:, :1]
-        whole = _close_the_loop(
-            self.signal - first, fs, fs_out, settling or settling_seconds(bands)
+        fs, time, first = self.fs, self.signal.size(), self.signal[:, :1]
+        padding, period = (
+            (settling or settling_seconds(bands)) * fs,
+            rate_ratio(fs, fs_out).denominator,
         )
+        whole: Any = closed_loop(self.signal, loop_length(time, padding, period))
         results = []
         for highpass_hz, lowpass_hz in bands:
             loop = whole if highpass_hz else whole + first
             if highpass_hz and highpass_hz < _SLOW_HZ:
                 loop, highpass_hz = _remove_baseline(loop, fs, highpass_hz), None
-            results.append(
-                _filter_loop(loop, self.signal.size(), fs, fs_out, (highpass_hz, lowpass_hz))
-            )
+            results.append(_filter_loop(loop, time, fs, fs_out, (highpass_hz, lowpass_hz)))
         return results

@@ -47,9 +47,9 @@ def inspect_signal(signal: Any, layout: Layout) -> Inspection:
     signal = np.where(np.abs(signal) < _MAX_MILLIVOLTS, signal, np.nan)
     live = np.fmax.reduce(signal, axis=1) > np.fmin.reduce(signal, axis=1)
     signal = bridge_short_gaps(np.where(live[:, None], signal, 0.0), layout.fs)
-    strip = Strip.of(signal, live, layout)
+    strip = Strip(signal, live, layout)
     if layout.all_limbs:
-        strip = strip.reordered(column_order(strip))
+        strip = Strip(signal[column_order(strip)], live, layout)
 
     def attempt(_: Value, state: list[Any]) -> list[Any]:
         kept, cut = state

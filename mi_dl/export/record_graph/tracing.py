@@ -78,6 +78,7 @@ _NUMPY: dict[Any, Callable[..., Any]] = {
     np.sqrt: Value.sqrt,
     np.square: Value.square,
     np.rint: lambda x: x.op("Round"),
+    np.cos: lambda x: x.op("Cos"),
     np.arcsin: lambda x: x.op("Asin"),
     np.isnan: lambda x: x.op("IsNaN", dtype=BOOL),
     np.fmax.reduce: _known_extreme("Max", -arrays.FAR),
@@ -111,14 +112,6 @@ def _ranked(own: Traced, rank: Any, axis: int = 0) -> Value:
     return own.lowest(rank + 1, axis, ordered=False).max(axis)
 
 
-def _in_long_runs(mask: Traced, shortest: int) -> Value:
-    def counts(marked: Value) -> Value:
-        totals = marked.cumsum().pad(1, 0)
-        return totals[:, shortest:] - totals[:, :-shortest]
-
-    return counts(counts(mask).equals(shortest).pad(shortest - 1, shortest - 1)) > 0
-
-
 def _bridge(signal: Traced) -> Value:
     missing = signal.op("IsNaN", dtype=BOOL)
     time, samples = signal.size(), where(missing, 0.0, signal).reshape(-1)
@@ -147,7 +140,6 @@ _FORMS: dict[Callable[..., Any], Callable[..., Any]] = {
     arrays.group_maxima: _group_maxima,
     arrays.ranked: _ranked,
     filters.spectrum_of: Matrices,
-    gaps.in_long_runs: _in_long_runs,
     gaps.bridge: _bridge,
 }
 for step, form in _FORMS.items():

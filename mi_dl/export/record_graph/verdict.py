@@ -8,16 +8,14 @@ import onnx
 
 from mi_dl.about import NOTICE
 from mi_dl.dsp.arrays import at_least
-from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_BEFORE, median, whole_beats
-from mi_dl.dsp.filters import rate_ratio
-from mi_dl.export.record_graph.filters import Matrices
+from mi_dl.dsp.beats import BEAT_LENGTH, SAMPLES_BEFORE, median
+from mi_dl.dsp.filters import spectrum_of
 from mi_dl.export.record_graph.inspection import Inspection, inspect_signal
 from mi_dl.export.record_graph.tracing import Tracer
-from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.features.waveform import Waveform
 from mi_dl.graphs.control_flow import choose
 from mi_dl.graphs.files import make_model
-from mi_dl.graphs.values import INT, Recorder, Value, maximum, where
+from mi_dl.graphs.values import INT, Recorder, Value, where
 from mi_dl.inference.bundle import FINDINGS, GRAPH, Bundle, Description
 from mi_dl.quality.layout import Layout, mixing
 from mi_dl.records.lead_sets import CHEST_BITS, CHEST_SETS, LIMBS, WALL_LEADS, set_number
@@ -27,28 +25,20 @@ MIN_SECONDS = 5
 _ROW_OUTPUTS = ("mi_probability", "site_probabilities")
 
 
-def _filtered(inspection: Inspection, layout: Layout, settings: Preprocessing) -> Any:
-    """The model's leads at 1000 Hz."""
-    weights = layout.by_limbs(inspection.leads, partial(mixing, wanted=settings.leads))
-    spectrum = Matrices((weights * inspection.leads) @ inspection.signal, layout.fs)
-    (signal,) = spectrum.filtered(BEAT_FS, [(settings.highpass_hz, settings.lowpass_hz)])
-    if settings.normalize == "peak":
-        signal /= maximum(abs(signal).max(1), 1e-6)[:, None]
-    return signal
-
-
 def _rows(inspection: Inspection, layout: Layout, description: Description) -> Value:
     """What `Bundle.inputs` gives, or one beat of zeros if the signal is not usable."""
-    signal = _filtered(inspection, layout, description.preprocessing)
-    peaks = (inspection.peaks * float(rate_ratio(layout.fs, BEAT_FS))).rint()
-    peaks = at_least(whole_beats(peaks * inspection.usable, signal.size()), 1, SAMPLES_BEFORE)
+    settings = description.preprocessing
+    weights = layout.by_limbs(inspection.leads, partial(mixing, wanted=settings.leads))
+    spectrum = spectrum_of((weights * inspection.leads) @ inspection.signal, layout.fs)
+    signal, peaks = settings.filter(spectrum, inspection.peaks * inspection.usable)
+    peaks = at_least(peaks, 1, SAMPLES_BEFORE)
 
     # A median is slow, and a network on the thinned waveform reads only every step-th sample.
     features = dict(description.features)
     thinned = Waveform(**features) if features.pop("name") == Waveform.name else Waveform()
     samples = np.arange(BEAT_LENGTH)[thinned.samples]
-    beats = signal.transpose().take(peaks[:, None] + (samples - SAMPLES_BEFORE)).transpose(0, 2, 1)
-    if description.preprocessing.beats == "median":
+    beats = signal.T.take(peaks[:, None] + (samples - SAMPLES_BEFORE)).transpose(0, 2, 1)
+    if settings.beats == "median":
         beats = median(beats.transpose(1, 2, 0))[None]
     if thinned.step > 1:
         beats = beats.take(np.abs(np.arange(BEAT_LENGTH)[:, None] - samples).argmin(axis=1), axis=2)

@@ -46,10 +46,8 @@ class Rebuilt:
     def examine(self, strip: Strip, leads: Leads) -> Examination:
         """As `examine_strip`. The size and the clipping are those of the source's own samples."""
         layout, copies = leads.layout, strip.copies
-        recorded, peaks = (
-            layout.arrange(self.source),
-            np.resize(self.peaks, max(len(self.peaks), 2)),
-        )
+        recorded = layout.arrange(self.source)
+        peaks = np.resize(self.peaks, max(len(self.peaks), 2))
         clipped, products = measure_clipping(recorded), complex_products(copies, peaks, peaks > 0)
         unfit = layout.mask([lead for fault in self.unfit for lead in fault.leads])
         sound = leads.measured & ~copies.flat & ~unfit

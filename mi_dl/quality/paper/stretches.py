@@ -16,7 +16,7 @@ from mi_dl.dsp.st_levels import aligned_beats, without_baseline
 from mi_dl.quality import gaps
 from mi_dl.quality.copies import Copies, flat_rows
 from mi_dl.quality.findings import Finding, Unfit
-from mi_dl.quality.likeness import Likeness, Pooled, measure_likeness, pool
+from mi_dl.quality.likeness import Likeness, Pooled, measure_likeness
 from mi_dl.quality.paper.rebuilt import Rebuilt
 from mi_dl.quality.rules import QUIET_SHARE
 from mi_dl.records.record import Record
@@ -55,7 +55,7 @@ class Stretch:
     def measures(self) -> tuple[Likeness, Pooled]:
         copies = Copies(self.signal, self.fs)
         likeness = measure_likeness(copies, np.resize(self.peaks, max(len(self.peaks), 2)))
-        return likeness, pool(likeness, np.ones(len(self.rows), bool), copies)
+        return likeness, Pooled(likeness, np.ones(len(self.rows), bool), copies)
 
     def noise_rows(self) -> np.ndarray:
         """Those that have no beats, other than by being small."""

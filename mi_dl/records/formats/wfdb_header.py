@@ -5,6 +5,8 @@ import re
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +17,7 @@ from mi_dl.records.limits import MAX_CHANNELS
 _FORMAT = re.compile(r"(\d{1,3})(?:x(\d{1,4}))?(?::(\d{1,9}))?(?:\+(\d{1,12}))?")
 _GAIN = re.compile(r"([^(/]+)(?:\(([^)]+)\))?(?:/(.*))?")
 _INTEGER = re.compile(r"[-+]?\d{1,18}")
+_SIGNAL_LINE = "a file name, a format and a gain are expected"
 
 
 class Channel(NamedTuple):
@@ -130,29 +133,32 @@ def _record_line(line: str, following: str) -> tuple[str, bool, int, float | Non
     return folders[-1] if joined else name, joined, count, fs, length or None
 
 
+@lru_cache(maxsize=256)
+def _storage(word: str) -> tuple[int, int, int, int]:
+    """The format, the samples of a frame, the skew and the offset. Most lines share them."""
+    if not (match := _FORMAT.fullmatch(word)):
+        raise ValueError(_SIGNAL_LINE)
+    return int(match[1]), int(match[2] or 1) or 1, int(match[3] or 0), int(match[4] or 0)
+
+
+@lru_cache(maxsize=256)
+def _scale(word: str) -> tuple[float, float | None, str]:
+    """The gain, the baseline and the unit, which is mV by the WFDB specification's default."""
+    if not (match := _GAIN.fullmatch(word)):
+        raise ValueError(_SIGNAL_LINE)
+    baseline = finite_number(match[2]) if match[2] else None
+    return finite_number(match[1]), baseline, sys.intern(match[3] or "mV")
+
+
 def _signal_line(line: str) -> Channel:
     file, *words = line.split()
-    storage = _FORMAT.fullmatch(words[0]) if words else None
-    scale = _GAIN.fullmatch(words[1] if len(words) > 1 else "0")
-    if not storage or not scale or "\0" in file:
-        raise ValueError("a file name, a format and a gain are expected")
-    numbers = []
-    for word in words[2:7]:
-        if not _INTEGER.fullmatch(word):
-            break
-        numbers.append(int(word))
-    label = " ".join(words[2 + len(numbers) :])
+    if not words or "\0" in file:
+        raise ValueError(_SIGNAL_LINE)
+    storage = _storage(words[0])
+    gain, baseline, unit = _scale(words[1] if len(words) > 1 else "0")
+    numbers = [*map(int, takewhile(_INTEGER.fullmatch, words[2:7]))]
+    # A cohort keeps the headers of all its records, so they share their words.
+    file, label = sys.intern(file), sys.intern(" ".join(words[2 + len(numbers) :]))
     _, zero, initial, checksum, _ = numbers + [0] * (5 - len(numbers))
-    return Channel(
-        sys.intern(file),  # a cohort keeps the headers of all its records
-        gain=finite_number(scale[1]),
-        baseline=finite_number(scale[2]) if scale[2] else zero,
-        unit=sys.intern(scale[3] or "mV"),  # the default of the WFDB specification
-        label=sys.intern(label),
-        format=int(storage[1]),
-        per_frame=int(storage[2] or 1) or 1,
-        skew=int(storage[3] or 0),
-        offset=int(storage[4] or 0),
-        initial=initial,
-        checksum=checksum,
-    )
+    baseline = zero if baseline is None else baseline
+    return Channel(file, gain, baseline, unit, label, *storage, initial, checksum)
