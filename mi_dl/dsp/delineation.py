@@ -9,7 +9,7 @@ Signals are (leads, time) at BEAT_FS, so a sample is a millisecond. Lead gains d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,8 +36,7 @@ _T_END_SHARE, _P_SHARE = 0.4, 0.55
 _LONGEST_PR, _LEAST_P = 300, 0.02
 
 
-@dataclass(frozen=True)
-class Waves:
+class Waves(NamedTuple):
     """Sample indices of one beat's landmarks. P and the T end may be MISSING.
 
     `t_peak` is where the T wave is largest over all leads, and `lead_t_peaks` is (leads,).

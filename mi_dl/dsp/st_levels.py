@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE, median
+from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE, median_beat
 from mi_dl.dsp.delineation import qrs_bounds
 from mi_dl.dsp.filters import Spectrum
 
@@ -19,8 +19,8 @@ _MOST_BEATS = 32
 _QRS_REACH = 0.1
 _LEAST_CORRELATION = 0.8
 _LOWPASS_HZ = 150.0
-# A beat of up to so many samples is resampled quicker by a matrix than by two Fourier transforms.
-_MOST_MATRIX_ROWS = 400
+# A beat of up to so many samples is resampled by a matrix. A larger one would slow a cold start.
+_MOST_MATRIX_ROWS = 200
 # Half the length of the kernel that shifts a beat by a fraction of a sample.
 _LOBES = 4
 _TAPS = np.arange(1 - _LOBES, _LOBES + 1)
@@ -109,7 +109,7 @@ def st_beat(signal: np.ndarray, fs: float, peaks: np.ndarray) -> np.ndarray | No
     qrs = slice(before - reach, before + reach + 1)
     usual = usual_beats(beats[..., qrs][..., :: max(1, int(fs // 100))], waits[chosen])
     beats = without_baseline(beats[usual], peaks[chosen[usual]], offsets, reach)
-    beat = median(beats, axis=0)
+    beat = median_beat(beats)
     if len(offsets) > _MOST_MATRIX_ROWS:
         return _resampled(beat, fs, before)
     # Less the first sample, so that a constant stays exactly one.

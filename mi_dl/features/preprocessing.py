@@ -1,7 +1,7 @@
 """From a Record to what a model takes. Training and prediction both go through here."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -10,13 +10,15 @@ from mi_dl.dsp.beats import BEAT_FS, at_beat_rate, cut_beats, median_beat
 from mi_dl.dsp.filters import Spectrum
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import SignalQualityError, UsageError, did_you_mean
-from mi_dl.features.base import FeatureRows, FeatureSet
 from mi_dl.features.strips import cut_strips, strip_starts
 from mi_dl.quality.findings import Finding
 from mi_dl.quality.inspection import Inspection, inspect_signal
 from mi_dl.records.lead_spelling import canonical_lead
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, can_provide
 from mi_dl.records.record import Record
+
+if TYPE_CHECKING:
+    from mi_dl.features.base import FeatureRows, FeatureSet
 
 # From this rate up a record holds the whole diagnostic band.
 FULL_BAND_FS = 250.0
@@ -133,7 +135,7 @@ class Prepared:
         """(leads, 651)."""
         return median_beat(self.beats())
 
-    def features(self, feature_set: FeatureSet) -> FeatureRows:
+    def features(self, feature_set: "FeatureSet") -> "FeatureRows":
         rows = feature_set.extract(self.signal, self.peaks, self.leads)
         if len(rows.peaks) == 0:
             raise SignalQualityError.about(

@@ -1,7 +1,8 @@
 """From a Record to one model's verdict, with all that led to it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,7 @@ from mi_dl.records.record import Record
 _LIKELY = 0.5
 
 
-@dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(NamedTuple):
     """A prediction with what led to it, for reports and evaluation. Not a public interface."""
 
     prediction: Prediction

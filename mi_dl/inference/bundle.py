@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import onnxruntime
@@ -19,12 +19,14 @@ import onnxruntime
 from mi_dl.about import NOTICE, __version__
 from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
 from mi_dl.errors import StorageError, UsageError, did_you_mean
-from mi_dl.evaluation.lead_set_table import LeadSetTable
-from mi_dl.features.base import FeatureSet
 from mi_dl.features.preprocessing import Prepared, Preprocessing
-from mi_dl.features.registry import representation_class
 from mi_dl.records.lead_sets import set_number
 from mi_dl.storage import read_document
+
+# A cold prediction from twelve leads does without these.
+if TYPE_CHECKING:
+    from mi_dl.evaluation.lead_set_table import LeadSetTable
+    from mi_dl.features.base import FeatureSet
 
 FORMAT_VERSION = 3
 DESCRIPTION = "model.json"
@@ -69,6 +71,8 @@ FINDINGS_OUTPUT = Path(__file__).with_name("findings_output.onnx")
 # The same for a function that nothing calls. Only in a model that has one does onnxruntime expand
 # CastLike before it optimises, and so fold the zero biases and BatchNorm into the convolutions.
 UNUSED_FUNCTION = Path(__file__).with_name("unused_function.onnx")
+# These gain nothing on one beat, and each costs a cold start some 2 ms.
+_IDLE_OPTIMIZERS = ("ConvActivationFusion", "GemmActivationFusion", "GatherSliceToSplitFusion")
 
 
 @dataclass(frozen=True)
@@ -127,8 +131,10 @@ class RowScores(NamedTuple):
     findings: np.ndarray
 
 
-def open_session(graph: bytes, origin: Path, threads: int = 0) -> onnxruntime.InferenceSession:
-    """`threads` of 0 means every core."""
+def open_session(
+    graph: bytes, origin: Path, threads: int = 0, skipped: Sequence[str] = ()
+) -> onnxruntime.InferenceSession:
+    """`threads` of 0 means every core. `skipped` names optimizers of onnxruntime."""
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     options.log_severity_level = 4
@@ -139,7 +145,9 @@ def open_session(graph: bytes, origin: Path, threads: int = 0) -> onnxruntime.In
         "session.model_external_initializers_file_folder_path", __file__
     )
     try:
-        return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+        return onnxruntime.InferenceSession(
+            graph, options, providers=["CPUExecutionProvider"], disabled_optimizers=list(skipped)
+        )
     except Exception as error:  # onnxruntime's errors share no base class
         raise StorageError(f"{origin}: not a usable ONNX model ({error}). {_REMEDY}") from error
 
@@ -180,9 +188,12 @@ class Bundle:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise StorageError(f"{path}: damaged ({error!r}). {_REMEDY}") from error
 
-    def _feature_set(self) -> FeatureSet | None:
+    def _feature_set(self) -> "FeatureSet | None":
         if self.description.input in ("beats", "strips"):
             return None
+        from mi_dl.features.base import FeatureSet
+        from mi_dl.features.registry import representation_class
+
         settings: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value
             for key, value in self.description.features.items()
@@ -239,8 +250,10 @@ class Bundle:
         return self._array(SEEN)
 
     @cached_property
-    def lead_sets(self) -> LeadSetTable:
+    def lead_sets(self) -> "LeadSetTable":
         """Of a model for any leads."""
+        from mi_dl.evaluation.lead_set_table import LeadSetTable
+
         try:
             return LeadSetTable.from_csv(self.read(LEAD_SETS).decode())
         except (ValueError, csv.Error) as error:
@@ -258,11 +271,11 @@ class Bundle:
     @cached_property
     def _session(self) -> onnxruntime.InferenceSession:
         # One beat a record is too little work to be worth waking a second thread for.
-        threads = int(self.description.preprocessing.beats == "median")
-        graph = self.read(GRAPH) + UNUSED_FUNCTION.read_bytes()
-        if self.description.findings:
-            graph += FINDINGS_OUTPUT.read_bytes()
-        return open_session(graph, self.folder / GRAPH, threads)
+        one_beat = self.description.preprocessing.beats == "median"
+        threads, skipped = (1, _IDLE_OPTIMIZERS) if one_beat else (0, ())
+        added = [UNUSED_FUNCTION, *[FINDINGS_OUTPUT] * bool(self.description.findings)]
+        graph = self.read(GRAPH) + b"".join(path.read_bytes() for path in added)
+        return open_session(graph, self.folder / GRAPH, threads, skipped)
 
     def check(self) -> None:
         """Raise StorageError now, rather than at the first record, if the graph is unusable."""

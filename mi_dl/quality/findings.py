@@ -1,8 +1,8 @@
 """What the checks can find, and every word that is said of it. Code branches on the kind alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from enum import Enum, unique
+from typing import NamedTuple
 
 from mi_dl.records.leads import lead_list
 
@@ -181,13 +181,12 @@ class _Names(tuple[str, ...]):
         return f"{self[0]} {style} {self[-1]}" if style else ", ".join(self)
 
 
-@dataclass(frozen=True)
-class Finding:
+class Finding(NamedTuple):
     """`others` are leads that it names but is not about, and `causes` what was found before it."""
 
     kind: Kind
     leads: tuple[str, ...] = ()
-    numbers: Mapping[str, float] = field(default_factory=dict)
+    numbers: Mapping[str, float] = {}
     others: tuple[str, ...] = ()
     causes: tuple["Finding", ...] = ()
 

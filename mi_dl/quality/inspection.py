@@ -1,7 +1,7 @@
 """Whether a recording is fit for a verdict, and which of its beats are."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
@@ -39,8 +39,7 @@ if TYPE_CHECKING:
 _STRIP_SECONDS = 1.5
 
 
-@dataclass(frozen=True, eq=False)
-class Inspection:
+class Inspection(NamedTuple):
     """A recording that passed.
 
     Attributes:
@@ -96,7 +95,7 @@ def inspect_signal(
     except Rejection as rejection:
         # Leads that are apart in time fail other checks too, which would name a false cause.
         apart = (one for one in found if one.kind is Notice.NOT_SIMULTANEOUS)
-        cause = next((replace(one, kind=Refusal.NOT_SIMULTANEOUS) for one in apart), None)
+        cause = next((one._replace(kind=Refusal.NOT_SIMULTANEOUS) for one in apart), None)
         fault = cause or rejection.finding
         raise SignalQualityError.about(record.name, fault.kind, fault.as_refusal()) from None
 

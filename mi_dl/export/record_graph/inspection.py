@@ -1,8 +1,7 @@
 """Which leads and beats are fit for a verdict: `quality.inspection` for a rhythm strip."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +20,7 @@ from mi_dl.records.leads import can_provide
 _MAX_MILLIVOLTS = 1e6
 
 
-@dataclass(frozen=True, eq=False)
-class Inspection:
+class Inspection(NamedTuple):
     """`signal` has its gaps and bursts bridged, and `leads` marks the rows that were kept."""
 
     usable: Value

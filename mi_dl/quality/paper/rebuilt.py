@@ -1,7 +1,7 @@
 """A record that was made of each lead's own beats, and the rules that still apply to it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class Rebuilt:
     def reject_unfit(self, sources: Sequence[str]) -> None:
         for fault in self.unfit:
             if leads := tuple(lead for lead in fault.leads if lead in sources):
-                raise Rejection(replace(fault, leads=leads))
+                raise Rejection(fault._replace(leads=leads))
 
     def examine(self, strip: Strip, leads: Leads) -> Examination:
         """As `examine_strip`. The size and the clipping are those of the source's own samples."""

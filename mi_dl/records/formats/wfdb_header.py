@@ -4,7 +4,6 @@ import math
 import re
 import sys
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import takewhile
 from pathlib import Path
@@ -36,8 +35,7 @@ class Channel(NamedTuple):
     checksum: int = 0
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     """A header has either channels or, if it joins other records, segments (name, length).
 
     `surplus` has the first word of each line beyond the announced ones.
