@@ -18,6 +18,7 @@ _HOMES = {
     "StageModule": "training.module",
     "load_network": "training.stored_networks",
     "export_model": "export.own_networks",
+    "compare_scores": "evaluation.given_scores",
     "evaluate_scores": "evaluation.given_scores",
 }
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "Record",
     "RecordError",
     "StageModule",
+    "compare_scores",
     "dsp",
     "evaluate_scores",
     "export_model",
@@ -43,7 +45,7 @@ if TYPE_CHECKING:
     from mi_dl.archives.predictor import Predictor
     from mi_dl.batches.datamodule import BeatDataModule
     from mi_dl.errors import MiDlError, RecordError
-    from mi_dl.evaluation.given_scores import evaluate_scores
+    from mi_dl.evaluation.given_scores import compare_scores, evaluate_scores
     from mi_dl.export.own_networks import export_model
     from mi_dl.inference.prediction import Prediction
     from mi_dl.records.reader import read_record

@@ -19,6 +19,7 @@ def test_the_public_names():
         "StageModule",
         "evaluate_scores",
         "export_model",
+        "compare_scores",
         "load_network",
         "models",
     }

@@ -31,6 +31,12 @@ def _positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"must be a number above 0, not '{text}'")
 
 
+def _fold(text: str) -> int | str:
+    if text != "all" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a fold's number or all, not '{text}'")
+    return text if text == "all" else int(text)
+
+
 def _units(text: str) -> str:
     known = {
         "mv": "mV",
@@ -133,12 +139,14 @@ def _build_parser() -> Parser:
     own.add_argument("target", metavar="RUN_OR_MODEL", help="or a shipped model's name")
     _add_data(own)
     own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/evaluation-N")
+    own.add_argument("--fold", type=_fold, metavar="N|all", help="of a k-fold run")
     own.add_argument("--include-seen", action="store_true", help="score training patients too")
     own.add_argument("--frank", choices=("measured", "kors"), help="where X, Y and Z come from")
     _add_trust(own)
 
-    own = command("compare", "runs", "Put runs and evaluations in one table.")
+    own = command("compare", "comparing", "Rank runs and evaluations, with paired differences.")
     own.add_argument("runs", nargs="+", type=Path, metavar="RUN")
+    own.add_argument("--against", type=Path, metavar="RUN", help="one of them; default: the best")
     own.add_argument("--format", choices=("text", "markdown", "csv"), default="text")
     own.add_argument("--stage", choices=("detection", "localization", "cascade"))
     own.add_argument("--level", choices=("beat", "record", "patient"), default="record")
@@ -155,7 +163,7 @@ def _build_parser() -> Parser:
         choices=("measured", "kors"),
         help="measured: record.onnx takes X, Y and Z instead of the twelve leads",
     )
-    own.add_argument("--fold", type=int, default=1, help="of a k-fold run; default: 1")
+    own.add_argument("--fold", type=_fold, metavar="N|all", help="of a k-fold run; default: 1")
     own.add_argument("--overwrite", action="store_true", help="replace a model that is there")
     _add_trust(own)
 

@@ -22,11 +22,11 @@ def export(arguments: Namespace) -> None:
 
         run = Run.open(source, arguments.trust_code)
         difference = export_run(run, out, arguments.fold, arguments.overwrite, record)
-        fold = f"fold {arguments.fold} of {run.facts.folds}"
-        print(f"{out}: {fold}, within {difference:.0e} of the trained model.")
+        folds = run.fold_words(arguments.fold)
+        print(f"{out}: {folds}, within {difference:.0e} of the trained model.")
     else:
         model = Bundle(find_model(arguments.source))
-        if arguments.fold != 1:
+        if arguments.fold not in (None, 1):
             raise UsageError(f"{source}: a model has no folds. Export its run with --fold.")
         copy_model(model, out, arguments.overwrite, record)
         print(f"{out}: {model.description.method}.")

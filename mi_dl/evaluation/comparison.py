@@ -1,10 +1,24 @@
 """One table over the metrics of several runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from mi_dl.evaluation.contrasts import Contrast, contrast, mean_and_sd
+from mi_dl.evaluation.predictions_table import Scored
+from mi_dl.evaluation.summary import HEADLINE_METRICS
+
 COLUMNS = ("kappa", "sensitivity", "specificity", "accuracy", "auroc")
+
+
+@dataclass(frozen=True)
+class Tested:
+    """A run or an evaluation. Those of one `recipe` differ at most in their `seed`."""
+
+    metrics: Mapping[str, Any]
+    predictions: Sequence[Scored]
+    recipe: str
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -18,18 +32,46 @@ class Row:
     split: str
     metrics: Mapping[str, Any]
 
+    @property
+    def start(self) -> list[Any]:
+        """The first cells of its line in a table."""
+        return [
+            self.stage,
+            self.rank or "",
+            self.run,
+            self.method,
+            self.split,
+            self.metrics["count"],
+        ]
+
     def interval(self, metric: str) -> Sequence[float | None]:
         return self.metrics.get("intervals", {}).get(metric) or (None, None)
 
 
 @dataclass(frozen=True)
+class Method:
+    """The `runs` of one recipe, with the mean and SD of each metric."""
+
+    stage: str
+    name: str
+    runs: list[str]
+    figures: dict[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
 class Comparison:
+    """There are `methods` only if one of them has several seeds."""
+
     level: str
     rows: list[Row]
     warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+    contrasts: list[Contrast] = field(default_factory=list)
+    methods: list[Method] = field(default_factory=list)
+    method_contrasts: list[Contrast] = field(default_factory=list)
 
 
-def compare_runs(
+def _ranking(
     runs: Mapping[str, Mapping[str, Any]], stages: Sequence[str], level: str
 ) -> Comparison:
     """Rank the runs within each stage, but only if all were tested on the same split."""
@@ -60,10 +102,74 @@ def compare_runs(
             rows.append(
                 Row(stage, rank, name, runs[name]["method"], runs[name]["split"], scored[name])
             )
-        if (
-            ranked
-            and len({metrics["count"] for metrics in scored.values()}) > 1
-            and level != "beat"
-        ):
-            warnings.append(f"{stage}: some runs skipped records that others scored; see n.")
     return Comparison(level, rows, warnings)
+
+
+def _methods(runs: Mapping[str, Tested], rows: Sequence[Row]) -> list[Method]:
+    """Of one stage's rows, the best first. A seed that is there twice counts once."""
+    by_recipe: dict[str, dict[int, Row]] = {}
+    for row in rows:
+        by_recipe.setdefault(runs[row.run].recipe, {}).setdefault(runs[row.run].seed, row)
+    groups = [[seeds[seed] for seed in sorted(seeds)] for seeds in by_recipe.values()]
+    names = [group[0].method for group in groups]
+    methods = [
+        Method(
+            group[0].stage,
+            name if names.count(name) == 1 else f"{name} ({group[0].run})",
+            [row.run for row in group],
+            {one: mean_and_sd([row.metrics[one] for row in group]) for one in HEADLINE_METRICS},
+        )
+        for name, group in zip(names, groups, strict=True)
+    ]
+    return sorted(methods, key=lambda one: 2 if (k := one.figures["kappa"][0]) is None else -k)
+
+
+def _against(
+    runs: Mapping[str, Tested],
+    stage: str,
+    level: str,
+    sides: Mapping[str, list[str]],
+    chosen: str | None,
+) -> list[Contrast]:
+    """Each of `sides` against the one that has the `chosen` run, or else against the first."""
+    predictions = {name: [runs[run].predictions for run in own] for name, own in sides.items()}
+    base = next((name for name, own in sides.items() if chosen in own), next(iter(sides)))
+    others = (name for name in sides if name != base)
+    pairs = (contrast(stage, level, (n, base), predictions[n], predictions[base]) for n in others)
+    return list(filter(None, pairs))
+
+
+def compare_runs(
+    runs: Mapping[str, Tested], stages: Sequence[str], level: str, against: str | None = None
+) -> Comparison:
+    """The ranking, and paired differences from the run `against` or else from the best."""
+    result = _ranking({name: run.metrics for name, run in runs.items()}, stages, level)
+    if len(runs) < 2 or not all(row.rank for row in result.rows):
+        return result
+    if level == "beat":
+        result.notes.append("Runs keep different beats, so only records and patients are paired.")
+    for stage in dict.fromkeys(row.stage for row in result.rows):
+        rows = [row for row in result.rows if row.stage == stage]
+        methods = _methods(runs, rows)
+        if seeded := any(len(method.runs) > 1 for method in methods):
+            result.methods.extend(methods)
+        if level == "beat":
+            continue
+        contrasts = _against(runs, stage, level, {row.run: [row.run] for row in rows}, against)
+        result.contrasts.extend(contrasts)
+        if seeded:
+            sides = {method.name: method.runs for method in methods}
+            result.method_contrasts.extend(_against(runs, stage, level, sides, against))
+        if len({row.metrics["count"] for row in rows} | {one.count for one in contrasts}) > 1:
+            result.warnings.append(
+                f"{stage}: some runs skipped records that others scored; see n. Each difference is "
+                "over the records that both sides scored."
+            )
+    if result.contrasts:
+        result.notes.append(
+            "A difference of two runs leaves out the luck of training. That of two methods allows "
+            "for it, and takes one with a single seed to vary as much as the other."
+            if result.methods
+            else "The differences leave out the luck of training: compare several seeds for that."
+        )
+    return result

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mi_dl.argument_checks import check_range
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.metrics import calibration_error, classification_metrics
+from mi_dl.evaluation.paired import Cases, paired_differences
 from mi_dl.evaluation.summary import DETECTION_CLASSES
 
 # Wide enough for a softmax that was taken in bfloat16.
@@ -54,6 +55,31 @@ def _class_indices(truth: np.ndarray, classes: Sequence[str]) -> np.ndarray:
     return np.array([known[label] for label in truth.tolist()])
 
 
+def _cases(
+    truth: ArrayLike,
+    probabilities: ArrayLike,
+    patients: ArrayLike | None,
+    classes: Sequence[str] | None,
+    threshold: float,
+) -> tuple[list[str], Cases]:
+    """With the names of the classes."""
+    scores = _probabilities(probabilities)
+    cases, count = scores.shape
+    check_range("threshold", threshold, 0, 1)
+    if classes is None:
+        classes = DETECTION_CLASSES if count == 2 else [str(index) for index in range(count)]
+    if len(set(classes)) != count or len(classes) != count:
+        raise UsageError(f"classes must name each of the {count} classes once, not {classes}.")
+    labels = _array(truth)
+    owners = np.arange(cases) if patients is None else _array(patients).astype(str)
+    for name, values in (("truth", labels), ("patients", owners)):
+        if values.shape != (cases,):
+            raise UsageError(f"{name} must have the shape ({cases},), not {values.shape}.")
+    names = list(map(str, classes))
+    predicted = scores[:, 1] >= threshold if count == 2 else scores.argmax(axis=1)
+    return names, Cases(_class_indices(labels, names), predicted, scores, owners, count == 2)
+
+
 def evaluate_scores(
     truth: ArrayLike,
     probabilities: ArrayLike,
@@ -71,23 +97,40 @@ def evaluate_scores(
         classes: a name for each class.
         threshold: with two classes, the probability from which the second is called.
     """
-    scores = _probabilities(probabilities)
-    cases, count = scores.shape
-    check_range("threshold", threshold, 0, 1)
-    if classes is None:
-        classes = DETECTION_CLASSES if count == 2 else [str(index) for index in range(count)]
-    if len(set(classes)) != count or len(classes) != count:
-        raise UsageError(f"classes must name each of the {count} classes once, not {classes}.")
-    labels = _array(truth)
-    owners = np.arange(cases) if patients is None else _array(patients).astype(str)
-    for name, values in (("truth", labels), ("patients", owners)):
-        if values.shape != (cases,):
-            raise UsageError(f"{name} must have the shape ({cases},), not {values.shape}.")
-
-    names = list(map(str, classes))
-    actual = _class_indices(labels, names)
-    predicted = scores[:, 1] >= threshold if count == 2 else scores.argmax(axis=1)
-    metrics = classification_metrics(actual, predicted, scores, names, owners)
-    if count == 2:
-        metrics["calibration_error"] = calibration_error(actual == 1, scores[:, 1])
+    names, own = _cases(truth, probabilities, patients, classes, threshold)
+    metrics = classification_metrics(
+        own.actual, own.predicted, own.probabilities, names, own.patients
+    )
+    if own.binary:
+        metrics["calibration_error"] = calibration_error(own.actual == 1, own.probabilities[:, 1])
     return metrics
+
+
+def compare_scores(
+    truth: ArrayLike,
+    first: ArrayLike,
+    second: ArrayLike,
+    patients: ArrayLike | None = None,
+    *,
+    classes: Sequence[str] | None = None,
+    threshold: float | tuple[float, float] = 0.5,
+) -> dict[str, dict[str, Any]]:
+    """Return {metric: {"difference": first - second, "interval": [low, high]}}, paired, at 95%.
+
+    Where the interval holds 0, the two cannot be told apart. What is undefined is None.
+
+    Args:
+        first, second: two models' probabilities for the same cases, as in `evaluate_scores`.
+        threshold: one for both, or each model's own.
+    """
+    thresholds = np.broadcast_to(_array(threshold), 2).tolist()
+    one, other = (
+        _cases(truth, scores, patients, classes, own)[1]
+        for scores, own in zip((first, second), thresholds, strict=True)
+    )
+    if one.probabilities.shape != other.probabilities.shape:
+        raise UsageError(
+            f"first has {one.probabilities.shape[1]} classes and second "
+            f"{other.probabilities.shape[1]}. Give both for the same classes."
+        )
+    return paired_differences([one], [other])

@@ -40,6 +40,13 @@ class LeadSetTable:
     def biases(self) -> np.ndarray:
         return self.values[:, 4::2]
 
+    @classmethod
+    def mean_of(cls, tables: Sequence["LeadSetTable"], findings: tuple[str, ...]) -> "LeadSetTable":
+        """For a model of several folds, each of which has at least these `findings`."""
+        kept = _header(findings)[1:]
+        parts = [t.values[:, [_header(t.findings).index(n) - 1 for n in kept]] for t in tables]
+        return cls(findings, np.mean(parts, axis=0))
+
     def to_csv(self) -> str:
         rows = [[set_name(number), *row] for number, row in enumerate(self.values.tolist())]
         return csv_text(_header(self.findings), rows)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mi_dl.datasets.cohort import Entry
 from mi_dl.evaluation.metrics import calibration_error, classification_metrics
+from mi_dl.evaluation.paired import Cases
 from mi_dl.evaluation.scores import NO_SITE, Scores, patient_numbers, site_indices
 
 CONTROL = "no MI"
@@ -54,9 +55,7 @@ class Evaluation:
             scores = scores.mean_by(case[scores.record])
         return scores
 
-    def _metrics(
-        self, scores: Scores, stage: str, intervals: bool = True, sensitive: bool = False
-    ) -> dict[str, Any]:
+    def _answers(self, scores: Scores, stage: str, sensitive: bool) -> tuple[Sequence[str], Cases]:
         mi, given_mi = scores.mi_probability[:, None], scores.site_probabilities
         called = scores.mi_probability >= scores.thresholds[:, int(sensitive)]
         classes: Sequence[str]
@@ -68,13 +67,19 @@ class Evaluation:
             if stage == "cascade":
                 classes, probabilities = (CONTROL, *classes), np.hstack([1 - mi, mi * given_mi])
                 predicted = np.where(called, site + 1, 0)
+        actual, patients = self._actual[stage][scores.record], self._patient[scores.record]
+        return classes, Cases(actual, predicted, probabilities, patients, stage == "detection")
+
+    def cases(self, beats: Scores, stage: str, level: str) -> Cases:
+        return self._answers(self._at_level(beats, stage, level), stage, sensitive=False)[1]
+
+    def _metrics(
+        self, scores: Scores, stage: str, intervals: bool = True, sensitive: bool = False
+    ) -> dict[str, Any]:
+        classes, own = self._answers(scores, stage, sensitive)
+        patients = own.patients if intervals else None
         return classification_metrics(
-            self._actual[stage][scores.record],
-            predicted,
-            probabilities,
-            classes,
-            self._patient[scores.record] if intervals else None,
-            binary=stage == "detection",
+            own.actual, own.predicted, own.probabilities, classes, patients, own.binary
         )
 
     def _level(self, beats: Scores, stage: str, level: str, intervals: bool) -> dict[str, Any]:

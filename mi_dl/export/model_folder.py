@@ -1,10 +1,11 @@
-"""Write a calibrated fold as a model folder, and check it against what was trained."""
+"""Write one calibrated fold, or several, as a model folder, and check it against the weights."""
 
 import hashlib
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mi_dl.batches.seen_patients import identity_hashes, seen_by
 from mi_dl.batches.splits import TRAIN, VALIDATION
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import StorageError
+from mi_dl.evaluation.lead_set_table import LeadSetTable
 from mi_dl.export.copied_model import check_destination
 from mi_dl.export.model_graph import build_graph
 from mi_dl.export.network_graph import add_network_graph
@@ -25,7 +27,7 @@ from mi_dl.inference.bundle import Bundle, Description
 from mi_dl.records.lead_sets import ALL_TWELVE
 from mi_dl.storage import atomic_folder, write_bytes, write_document
 from mi_dl.training.fold_model import FoldModel
-from mi_dl.training.run_folder import Run
+from mi_dl.training.run_folder import FoldChoice, Run
 
 _REFERENCE_RECORDS = 64
 _TEST_VECTOR_ROWS = 2
@@ -55,17 +57,22 @@ def data_traces(
     }
 
 
+def _thresholds(model: FoldModel) -> Sequence[float]:
+    assert model.calibration is not None
+    if model.lead_sets:
+        return model.lead_sets.thresholds[ALL_TWELVE].tolist()
+    return model.calibration.balanced_threshold, model.calibration.sensitive_threshold
+
+
 def describe(
-    model: FoldModel,
+    models: Sequence[FoldModel],
     preprocessing: Preprocessing,
     sites: tuple[str, ...],
     warnings: tuple[str, ...],
 ) -> Description:
-    settings, calibration = model.config.to_dict(), model.calibration
-    assert calibration is not None
-    thresholds: tuple[float, ...] = calibration.balanced_threshold, calibration.sensitive_threshold
-    if model.lead_sets:
-        thresholds = tuple(model.lead_sets.thresholds[ALL_TWELVE].tolist())
+    """Of several folds, with their mean thresholds and the findings that all have learned."""
+    model, settings = models[0], models[0].config.to_dict()
+    thresholds = np.mean([_thresholds(one) for one in models], axis=0).tolist()
     taken = "beats" if isinstance(model.config.features, BeatTensor) else "features"
     return Description(
         method=model.config.name,
@@ -77,7 +84,8 @@ def describe(
         sites=sites,
         thresholds=dict(zip(bundle.OPERATING_POINTS, thresholds, strict=True)),
         warnings=warnings,
-        findings=tuple(calibration.findings),
+        findings=tuple(n for n in model.findings if all(n in one.findings for one in models)),
+        folds=tuple(one.fold for one in models),
     )
 
 
@@ -102,45 +110,76 @@ def _test_vector(exported: Bundle) -> bytes:
     )
 
 
-def _largest_difference(model: FoldModel, exported: Bundle, inputs: np.ndarray) -> float:
-    features = model.config.features
-    of_beats = exported.description.input == "beats"
-    values = features.transform(inputs) if isinstance(features, BeatTensor) and of_beats else inputs
-    trained = model.calibrated(model.logits(values), values, np.arange(len(values)))
-    expected = trained.mi, trained.sites, trained.findings
+def _largest_difference(models: Sequence[FoldModel], exported: Bundle, inputs: np.ndarray) -> float:
+    features, description = models[0].config.features, exported.description
+    of_beats = isinstance(features, BeatTensor) and description.input == "beats"
+    values = cast(BeatTensor, features).transform(inputs) if of_beats else inputs
+    folds = []
+    for model in models:
+        own = model.calibrated(model.logits(values), values, np.arange(len(values)))
+        folds.append((own.mi, own.sites, own.findings[:, model.places(description.findings)]))
+    expected = (np.mean(parts, axis=0) for parts in zip(*folds, strict=True))
     pairs = zip(exported.score(inputs), expected, strict=True)
     return max(float(np.abs(ours - theirs).max(initial=0)) for ours, theirs in pairs)
 
 
+def _stored_array(run: Run, fold: int, name: str) -> np.ndarray:
+    path = run.fold_folder(fold) / name
+    try:
+        if not path.is_symlink():
+            return np.load(path, allow_pickle=False)
+    except (OSError, ValueError, EOFError):
+        pass
+    raise StorageError(f"{path}: missing or damaged. Restore it from a copy of the run.")
+
+
+def first_fold_warning(folds: int) -> str:
+    return (
+        f"This is the model of fold 1 of {folds} alone. `mi-dl export RUN --fold all` makes one of "
+        "them all."
+    )
+
+
 def export_run(
-    run: Run, out: Path, fold: int = 1, overwrite: bool = False, record: RecordInput | None = None
+    run: Run,
+    out: Path,
+    fold: FoldChoice = None,
+    overwrite: bool = False,
+    record: RecordInput | None = None,
 ) -> float:
     """Return the largest difference between the exported and the trained model's probabilities."""
-    run.check_fold(fold)
+    facts, folds = run.facts, run.chosen_folds(fold)
     check_destination(out, overwrite)
-    model, facts, files = FoldModel.of_run(run, fold), run.facts, {}
-    description = describe(model, facts.preprocessing, facts.sites, facts.warnings)
-    lead_sets = [bundle.LEAD_SETS] if description.preprocessing.any_leads else []
-    for name in (bundle.REFERENCE_BEAT, bundle.SEEN, *lead_sets):
-        path = run.fold_folder(fold) / name
-        if not path.is_file() or path.is_symlink():
-            raise StorageError(f"{path}: missing. Restore it from a copy of the run.")
-        files[name] = path.read_bytes()
+    models = [FoldModel.of_run(run, one) for one in folds]
+    unasked = [first_fold_warning(facts.folds)] if fold is None and facts.folds > 1 else []
+    description = describe(models, facts.preprocessing, facts.sites, (*facts.warnings, *unasked))
     description = replace(description, seen_by=facts.seen_by)
-    return write_model_folder(model, description, files, out, record)
+    beats, seen = (
+        [_stored_array(run, one, name) for one in folds]
+        for name in (bundle.REFERENCE_BEAT, bundle.SEEN)
+    )
+    files = {
+        bundle.REFERENCE_BEAT: _array_bytes(np.mean(beats, axis=0)),
+        bundle.SEEN: _array_bytes(np.unique(np.concatenate(seen))),
+    }
+    return write_model_folder(models, description, files, out, record)
 
 
 def write_model_folder(
-    model: FoldModel,
+    models: Sequence[FoldModel],
     description: Description,
     from_data: Mapping[str, bytes],
     out: Path,
     record: RecordInput | None,
 ) -> float:
-    """As `export_run`. `from_data` holds the files of `data_traces`, and any table of lead sets."""
+    """As `export_run`. `from_data` holds the files of `data_traces`."""
     if record:
         record.check_fits(description)
-    files = {bundle.GRAPH: build_graph(model, description).SerializeToString(), **from_data}
+    files = {bundle.GRAPH: build_graph(models, description).SerializeToString(), **from_data}
+    if tables := [model.lead_sets for model in models if model.lead_sets]:
+        files[bundle.LEAD_SETS] = (
+            LeadSetTable.mean_of(tables, description.findings).to_csv().encode()
+        )
     digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
 
     with atomic_folder(out) as folder:
@@ -150,7 +189,7 @@ def write_model_folder(
         write_document(folder / bundle.DESCRIPTION, bundle.FORMAT_VERSION, document)
         exported = Bundle(folder)
         trials = trial_rows(exported)
-        difference = _largest_difference(model, exported, np.concatenate(trials))
+        difference = _largest_difference(models, exported, np.concatenate(trials))
         if not difference <= TOLERANCE:
             raise StorageError(
                 f"{out}: not written, because the exported model differs from the trained one by "

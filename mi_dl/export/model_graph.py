@@ -1,4 +1,6 @@
-"""One ONNX graph for a whole fold: representation, stages and calibration."""
+"""One ONNX graph for a whole model: representation, stages and calibration."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import onnx
@@ -46,10 +48,34 @@ def _scale_and_bias(model: FoldModel, calibration: Calibration, beats: Value) ->
     return [constant(part) for part in np.transpose(pairs)]
 
 
-def build_graph(model: FoldModel, description: Description) -> onnx.ModelProto:
-    features, leads = model.config.features, description.preprocessing.leads
+def _fold_probabilities(
+    model: FoldModel, prefix: str, source: Value, inputs: Value, description: Description
+) -> list[Value]:
+    """Of MI and then of the description's findings; and of the sites, if there are any."""
     calibration = model.calibration
     assert calibration is not None
+    first, *rest = (_add_stage(prefix + name, one, inputs) for name, one in model.stages.items())
+    classes = len(class_names(next(iter(model.stages)), description.sites))
+    infarcts = first[:, 1:classes]
+    any_infarct = infarcts.reduce("LogSumExp", 1, keepdims=True) if classes > 2 else infarcts
+    log_odds = any_infarct - first[:, :1]
+    if model.findings:
+        log_odds = concatenate([log_odds, first[:, classes : classes + len(model.findings)]], 1)
+    scale, bias = _scale_and_bias(model, calibration, source)
+    probabilities = (log_odds * scale + bias).op("Sigmoid")
+    if model.findings != description.findings:
+        probabilities = probabilities.take(
+            [0, *(1 + n for n in model.places(description.findings))], 1
+        )
+    if not description.sites:
+        return [probabilities]
+    logits = (rest[0] if rest else infarcts) * calibration.site_scale + calibration.site_bias
+    return [probabilities, logits.op("Softmax")]
+
+
+def build_graph(models: Sequence[FoldModel], description: Description) -> onnx.ModelProto:
+    """Of several folds, the mean of their probabilities."""
+    features, leads = models[0].config.features, description.preprocessing.leads
     recorder = Recorder("mi_dl")
     source = inputs = recorder.input(description.input)
     if description.input == "strips":
@@ -60,22 +86,22 @@ def build_graph(model: FoldModel, description: Description) -> onnx.ModelProto:
     else:
         given = source.info(["n", len(features.names(leads))])
 
-    first, *rest = (_add_stage(name, stage, inputs) for name, stage in model.stages.items())
-    classes = len(class_names(next(iter(model.stages)), description.sites))
-    infarcts = first[:, 1:classes]
-    any_infarct = infarcts.reduce("LogSumExp", 1, keepdims=True) if classes > 2 else infarcts
-    log_odds = any_infarct - first[:, :1]
-    if model.findings:
-        log_odds = concatenate([log_odds, first[:, classes : classes + len(model.findings)]], 1)
-    scale, bias = _scale_and_bias(model, calibration, source)
+    several = len(models) > 1
+    folds = [
+        _fold_probabilities(model, f"fold-{model.fold}/" * several, source, inputs, description)
+        for model in models
+    ]
+    probabilities, *sites = (
+        sum(others, first) / len(models) if others else first
+        for first, *others in zip(*folds, strict=True)
+    )
     # Some runtimes' Sigmoid is an approximation that can stray just outside 0-1.
-    probabilities = (log_odds * scale + bias).op("Sigmoid").op("Clip", 0.0, 1.0)
+    probabilities = probabilities.op("Clip", 0.0, 1.0)
     outputs = [probabilities[:, 0].named("mi_probability").info(["n"])]
-    unlisted = [probabilities[:, 1:].named(FINDINGS)] if model.findings else []
-    if description.sites:
-        logits = (rest[0] if rest else infarcts) * calibration.site_scale + calibration.site_bias
-        sites = logits.op("Softmax").named("site_probabilities")
-        outputs.append(sites.info(["n", len(description.sites)]))
+    outputs += [
+        one.named("site_probabilities").info(["n", len(description.sites)]) for one in sites
+    ]
+    unlisted = [probabilities[:, 1:].named(FINDINGS)] if description.findings else []
 
     about = {"format_version": FORMAT_VERSION, **description.to_json()}
     result = make_model(recorder.finish([given], outputs, unlisted), about)

@@ -23,7 +23,7 @@ from mi_dl.export.model_folder import data_traces, describe, write_model_folder
 from mi_dl.export.network_check import check_exportable
 from mi_dl.export.record_model import RecordInput
 from mi_dl.features.base import Stage
-from mi_dl.inference.bundle import LEAD_SETS, Description
+from mi_dl.inference.bundle import Description
 from mi_dl.models.imported import check_logits
 from mi_dl.models.network import SIDE_HEAD, WithSideLogits
 from mi_dl.models.registry import settings_of
@@ -154,15 +154,15 @@ def _export(
     weights = _site_weights(detector if localizer is None else localizer, len(sites))
     here = Cluster(torch.device("cpu"), "32-true")
     model = with_lead_sets(model.with_calibration(prepared, here, weights), prepared, here)
-    description = describe(model, prepared.preprocessing, sites, tuple(prepared.warnings))
+    description = describe([model], prepared.preprocessing, sites, tuple(prepared.warnings))
     # Results must not pass for those of the preset's own network.
     method = f"{task.config.name}-{kind}"
     description = replace(description, method=method, model=about, seen_by=seen_by(prepared.cohort))
     files = data_traces(prepared, task.fold)
-    if model.lead_sets:
-        files[LEAD_SETS] = model.lead_sets.to_csv().encode()
     try:
-        write_model_folder(model, description, files, out, _record_input(prepared, description, fs))
+        write_model_folder(
+            [model], description, files, out, _record_input(prepared, description, fs)
+        )
     except UsageError:
         raise
     except Exception:  # the networks are the user's, and this names the cause if it lies in one

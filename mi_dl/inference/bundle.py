@@ -87,6 +87,7 @@ class Description:
         warnings: what every prediction of this model must carry.
         findings: the walls and mimics that it gives a probability of.
         seen_by: whether `seen` holds hashes of "files" only, or also of "samples".
+        folds: those of its run that it was made from; none where that was not recorded.
     """
 
     method: str
@@ -99,6 +100,7 @@ class Description:
     warnings: tuple[str, ...]
     findings: tuple[str, ...] = ()
     seen_by: str = "files"
+    folds: tuple[int, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         beat = {"fs": BEAT_FS, "samples_before": SAMPLES_BEFORE, "samples_after": SAMPLES_AFTER}
@@ -120,6 +122,7 @@ class Description:
             tuple(map(str, document["warnings"])),
             tuple(map(str, document.get("findings", ()))),
             str(document.get("seen_by", "files")),
+            tuple(map(int, document.get("folds", ()))),
         )
 
 

@@ -1,65 +1,22 @@
 """The page of a run or an evaluation, and the page that compares several."""
 
-import csv
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mi_dl.errors import StorageError
 from mi_dl.evaluation.comparison import COLUMNS, Comparison
+from mi_dl.evaluation.contrasts import in_words
 from mi_dl.evaluation.metrics import curves
-from mi_dl.evaluation.summary import STAGES
+from mi_dl.evaluation.predictions_table import Scored, read_predictions
+from mi_dl.evaluation.summary import HEADLINE_METRICS, STAGES
 from mi_dl.reports.charts import Chart, Series, line_chart, ticks
 from mi_dl.reports.pages import write_page
-from mi_dl.runs.results import PREDICTIONS, read_metrics
-from mi_dl.storage import from_text_cell
+from mi_dl.runs.results import read_metrics
 
 REPORT = "report.html"
 _WORST_RECORDS = 10
-
-
-@dataclass(frozen=True)
-class _Scored:
-    """A row of predictions.csv."""
-
-    record: str
-    fold: int
-    true_mi: bool
-    true_site: str
-    mi_probability: float
-    threshold: float
-    mi: bool
-    site_probabilities: dict[str, float]
-
-    @property
-    def likeliest_site(self) -> str:
-        return max(self.site_probabilities, key=self.site_probabilities.__getitem__)
-
-
-def _read_predictions(folder: Path) -> list[_Scored]:
-    path = folder / PREDICTIONS
-    try:
-        with path.open(encoding="utf-8", newline="") as stream:
-            return [
-                _Scored(
-                    from_text_cell(row["record"]),
-                    int(row["fold"]),
-                    bool(int(row["true_mi"])),
-                    row["true_site"],
-                    float(row["mi_probability"]),
-                    float(row["threshold"]),
-                    bool(int(row["mi"])),
-                    {key[2:]: float(row[key]) for key in row if key.startswith("p_")},
-                )
-                for row in csv.DictReader(stream)
-            ]
-    except (OSError, KeyError, ValueError, TypeError, AttributeError, csv.Error) as error:
-        raise StorageError(
-            f"{path}: missing or damaged ({error!r}). Evaluate that run again."
-        ) from error
 
 
 def _learning_charts(history: Sequence[Mapping[str, Any]]) -> list[Chart]:
@@ -90,7 +47,7 @@ def _learning_charts(history: Sequence[Mapping[str, Any]]) -> list[Chart]:
     return charts
 
 
-def _detection_charts(runs: Mapping[str, Sequence[_Scored]]) -> list[Chart]:
+def _detection_charts(runs: Mapping[str, Sequence[Scored]]) -> list[Chart]:
     """One line for each run that was tested on both MI and controls."""
     roc, precision_recall, calibration = [], [], []
     for colour, (name, scored) in enumerate(runs.items()):
@@ -118,7 +75,7 @@ def _detection_charts(runs: Mapping[str, Sequence[_Scored]]) -> list[Chart]:
     ]
 
 
-def _worst(scored: Sequence[_Scored]) -> dict[str, list[_Scored]]:
+def _worst(scored: Sequence[Scored]) -> dict[str, list[Scored]]:
     """The errors of each kind, the most confident first."""
     by_probability = sorted(scored, key=lambda row: row.mi_probability)
     misplaced = [row for row in scored if row.true_site and row.likeliest_site != row.true_site]
@@ -132,7 +89,7 @@ def _worst(scored: Sequence[_Scored]) -> dict[str, list[_Scored]]:
 
 def write_run_report(folder: Path) -> Path:
     """Write report.html beside the folder's metrics.json and predictions.csv."""
-    metrics, scored = read_metrics(folder), _read_predictions(folder)
+    metrics, scored = read_metrics(folder), read_predictions(folder)
     return write_page(
         folder / REPORT,
         "run.html",
@@ -155,6 +112,8 @@ def write_comparison_report(out: Path, comparison: Comparison, run_folders: Sequ
         comparison=comparison,
         runs={str(folder): read_metrics(folder) for folder in run_folders},
         stages=stages,
+        all_metrics=HEADLINE_METRICS,
+        in_words=in_words,
         columns=COLUMNS,
-        detection=_detection_charts({str(run): _read_predictions(run) for run in with_curves}),
+        detection=_detection_charts({str(run): read_predictions(run) for run in with_curves}),
     )

@@ -20,6 +20,7 @@ from mi_dl.config.settings import Config
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
 from mi_dl.devices.hardware import full_float32
 from mi_dl.errors import MiDlError
+from mi_dl.evaluation.predictions_table import PREDICTIONS
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.models.mmdcnn import MMDCNN
@@ -27,7 +28,6 @@ from mi_dl.models.resnet import ResNet
 from mi_dl.records.reader import read_record
 from mi_dl.runs.doctor_callbacks import InterruptOnce, WatchSteps
 from mi_dl.runs.pipeline import train_run
-from mi_dl.runs.results import PREDICTIONS
 
 # Of the largest value. Honest float32 differs by less; a wrong kernel by far more.
 _TOLERANCE = 5e-3

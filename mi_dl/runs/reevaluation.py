@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from mi_dl.devices.launcher import launch_processes
 from mi_dl.devices.stopping import Stopped
 from mi_dl.errors import DataError, RecordError, UsageError
 from mi_dl.evaluation.scores import Scores
+from mi_dl.export.model_folder import export_run
 from mi_dl.inference.analysis import analyse_with
 from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
 from mi_dl.progress import progress_bar
@@ -35,7 +37,7 @@ from mi_dl.runs.pipeline import RANK_PROCESS
 from mi_dl.runs.results import Outcome, write_account, write_results
 from mi_dl.runs.scoring import score_run
 from mi_dl.training.library_warnings import quiet_libraries
-from mi_dl.training.run_folder import HARDWARE_KEYS, Run
+from mi_dl.training.run_folder import HARDWARE_KEYS, FoldChoice, Run
 
 _DATA_KEYS = ("data.root", "data.controls", "data.rate", "data.folds", "data.cache")
 
@@ -69,6 +71,7 @@ def _evaluate_model(
     out: Path,
     include_seen: bool,
     frank: str | None,
+    which: str = "",
 ) -> dict[str, Any]:
     description, warnings = bundle.description, []
     bundle.check()
@@ -116,7 +119,7 @@ def _evaluate_model(
         "method": description.method,
         "warnings": warnings,
         "notes": copies.notes(cohort.entries, "Their patients count as one."),
-        "protocol": "all patients" if leaked else "patients that the model has not seen",
+        "protocol": ("all patients" if leaked else "patients that the model has not seen") + which,
         "test_set": fingerprint_tests(cohort.entries, np.ones(len(cohort.entries), int)),
         "beats": {"scored": description.preprocessing.beats, "per_record": float(np.mean(beats))},
         "history": [],
@@ -142,6 +145,7 @@ def evaluate_target(
     include_seen: bool = False,
     frank: str | None = None,
     trust_code: bool = False,
+    fold: FoldChoice = None,
 ) -> dict[str, Any] | None:
     """Return the content of metrics.json, or None on a rank other than 0."""
     if foreign := [key for key in overrides if key not in (*_DATA_KEYS, *HARDWARE_KEYS)]:
@@ -149,12 +153,22 @@ def evaluate_target(
         raise UsageError(f"evaluate has no option --{foreign[0]}. It takes --{options}.")
     data = {key: value for key, value in overrides.items() if key in _DATA_KEYS}
 
-    def by_exported_model(settings: DataSettings) -> dict[str, Any]:
-        bundle = Bundle(find_model(target))
-        return _evaluate_model(bundle, *open_cohort(settings), out, include_seen, frank)
-
     run = Run(Path(target), trust_code)
-    if not run.exists:
+
+    def by_exported_model(settings: DataSettings) -> dict[str, Any]:
+        several = run.exists and run.facts.folds > 1
+        which = f"; the model of {run.fold_words(fold)}" if several else ""
+        with TemporaryDirectory() as scratch:
+            if several and fold:
+                export_run(run, Path(scratch), fold)
+            bundle = Bundle(Path(scratch) if several and fold else find_model(target))
+            return _evaluate_model(bundle, *open_cohort(settings), out, include_seen, frank, which)
+
+    if run.exists:
+        run.chosen_folds(fold)
+    else:
+        if fold not in (None, 1):
+            raise UsageError(f"{target}: a model has no folds. Give its run with --fold.")
         _check_unused(out)
         return by_exported_model(build_section("data", DataSettings, data))
 
@@ -167,7 +181,12 @@ def evaluate_target(
         "overrides": overrides,
         "out": str(out),
     }
-    request |= {"include_seen": include_seen, "frank": frank, "trust_code": trust_code}
+    request |= {
+        "include_seen": include_seen,
+        "frank": frank,
+        "trust_code": trust_code,
+        "fold": fold,
+    }
     if (launch := find_launch(config.trainer, os.environ)).to_start:
         try:
             return launch_processes(config.trainer, launch, RANK_PROCESS, request)
@@ -181,7 +200,7 @@ def evaluate_target(
             prepared = cluster.main_first(
                 lambda: prepare_cohort(config, *own, str(cluster.device), run.heeds_copies)
             )
-            metrics = score_run(run, prepared, cluster, out)
+            metrics = score_run(run, prepared, cluster, out, None if fold == "all" else fold)
         else:
             # The run's folds and controls were chosen for its own data, not for another folder.
             elsewhere = "data.root" in data and not own

@@ -11,13 +11,14 @@ from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import ROLE_NAMES
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.copies import NO_COPIES, Copies
+from mi_dl.evaluation.predictions_table import PREDICTIONS
 from mi_dl.evaluation.sample_size import small_test_notes
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
 from mi_dl.storage import csv_text, read_document, write_document, write_text
 
 FORMAT_VERSION = 1
-METRICS, PREDICTIONS = "metrics.json", "predictions.csv"
+METRICS = "metrics.json"
 # The beats of a record, why it was skipped if it was, and its warnings.
 Outcome = tuple[int, str | None, Sequence[str]]
 

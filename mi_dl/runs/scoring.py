@@ -1,5 +1,6 @@
 """Score a trained run's validation and test sets."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import ROLE_NAMES, TEST, TRAIN, VALIDATION
+from mi_dl.datasets.cohort import Entry
 from mi_dl.devices.cluster import Cluster
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
@@ -31,18 +33,31 @@ def _site_notes(prepared: PreparedCohort) -> list[str]:
     return notes
 
 
+def _validation(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[str, Any]:
+    """Of all folds. A record that validates two is two cases, as no model is a mean of folds."""
+    entries = prepared.copies.with_patients_joined(prepared.cohort.entries)
+    cases: list[Entry] = []
+    parts = []
+    for fold in prepared.split.folds:
+        scores = FoldModel.of_run(run, fold, str(cluster.device)).scores(
+            prepared, VALIDATION, cluster
+        )
+        records, place = np.unique(scores.record, return_inverse=True)
+        parts.append(replace(scores, record=len(cases) + place))
+        cases += [
+            replace(entries[one], patient=f"{fold} {entries[one].patient}") for one in records
+        ]
+    return Evaluation(cases, prepared.sites).stages(Scores.concatenate(parts), intervals=False)
+
+
 def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[str, Any]:
-    """The part of metrics.json that no test record has a share in."""
-    scores = FoldModel.of_run(run, 1, str(cluster.device)).scores(prepared, VALIDATION, cluster)
-    evaluation = Evaluation(
-        prepared.copies.with_patients_joined(prepared.cohort.entries), prepared.sites
-    )
+    """The part of metrics.json that no fold's own test records have a share in."""
     return {
         "split": prepared.split.by,
         "method": run.config.name,
         "warnings": [*run.facts.warnings, *filter(None, [prepared.leak])],
         "protocol": prepared.split.description,
-        "validation": evaluation.stages(scores, intervals=False),
+        "validation": _validation(run, prepared, cluster),
         "history": [
             {"fold": fold, "stage": stage, **epoch}
             for fold in prepared.split.folds
@@ -52,16 +67,22 @@ def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[s
     }
 
 
-def score_run(run: Run, prepared: PreparedCohort, cluster: Cluster, out: Path) -> dict[str, Any]:
-    """Score each fold's test set with that fold's weights, and write the results into `out`."""
-    models = (FoldModel.of_run(run, fold, str(cluster.device)) for fold in prepared.split.folds)
+def score_run(
+    run: Run, prepared: PreparedCohort, cluster: Cluster, out: Path, only: int | None = None
+) -> dict[str, Any]:
+    """Score the test set of each fold, or of one `only`, with that fold's weights."""
+    folds = [only] if only else prepared.split.folds
+    models = (FoldModel.of_run(run, fold, str(cluster.device)) for fold in folds)
     test = Scores.concatenate([model.scores(prepared, TEST, cluster) for model in models])
     beats = [prepared.rows.notes[index].beats for index in np.unique(test.record)]
-    about = validate_run(run, prepared, cluster) | {
+    about: dict[str, Any] = validate_run(run, prepared, cluster) | {
         "notes": [*prepared.notes, *_site_notes(prepared)],
         "test_set": prepared.split.fingerprint,
         "beats": {"scored": prepared.preprocessing.beats, "per_record": float(np.mean(beats))},
     }
+    if len(folds) < len(prepared.split.folds):
+        about["protocol"] += f"; fold {only} alone"
+        about["test_set"] += f" fold {only}"
     return cluster.on_main(
         lambda: write_results(out, prepared.cohort, prepared.sites, test, about, prepared.copies)
     )

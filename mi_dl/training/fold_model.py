@@ -1,6 +1,6 @@
 """The fitted stages of one fold, taken together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -62,6 +62,9 @@ class FoldModel:
     def of_run(cls, run: Run, fold: int, device: str = "cpu") -> Self:
         model = cls.uncalibrated(run, fold, device)
         return replace(model, calibration=run.calibration(fold), lead_sets=run.lead_sets(fold))
+
+    def places(self, findings: Sequence[str]) -> list[int]:
+        return [self.findings.index(name) for name in findings]
 
     def _first_stage(self, values: np.ndarray) -> list[np.ndarray]:
         """The log-odds of MI, the findings' logits, and the logits of the classes that are MI."""

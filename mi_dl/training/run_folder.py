@@ -1,19 +1,20 @@
 """The run folder: where things are in it, and whether it may be used. See docs/training.md."""
 
 import logging
-from collections.abc import Iterator, Mapping
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mi_dl.config.loading import config_text, flatten, given_settings, load_config
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.evaluation.calibration import Calibration
 from mi_dl.evaluation.lead_set_table import LeadSetTable
-from mi_dl.features.base import Stage
+from mi_dl.features.base import BeatTensor, Stage
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.inference.bundle import LEAD_SETS
@@ -35,7 +36,7 @@ HARDWARE_KEYS = (
     "trainer.prepare_on",
     "trainer.num_workers",
 )
-_FREE_ON_RESUME = (
+FREE_ON_RESUME = (
     "name",
     "data.root",
     "data.cache",
@@ -43,7 +44,11 @@ _FREE_ON_RESUME = (
     "trainer.checkpoint_steps",
     "trainer.checkpoint_minutes",
 )
+_EPOCH_KEYS = ("trainer.max_epochs", "trainer.localization_epochs")
 _REMEDY = "Restore it from a copy, or train again into another folder."
+
+# None takes the first, and says so if there are others.
+FoldChoice = int | Literal["all"] | None
 
 logger = logging.getLogger(__name__)
 
@@ -144,11 +149,15 @@ class Run:
     def stages(self) -> tuple[Stage, ...]:
         return self.config.stage_names(self.facts.sites)
 
-    def data_change(self, fingerprints: Mapping[str, str]) -> str | None:
-        """How these records differ from those that the run was started on; None if they do not."""
+    def fingerprints(self) -> dict[str, str]:
+        """Of the records that the run was started on."""
         document = read_document(self._data_path, FORMAT_VERSION, _REMEDY)
         with _well_formed(self._data_path):
-            return _describe_change(dict(document["records"]), fingerprints)
+            return dict(document["records"])
+
+    def data_change(self, fingerprints: Mapping[str, str]) -> str | None:
+        """How these records differ from those; None if they do not."""
+        return _describe_change(self.fingerprints(), fingerprints)
 
     def as_started(self, config: Config) -> Config:
         """A run from before MVMD had a fast form stays exact, whatever its preset now says."""
@@ -181,13 +190,36 @@ class Run:
         differences = [
             f"{key} was {before.get(key)} and is now {now.get(key)}"
             for key in before | now
-            if before.get(key) != now.get(key) and key not in _FREE_ON_RESUME
+            if before.get(key) != now.get(key) and key not in FREE_ON_RESUME
         ]
-        if differences:
-            raise UsageError(
-                f"{self.folder}: cannot resume with other settings: {'; '.join(differences)}. "
-                "Leave out --config to take the run's own, or choose another --out."
-            )
+        if not differences:
+            return
+        own = shlex.join(["mi-dl", "train", "--out", str(self.folder), "--resume"])
+        advice = f"To go on with its own: {own}"
+        if any(now.get(key) != before.get(key) for key in _EPOCH_KEYS):
+            advice += self._how_to_train_on(config)
+        raise UsageError(
+            f"{self.folder}: cannot resume with other settings: {'; '.join(differences)}. {advice}"
+        )
+
+    def _how_to_train_on(self, config: Config) -> str:
+        """The learning rate's schedule ends with the last epoch, so a run cannot be lengthened."""
+        command = [
+            "mi-dl",
+            "train",
+            "--config",
+            str(self.config_path),
+            "--out",
+            f"{self.folder}-more",
+        ]
+        if not isinstance(config.features, BeatTensor) or self.facts.folds > 1:
+            # No weights can be taken over, or those of one fold have seen the others' test sets.
+            return f"\nFor more epochs, train anew: {shlex.join(command)} --trainer.max_epochs N"
+        command += ["--trainer.init_from", str(self.folder)]
+        return (
+            "\nFor N more epochs, once it has finished, start a run from its weights, on the same "
+            f"split: {shlex.join(command)} --trainer.max_epochs N"
+        )
 
     def check_data(self, fingerprints: Mapping[str, str]) -> None:
         if self.exists and (change := self.data_change(fingerprints)):
@@ -235,6 +267,16 @@ class Run:
     def check_fold(self, fold: int) -> None:
         if fold not in range(1, self.facts.folds + 1):
             raise UsageError(f"{self.folder}: has the folds 1 to {self.facts.folds}, not {fold}.")
+
+    def chosen_folds(self, fold: FoldChoice) -> Sequence[int]:
+        if fold == "all":
+            return range(1, self.facts.folds + 1)
+        self.check_fold(number := 1 if fold is None else fold)
+        return [number]
+
+    def fold_words(self, fold: FoldChoice) -> str:
+        count = self.facts.folds
+        return f"all {count} folds" if fold == "all" else f"fold {fold or 1} of {count}"
 
     @property
     def _resume_advice(self) -> str:

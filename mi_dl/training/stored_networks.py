@@ -93,6 +93,11 @@ def _network_for_format_1(path: Path, weights: Weights) -> nn.Module:
 
 def exported_weights(bundle: Bundle) -> dict[str, dict[str, torch.Tensor]]:
     """By stage and by their names in the state dict, which export keeps."""
+    if len(bundle.description.folds) > 1:
+        raise UsageError(
+            f"{bundle.folder}: is the mean of several folds, and not one network. Take one fold, "
+            "from its run or as `mi-dl export RUN --fold N` writes it."
+        )
     bundle.check()  # which also refuses a graph whose weights lie in other files
     weights: dict[str, dict[str, torch.Tensor]] = {}
     for tensor in onnx.load_from_string(bundle.read(GRAPH)).graph.initializer:

@@ -7,13 +7,13 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from mi_dl.datasets.cohort import Cohort, Entry
 from mi_dl.errors import StorageError
-from mi_dl.evaluation.comparison import compare_runs
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import STAGES
 from mi_dl.records.source import Source
 from mi_dl.reports.charts import ticks
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
-from mi_dl.runs.results import read_metrics, write_results
+from mi_dl.runs.comparing import compare_folders
+from mi_dl.runs.results import write_results
 
 LABELS = ["IMI", "IMI", "AMI", "AMI", None, None, None, None]
 MI = [0.9, 0.3, 0.1, 0.8, 0.7, 0.95, 0.2, 0.05]
@@ -112,7 +112,7 @@ def test_damaged_predictions_are_named(tmp_path):
 
 def test_a_comparison_of_different_splits_warns_first_and_ranks_nothing(tmp_path):
     runs = [results(tmp_path / "<a>"), results(tmp_path / "b", split="beat", test_set="b")]
-    comparison = compare_runs({str(run): read_metrics(run) for run in runs}, STAGES, "record")
+    comparison = compare_folders(runs, STAGES, "record")
     page = read_page(write_comparison_report(tmp_path / "out", comparison, runs))
     assert words(page.find(".//main")).startswith("Not ranked")
     assert [row[2] for row in table(by_id(page, "splits"))[1:]] == ["patient", "beat"]

@@ -1,0 +1,125 @@
+"""`mi-dl compare`."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from mi_dl.cli.printing import fresh_folder, markdown_table, number, text_table, with_interval
+from mi_dl.errors import UsageError
+from mi_dl.evaluation.comparison import COLUMNS, Comparison
+from mi_dl.evaluation.contrasts import Contrast, in_words
+from mi_dl.evaluation.summary import HEADLINE_METRICS, STAGES
+from mi_dl.reports.run_report import write_comparison_report
+from mi_dl.runs.comparing import compare_folders
+from mi_dl.runs.results import METRICS
+from mi_dl.storage import csv_text, write_text
+
+_HEADER = ["stage", "rank", "run", "method", "split", "n"]
+_ENDS = ("", "_low", "_high")
+_PAIRED_HEADER = ["against", "paired_n"]
+_PAIRED_HEADER += [f"{name}_difference{end}" for name in HEADLINE_METRICS for end in _ENDS]
+
+Table = Callable[[Sequence[str], Sequence[Sequence[str]]], str]
+
+
+def _signed(paired: Mapping[str, Any]) -> str:
+    if paired["difference"] is None:
+        return "-"
+    interval = paired["interval"]
+    return f"{paired['difference']:+.3f}" + (
+        f" ({interval[0]:+.3f}, {interval[1]:+.3f})" if interval else ""
+    )
+
+
+def paired_parts(title: str, contrasts: Sequence[Contrast], table: Table) -> list[str]:
+    """A metric to a line, since eight intervals side by side fit no terminal."""
+    parts = []
+    for stage in dict.fromkeys(one.stage for one in contrasts):
+        own = [one for one in contrasts if one.stage == stage]
+        rows = [
+            [name, *(_signed(one.differences[name]) for one in own)] for name in HEADLINE_METRICS
+        ]
+        rows.append(["n", *(str(one.count) for one in own)])
+        parts.append(f"{stage.capitalize()}: {title} minus {own[0].against}")
+        parts += [table(["", *(one.name for one in own)], rows), "\n".join(in_words(own))]
+    return list(filter(None, parts))
+
+
+def _as_text(comparison: Comparison, table: Table) -> str:
+    rows = [
+        [*map(str, row.start), *(with_interval(row.metrics, name) for name in COLUMNS)]
+        for row in comparison.rows
+    ]
+    parts = [table([*_HEADER, *COLUMNS], rows)]
+    parts += paired_parts("each run", comparison.contrasts, table)
+    if comparison.methods:
+        rows = [
+            [one.stage, one.name, str(len(one.runs))]
+            + [" +/- ".join(map(number, one.figures[name])) for name in COLUMNS]
+            for one in comparison.methods
+        ]
+        parts += ["Mean and SD over seeds", table(["stage", "method", "seeds", *COLUMNS], rows)]
+        parts += paired_parts("each method", comparison.method_contrasts, table)
+    parts.append(
+        " ".join([f"By {comparison.level}, with 95% intervals over patients.", *comparison.notes])
+    )
+    return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in comparison.warnings)]) + "\n"
+
+
+def _paired_cells(contrasts: Sequence[Contrast], stage: str, name: str) -> list[Any]:
+    for one in contrasts:
+        if (one.stage, one.name) == (stage, name):
+            paired = [one.differences[metric] for metric in HEADLINE_METRICS]
+            cells = (v for p in paired for v in (p["difference"], *(p["interval"] or (None, None))))
+            return [one.against, one.count, *cells]
+    return [None] * len(_PAIRED_HEADER)
+
+
+def _context(comparison: Comparison) -> tuple[str, str]:
+    return comparison.level, " ".join(comparison.warnings)
+
+
+def _runs_csv(comparison: Comparison) -> str:
+    header = [*_HEADER, *(name + end for name in COLUMNS for end in _ENDS), "level", "warning"]
+    rows = []
+    for row in comparison.rows:
+        figures = (v for name in COLUMNS for v in (row.metrics[name], *row.interval(name)))
+        paired = _paired_cells(comparison.contrasts, row.stage, row.run)
+        rows.append([*row.start, *figures, *_context(comparison), *paired])
+    return csv_text(header + _PAIRED_HEADER, rows)
+
+
+def _methods_csv(comparison: Comparison) -> str:
+    header = [
+        "stage",
+        "method",
+        "seeds",
+        *(f"{n}_{p}" for n in HEADLINE_METRICS for p in ("mean", "sd")),
+    ]
+    rows = []
+    for one in comparison.methods:
+        figures = (value for name in HEADLINE_METRICS for value in one.figures[name])
+        paired = _paired_cells(comparison.method_contrasts, one.stage, one.name)
+        rows.append([one.stage, one.name, len(one.runs), *figures, *_context(comparison), *paired])
+    return csv_text([*header, "level", "warning", *_PAIRED_HEADER], rows)
+
+
+def compare(arguments: Namespace) -> None:
+    if arguments.out and (arguments.out / METRICS).exists():
+        raise UsageError(f"{arguments.out}: holds other results. Choose another --out.")
+    stages = [arguments.stage] if arguments.stage else STAGES
+    comparison = compare_folders(arguments.runs, stages, arguments.level, arguments.against)
+    forms = {
+        "text": _as_text(comparison, text_table),
+        "markdown": _as_text(comparison, markdown_table),
+        "csv": _runs_csv(comparison),
+    }
+    # Standard output makes its own line ends, and on Windows would double those of a CSV.
+    print(forms[arguments.format].replace("\r\n", "\n"), end="")
+    out = arguments.out or fresh_folder("comparison")
+    write_text(out / "comparison.md", forms["markdown"])
+    write_text(out / "comparison.csv", forms["csv"])
+    if comparison.methods:
+        write_text(out / "methods.csv", _methods_csv(comparison))
+    print(f"Report: {write_comparison_report(out, comparison, arguments.runs)}", file=sys.stderr)

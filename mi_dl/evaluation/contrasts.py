@@ -1,0 +1,75 @@
+"""Each run, and each method of several seeds, paired against one of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mi_dl.evaluation.paired import paired_differences
+from mi_dl.evaluation.predictions_table import Scored, cases_of
+
+# The words go by these two alone, since among eight metrics one would often differ by chance.
+_JUDGED_BY = {"kappa": "kappa", "auroc": "AUROC"}
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """`name` minus `against`, on the `count` cases that both scored."""
+
+    stage: str
+    name: str
+    against: str
+    count: int
+    differences: Mapping[str, Mapping[str, Any]]
+
+    def sign(self, metric: str) -> int | None:
+        """0 where the two cannot be told apart; None without an interval."""
+        if (interval := self.differences[metric]["interval"]) is None:
+            return None
+        return int(interval[0] > 0) - int(interval[1] < 0)
+
+
+def contrast(
+    stage: str,
+    level: str,
+    names: tuple[str, str],
+    first: Sequence[Sequence[Scored]],
+    second: Sequence[Sequence[Scored]],
+) -> Contrast | None:
+    """Each side holds the predictions of one run or of several. None if they share no case."""
+    runs = [*first, *second]
+    shared = set.intersection(*({row.record for row in rows} for rows in runs))
+    sites = {tuple(rows[0].site_probabilities) for rows in runs}
+    if not shared or (stage != "detection" and len(sites) > 1):
+        return None
+    cases = [cases_of(rows, shared, stage, level) for rows in runs]
+    if not len(cases[0].actual):
+        return None
+    differences = paired_differences(cases[: len(first)], cases[len(first) :])
+    return Contrast(stage, *names, len(cases[0].actual), differences)
+
+
+def in_words(contrasts: Sequence[Contrast]) -> list[str]:
+    """A sentence for each stage and each metric that is judged by."""
+    phrases = {0: "cannot be told apart from", -1: "{} worse than", 1: "{} better than"}
+    sentences = []
+    for stage in dict.fromkeys(one.stage for one in contrasts):
+        own = [one for one in contrasts if one.stage == stage]
+        against = own[0].against
+        for metric, shown in _JUDGED_BY.items():
+            parts = [
+                f"{', '.join(names)} {phrase.format('are' if names[1:] else 'is')} {against}"
+                for sign, phrase in phrases.items()
+                if (names := [one.name for one in own if one.sign(metric) == sign])
+            ]
+            if parts:
+                sentences.append(f"{stage.capitalize()}, by {shown}: {'; '.join(parts)}.")
+    return sentences
+
+
+def mean_and_sd(values: Sequence[float | None]) -> tuple[float | None, float | None]:
+    defined = [value for value in values if value is not None]
+    if len(defined) < len(values):
+        return None, None
+    return float(np.mean(defined)), float(np.std(defined, ddof=1)) if len(defined) > 1 else None
