@@ -21,7 +21,7 @@ from mi_dl.datasets.synthetic import simulate_record, write_ptb_record
 from mi_dl.training.library_warnings import quiet_libraries
 
 ROOT = Path(__file__).parent.parent
-FIRST = [ROOT / "README.md", ROOT / "docs" / "data.md"]
+FIRST = [ROOT / "README.md", ROOT / "docs" / "data.md", ROOT / "docs" / "tutorial.md"]
 PAGES = FIRST + sorted(set((ROOT / "docs").glob("*.md")) - set(FIRST))
 
 

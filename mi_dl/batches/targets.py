@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mi_dl.datasets.cohort import Entry
+from mi_dl.datasets.findings import MIMICS, WALLS, finding_labels
 from mi_dl.evaluation.summary import CONTROL, DETECTION_CLASSES
 from mi_dl.features.base import Stage
 
@@ -40,6 +41,14 @@ def stage_targets(
     named = np.array([[site in entry.sites for site in sites] for entry in entries], np.float32)
     shares = mi * named / np.maximum(named.sum(axis=1, keepdims=True), 1)
     return shares if stage == "localization" else np.hstack([1 - mi, shares])
+
+
+def teachable_findings(training_entries: Sequence[Entry]) -> list[str]:
+    """The walls and mimics that these records have enough examples of."""
+    names = [*WALLS, *MIMICS]
+    labels = finding_labels(training_entries, names)
+    fewest = np.minimum((labels == 1).sum(axis=0), (labels == 0).sum(axis=0))
+    return [name for name, count in zip(names, fewest, strict=True) if count >= MIN_EXAMPLES]
 
 
 def side_statements(training_entries: Sequence[Entry]) -> list[str]:

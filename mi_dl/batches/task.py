@@ -13,15 +13,15 @@ from mi_dl.batches.record_rows import MEDIAN
 from mi_dl.batches.splits import TEST, TRAIN, VALIDATION
 from mi_dl.batches.stored_inputs import StoredInputs
 from mi_dl.batches.targets import (
-    MIN_EXAMPLES,
     class_weights,
     side_statements,
     side_targets,
     stage_targets,
+    teachable_findings,
 )
 from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Entry
-from mi_dl.datasets.findings import MIMICS, UNKNOWN, WALLS, finding_labels
+from mi_dl.datasets.findings import UNKNOWN, finding_labels
 from mi_dl.errors import DataError, UsageError
 from mi_dl.evaluation.scores import patient_numbers
 from mi_dl.features.base import BeatTensor, FeatureSet, Stage
@@ -131,13 +131,9 @@ class Task:
 
     @cached_property
     def finding_names(self) -> list[str]:
-        """The walls and mimics that the real training records have enough examples of."""
         if not self.config.trainer.finding_task:
             return []
-        names = [*WALLS, *MIMICS]
-        labels = finding_labels(self.prepared.entries_of(self.fold, TRAIN), names)
-        fewest = np.minimum((labels == 1).sum(axis=0), (labels == 0).sum(axis=0))
-        return [name for name, count in zip(names, fewest, strict=True) if count >= MIN_EXAMPLES]
+        return teachable_findings(self.prepared.entries_of(self.fold, TRAIN))
 
     @cached_property
     def findings(self) -> np.ndarray:

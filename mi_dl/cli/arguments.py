@@ -18,7 +18,7 @@ _ANY_SETTING = (
     "Any setting can be given as --section.key VALUE, such as --split.by patient|record|beat|fold "
     "or --trainer.max_epochs 5. `mi-dl train --config PRESET --print-config` lists them all."
 )
-_TAKE_SETTINGS = ("train", "evaluate", "features", "sweep")
+_TAKE_SETTINGS = ("train", "evaluate", "calibrate", "features", "sweep")
 Parser = argparse.ArgumentParser
 
 
@@ -29,6 +29,15 @@ def _positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"must be a number above 0, not '{text}'")
+
+
+def _share(text: str) -> float:
+    try:
+        if 0.001 <= (value := float(text)) <= 0.999:
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be 0.001 to 0.999, as 0.05 is for 5%, not '{text}'")
 
 
 def _fold(text: str) -> int | str:
@@ -101,7 +110,7 @@ def _build_parser() -> Parser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, module: str, summary: str) -> Parser:
-        epilog = _ANY_SETTING if name in _TAKE_SETTINGS and name != "evaluate" else None
+        epilog = _ANY_SETTING if name in ("train", "features", "sweep") else None
         own = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
         )
@@ -151,6 +160,18 @@ def _build_parser() -> Parser:
     own.add_argument("--stage", choices=("detection", "localization", "cascade"))
     own.add_argument("--level", choices=("beat", "record", "patient"), default="record")
     own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/comparison-N")
+
+    own = command("calibrate", "calibrating", "Refit a copy of a model to your own patients.")
+    own.add_argument("source", metavar="RUN_OR_MODEL", help="or a shipped model's name")
+    own.add_argument("--out", type=Path, metavar="DIR", required=True)
+    _add_data(own)
+    own.add_argument(
+        "--prevalence", type=_share, metavar="SHARE", help="of ECGs with MI; default: the data's"
+    )
+    own.add_argument(
+        "--assumed-prevalence", type=_share, metavar="SHARE", help="if the model states none"
+    )
+    own.add_argument("--overwrite", action="store_true", help="replace a model that is there")
 
     own = command("export", "exporting", "Write a checked ONNX model folder, for deployment.")
     own.add_argument("source", metavar="RUN_OR_MODEL", help="or a shipped model's name")

@@ -2,13 +2,14 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from mi_dl.cli.printing import fresh_folder, markdown_table, number, text_table, with_interval
+from mi_dl.cli.result_tables import Table, paired_parts
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.comparison import COLUMNS, Comparison
-from mi_dl.evaluation.contrasts import Contrast, in_words
+from mi_dl.evaluation.contrasts import Contrast
 from mi_dl.evaluation.summary import HEADLINE_METRICS, STAGES
 from mi_dl.reports.run_report import write_comparison_report
 from mi_dl.runs.comparing import compare_folders
@@ -19,31 +20,6 @@ _HEADER = ["stage", "rank", "run", "method", "split", "n"]
 _ENDS = ("", "_low", "_high")
 _PAIRED_HEADER = ["against", "paired_n"]
 _PAIRED_HEADER += [f"{name}_difference{end}" for name in HEADLINE_METRICS for end in _ENDS]
-
-Table = Callable[[Sequence[str], Sequence[Sequence[str]]], str]
-
-
-def _signed(paired: Mapping[str, Any]) -> str:
-    if paired["difference"] is None:
-        return "-"
-    interval = paired["interval"]
-    return f"{paired['difference']:+.3f}" + (
-        f" ({interval[0]:+.3f}, {interval[1]:+.3f})" if interval else ""
-    )
-
-
-def paired_parts(title: str, contrasts: Sequence[Contrast], table: Table) -> list[str]:
-    """A metric to a line, since eight intervals side by side fit no terminal."""
-    parts = []
-    for stage in dict.fromkeys(one.stage for one in contrasts):
-        own = [one for one in contrasts if one.stage == stage]
-        rows = [
-            [name, *(_signed(one.differences[name]) for one in own)] for name in HEADLINE_METRICS
-        ]
-        rows.append(["n", *(str(one.count) for one in own)])
-        parts.append(f"{stage.capitalize()}: {title} minus {own[0].against}")
-        parts += [table(["", *(one.name for one in own)], rows), "\n".join(in_words(own))]
-    return list(filter(None, parts))
 
 
 def _as_text(comparison: Comparison, table: Table) -> str:

@@ -7,12 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mi_dl.allocator import reuse_freed_memory
-from mi_dl.cli.printing import (
-    DEFAULT_FOLDER,
-    fresh_folder,
-    print_metrics,
-    show_log,
-)
+from mi_dl.cli.printing import DEFAULT_FOLDER, fresh_folder, show_log
+from mi_dl.cli.result_tables import print_metrics
 from mi_dl.config.loading import config_text, load_config, preset_names
 from mi_dl.errors import UsageError
 from mi_dl.inference.bundle import MODEL_IN_RUN

@@ -3,7 +3,8 @@
 A record's probability is the mean over its beats, so that mean is what the fits look at.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from scipy.optimize import minimize
@@ -14,6 +15,7 @@ from mi_dl.evaluation.scores import NO_SITE, group_means
 
 # With fewer validation records of a class than this, a fitted threshold is mostly chance.
 MIN_RECORDS_FOR_THRESHOLD = 5
+SIGNIFICANCE = 0.05
 _ABSENT_SITE_BIAS = -30.0
 # How far, as an SD in log-odds, a site's bias is expected to be off.
 _SITE_SHIFT = 0.5
@@ -40,10 +42,21 @@ class CalibrationSettings:
                 f"not {self.sensitivity} and {self.site_balance}."
             )
 
+    def site_lean(self, counts: np.ndarray) -> np.ndarray:
+        """What `site_balance` adds to the bias of sites with so many training records."""
+        counts = np.maximum(counts, 1)
+        return -self.site_balance * np.log(counts / counts.max(initial=1))
+
 
 @dataclass(frozen=True)
 class Calibration:
-    """`findings` holds the scale and the bias of each wall and mimic."""
+    """Scales and biases of the logits, and the thresholds that go with them.
+
+    Attributes:
+        findings: the scale and the bias of each wall and mimic.
+        prevalence: the share of records with MI that it assumes; None if that was not recorded.
+        warnings: what fine-tuning lost, or could not fit.
+    """
 
     mi_scale: float
     mi_bias: float
@@ -52,6 +65,28 @@ class Calibration:
     balanced_threshold: float
     sensitive_threshold: float
     findings: dict[str, tuple[float, float]] = field(default_factory=dict)
+    prevalence: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def scales_and_biases(self) -> np.ndarray:
+        """(1 + findings, 2), MI first."""
+        return np.array([(self.mi_scale, self.mi_bias), *self.findings.values()])
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        return np.array([self.balanced_threshold, self.sensitive_threshold])
+
+    def with_detection(self, scales_and_biases: np.ndarray, thresholds: np.ndarray) -> Self:
+        (scale, bias), *findings = map(tuple, scales_and_biases.tolist())
+        return replace(
+            self,
+            mi_scale=scale,
+            mi_bias=bias,
+            balanced_threshold=float(thresholds[0]),
+            sensitive_threshold=float(thresholds[1]),
+            findings=dict(zip(self.findings, findings, strict=True)),
+        )
 
     def mi_probability(self, log_odds: np.ndarray) -> np.ndarray:
         return expit(self.mi_scale * log_odds.astype(np.float64) + self.mi_bias)
@@ -66,12 +101,19 @@ class Calibration:
         return softmax(self.site_scale * logits.astype(np.float64) + self.site_bias, axis=1)
 
 
-def _fit_detection(log_odds: np.ndarray, record: np.ndarray, mi: np.ndarray) -> tuple[float, float]:
-    """Platt scaling, drawn towards no change so that a handful of records cannot wreck it."""
+def fit_detection(
+    log_odds: np.ndarray, record: np.ndarray, mi: np.ndarray, odds: float = 1.0
+) -> tuple[float, float]:
+    """Platt scaling, drawn towards no change so that a handful of records cannot wreck it.
+
+    MI has `odds` times the odds among these records that it has where the result is to hold.
+    """
 
     def loss(parameters: np.ndarray) -> float:
         log_scale, bias = parameters
         probability = group_means(expit(np.exp(log_scale) * log_odds + bias), record)
+        if odds != 1:
+            probability = odds * probability / (1 + (odds - 1) * probability)
         likelihood = np.where(mi, probability, 1 - probability)
         return float(-np.log(likelihood + 1e-12).sum() + 0.5 * (log_scale**2 + bias**2))
 
@@ -149,7 +191,7 @@ def choose_thresholds(
     if min(len(positives), len(negatives)) >= MIN_RECORDS_FOR_THRESHOLD:
         rates = found / len(positives), np.searchsorted(negatives, cuts) / len(negatives)
         balanced = cuts[np.lexsort([np.add(*rates), np.minimum(*rates)])[-1]]
-    convincing = bdtrc(found - 1, len(positives), sensitivity) <= 0.05
+    convincing = bdtrc(found - 1, len(positives), sensitivity) <= SIGNIFICANCE
     sensitive = cuts[convincing | (found == len(positives))].max(initial=0.0)
     return float(balanced), float(min(balanced, sensitive))
 
@@ -170,19 +212,19 @@ def fit_calibration(
     """
     present, record = np.unique(record, return_inverse=True)
     mi, site, log_odds = mi[present], site[present], log_odds.astype(np.float64)
-    scale, bias = _fit_detection(log_odds, record, mi)
+    scale, bias = fit_detection(log_odds, record, mi)
     probability = group_means(expit(scale * log_odds + bias), record)
 
     weights = np.ones(len(training_site_counts)) if site_weights is None else site_weights
     site_scale, site_bias = _fit_sites(
         site_logits.astype(np.float64), record, site, training_site_counts, weights
     )
-    counts = np.maximum(training_site_counts, 1)
-    lean = -settings.site_balance * np.log(counts / counts.max(initial=1))
+    lean = settings.site_lean(training_site_counts)
     return Calibration(
         scale,
         bias,
         site_scale,
         tuple((site_bias + lean * (training_site_counts > 0)).tolist()),
         *choose_thresholds(probability, mi, settings.sensitivity),
+        prevalence=float(mi.mean()),
     )

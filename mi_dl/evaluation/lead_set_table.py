@@ -40,6 +40,14 @@ class LeadSetTable:
     def biases(self) -> np.ndarray:
         return self.values[:, 4::2]
 
+    @property
+    def scales_and_biases(self) -> np.ndarray:
+        """(sets, 1 + findings, 2)."""
+        return np.stack([self.scales, self.biases], axis=-1)
+
+    def with_scales_and_biases(self, findings: tuple[str, ...], own: np.ndarray) -> "LeadSetTable":
+        return LeadSetTable(findings, np.hstack([self.values[:, :3], own.reshape(SETS, -1)]))
+
     @classmethod
     def mean_of(cls, tables: Sequence["LeadSetTable"], findings: tuple[str, ...]) -> "LeadSetTable":
         """For a model of several folds, each of which has at least these `findings`."""

@@ -76,10 +76,19 @@ def auroc(positive: np.ndarray, probability: np.ndarray) -> float | None:
     return float(tm.binary_auroc(*_tensors(positive, probability)))
 
 
-def calibration_error(positive: np.ndarray, probability: np.ndarray) -> float | None:
+def _bins(probability: np.ndarray) -> np.ndarray:
+    return np.minimum((probability * _CALIBRATION_BINS).astype(int), _CALIBRATION_BINS - 1)
+
+
+def calibration_error(
+    positive: np.ndarray, probability: np.ndarray, weights: np.ndarray | None = None
+) -> float | None:
     """The expected gap between probability and frequency, over ten bins of equal width."""
     if len(positive) == 0:
         return None
+    if weights is not None:  # which torchmetrics does not take
+        gaps = np.bincount(_bins(probability), weights * (probability - positive))
+        return float(np.abs(gaps).sum() / weights.sum())
     # torchmetrics would give exactly 1 a bin of its own.
     inputs = _tensors(positive, np.minimum(probability, 1 - 1e-7))
     return float(tm.binary_calibration_error(*inputs, n_bins=_CALIBRATION_BINS))
@@ -90,7 +99,7 @@ def curves(positive: np.ndarray, probability: np.ndarray) -> dict[str, np.ndarra
     inputs = _tensors(positive, probability)
     false_rate, true_rate, _ = tm.binary_roc(*inputs)
     precision, recall, _ = tm.binary_precision_recall_curve(*inputs)
-    bins = np.minimum((probability * _CALIBRATION_BINS).astype(int), _CALIBRATION_BINS - 1)
+    bins = _bins(probability)
     counts = np.bincount(bins)
     filled = counts > 0
     return {

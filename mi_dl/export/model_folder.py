@@ -1,9 +1,8 @@
 """Write one calibrated fold, or several, as a model folder, and check it against the weights."""
 
-import hashlib
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -12,31 +11,21 @@ import numpy as np
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.seen_patients import identity_hashes, seen_by
 from mi_dl.batches.splits import TRAIN, VALIDATION
-from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import StorageError
 from mi_dl.evaluation.lead_set_table import LeadSetTable
 from mi_dl.export.copied_model import check_destination
+from mi_dl.export.folder_writer import array_bytes, write_checked
 from mi_dl.export.model_graph import build_graph
-from mi_dl.export.network_graph import add_network_graph
-from mi_dl.export.record_model import RecordInput, add_record_graph
-from mi_dl.export.trial_rows import TOLERANCE, rounded, trial_rows, trial_seconds, vector_json
+from mi_dl.export.record_model import RecordInput
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle, Description
 from mi_dl.records.lead_sets import ALL_TWELVE
-from mi_dl.storage import atomic_folder, write_bytes, write_document
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.run_folder import FoldChoice, Run
 
 _REFERENCE_RECORDS = 64
-_TEST_VECTOR_ROWS = 2
-
-
-def _array_bytes(array: np.ndarray) -> bytes:
-    buffer = io.BytesIO()
-    np.save(buffer, array, allow_pickle=False)
-    return buffer.getvalue()
 
 
 def data_traces(
@@ -52,8 +41,8 @@ def data_traces(
         identity_hashes(prepared.cohort, prepared.digests, seen_by(prepared.cohort))[used]
     )
     return {
-        bundle.REFERENCE_BEAT: _array_bytes(np.median(beats, axis=0)),
-        bundle.SEEN: _array_bytes(seen if seen_before is None else np.union1d(seen, seen_before)),
+        bundle.REFERENCE_BEAT: array_bytes(np.median(beats, axis=0)),
+        bundle.SEEN: array_bytes(seen if seen_before is None else np.union1d(seen, seen_before)),
     }
 
 
@@ -61,7 +50,7 @@ def _thresholds(model: FoldModel) -> Sequence[float]:
     assert model.calibration is not None
     if model.lead_sets:
         return model.lead_sets.thresholds[ALL_TWELVE].tolist()
-    return model.calibration.balanced_threshold, model.calibration.sensitive_threshold
+    return model.calibration.thresholds.tolist()
 
 
 def describe(
@@ -73,6 +62,9 @@ def describe(
     """Of several folds, with their mean thresholds and the findings that all have learned."""
     model, settings = models[0], models[0].config.to_dict()
     thresholds = np.mean([_thresholds(one) for one in models], axis=0).tolist()
+    calibrations = [one.calibration for one in models if one.calibration]
+    shares = [one.prevalence for one in calibrations if one.prevalence]
+    own_warnings = (text for one in calibrations for text in one.warnings)
     taken = "beats" if isinstance(model.config.features, BeatTensor) else "features"
     return Description(
         method=model.config.name,
@@ -83,30 +75,10 @@ def describe(
         model=settings["model"],
         sites=sites,
         thresholds=dict(zip(bundle.OPERATING_POINTS, thresholds, strict=True)),
-        warnings=warnings,
+        warnings=tuple(dict.fromkeys([*warnings, *own_warnings])),
         findings=tuple(n for n in model.findings if all(n in one.findings for one in models)),
         folds=tuple(one.fold for one in models),
-    )
-
-
-def _test_vector(exported: Bundle) -> bytes:
-    """Each step from a simulated record to its probabilities, for checking a port."""
-    record = simulate_record("IMI", trial_seconds(exported.description.preprocessing), fs=250)
-    prepared = prepare(record, exported.description.preprocessing)
-    inputs = exported.inputs(prepared)[:_TEST_VECTOR_ROWS]
-    if exported.feature_set is None:
-        inputs = rounded(inputs)
-    mi, sites, _ = exported.score(inputs)
-    rows = [record.leads.index(lead) for lead in prepared.leads]
-    return vector_json(
-        {
-            "fs": record.fs,
-            "signal": rounded(record.signal[rows]),
-            "r_peaks": prepared.peaks,
-            exported.description.input: inputs,
-            "mi_probability": mi,
-            "site_probabilities": sites,
-        }
+        prevalence=float(np.mean(shares)) if shares else None,
     )
 
 
@@ -159,8 +131,8 @@ def export_run(
         for name in (bundle.REFERENCE_BEAT, bundle.SEEN)
     )
     files = {
-        bundle.REFERENCE_BEAT: _array_bytes(np.mean(beats, axis=0)),
-        bundle.SEEN: _array_bytes(np.unique(np.concatenate(seen))),
+        bundle.REFERENCE_BEAT: array_bytes(np.mean(beats, axis=0)),
+        bundle.SEEN: array_bytes(np.unique(np.concatenate(seen))),
     }
     return write_model_folder(models, description, files, out, record)
 
@@ -180,23 +152,4 @@ def write_model_folder(
         files[bundle.LEAD_SETS] = (
             LeadSetTable.mean_of(tables, description.findings).to_csv().encode()
         )
-    digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
-
-    with atomic_folder(out) as folder:
-        for name, content in files.items():
-            write_bytes(folder / name, content)
-        document = description.to_json() | {"sha256": digests}
-        write_document(folder / bundle.DESCRIPTION, bundle.FORMAT_VERSION, document)
-        exported = Bundle(folder)
-        trials = trial_rows(exported)
-        difference = _largest_difference(models, exported, np.concatenate(trials))
-        if not difference <= TOLERANCE:
-            raise StorageError(
-                f"{out}: not written, because the exported model differs from the trained one by "
-                f"{difference:.2g}. Nothing else is lost; please report this with the config."
-            )
-        write_bytes(folder / bundle.TEST_VECTOR, _test_vector(exported))
-        add_network_graph(exported, trials, out)
-        if record:
-            add_record_graph(exported, record, out)
-    return difference
+    return write_checked(description, files, partial(_largest_difference, models), out, record)

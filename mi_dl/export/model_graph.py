@@ -44,8 +44,7 @@ def _scale_and_bias(model: FoldModel, calibration: Calibration, beats: Value) ->
     if table := model.lead_sets:
         number = _lead_set_number(beats)
         return [constant(part).take(number) for part in (table.scales, table.biases)]
-    pairs = [(calibration.mi_scale, calibration.mi_bias), *calibration.findings.values()]
-    return [constant(part) for part in np.transpose(pairs)]
+    return [constant(part) for part in calibration.scales_and_biases.T]
 
 
 def _fold_probabilities(

@@ -62,7 +62,7 @@ def _cut(
         # The calibration looks at the beats only for leads of zeros, which give channels of zeros.
         leads = len(description.preprocessing.leads)
         inputs.reshape(0, leads, -1).named(description.input)
-    recorder.include(graph, given=tensor)
+    recorder.include(graph, given=[tensor])
     outputs = list(graph.output)
     if description.findings:
         outputs.append(recorder.input(FINDINGS).info(["n", len(description.findings)]))

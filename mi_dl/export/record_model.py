@@ -1,5 +1,6 @@
 """Add record.onnx to a model folder, if it agrees with `predict`."""
 
+import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -65,6 +66,20 @@ class RecordInput:
     def warnings(self, description: Description) -> list[str]:
         """Those that hold for every ECG."""
         return [*description.warnings, *band_warnings(description.preprocessing, self.fs)]
+
+
+def record_input_of(model: Bundle) -> RecordInput | None:
+    """What the model's record.onnx takes, if it has one."""
+    if not (model.folder / RECORD_GRAPH).exists():
+        return None
+    try:
+        about = json.loads(model.files()[RECORD_DESCRIPTION])
+        return RecordInput(float(about["fs"]), tuple(about["leads"]) == FRANK_LEADS)
+    except (KeyError, TypeError, ValueError) as error:
+        raise StorageError(
+            f"{model.folder / RECORD_DESCRIPTION}: missing or damaged. Export the model again, "
+            "with --fs."
+        ) from error
 
 
 def _trials(given: RecordInput, seed: int) -> dict[str, Record]:

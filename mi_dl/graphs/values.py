@@ -1,6 +1,6 @@
 """Tensors that write ONNX nodes as they are used, with NumPy's operators and method names."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import count
 from typing import Any
 
@@ -29,12 +29,12 @@ class Recorder:
         """A float32 tensor that the graph is given, or that an included graph computes."""
         return Value(self, name, FLOAT)
 
-    def include(self, graph: onnx.GraphProto, given: str | None = None) -> None:
+    def include(self, graph: onnx.GraphProto, given: Collection[str] = ()) -> None:
         """Take over a finished graph. Its tensors keep their names, by which they are joined.
 
-        `given` names one that it is handed from now on, instead of computing it.
+        `given` names those that it is handed from now on, instead of computing them.
         """
-        self.nodes.extend(node for node in graph.node if given not in node.output)
+        self.nodes.extend(node for node in graph.node if set(node.output).isdisjoint(given))
         self.constants.extend(graph.initializer)
 
     def value(self, given: Any, dtype: np.dtype | None = None) -> "Value":

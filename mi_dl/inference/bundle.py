@@ -58,6 +58,8 @@ PRETRAINED = Path(__file__).parent / "pretrained"
 DEFAULTS = ("resnet-robust", "resnet-vcg-robust")
 # The other models stay, unchanged, for the programs and fine-tuning runs that name them.
 SHIPPED = (*DEFAULTS, "resnet", "resnet-vcg")
+# That of PTB-XL's fold 8, which calibrated those whose model.json does not hold the figure.
+_SHIPPED_PREVALENCE = 0.248
 OPERATING_POINTS = ("balanced", "high-sensitivity")
 
 _REMEDY = "Export the model again with `mi-dl export`, or copy it anew."
@@ -75,6 +77,11 @@ UNUSED_FUNCTION = Path(__file__).with_name("unused_function.onnx")
 _IDLE_OPTIMIZERS = ("ConvActivationFusion", "GemmActivationFusion", "GatherSliceToSplitFusion")
 
 
+def before_calibrating(tensor: str, time: int) -> str:
+    """What an output is called in the graph once `mi-dl calibrate` has put another after it."""
+    return f"calibration-{time}/{tensor}"
+
+
 @dataclass(frozen=True)
 class Description:
     """The content of model.json.
@@ -88,6 +95,7 @@ class Description:
         findings: the walls and mimics that it gives a probability of.
         seen_by: whether `seen` holds hashes of "files" only, or also of "samples".
         folds: those of its run that it was made from; none where that was not recorded.
+        prevalence: the share of records with MI that its probabilities assume, if recorded.
     """
 
     method: str
@@ -101,6 +109,7 @@ class Description:
     findings: tuple[str, ...] = ()
     seen_by: str = "files"
     folds: tuple[int, ...] = ()
+    prevalence: float | None = None
 
     def to_json(self) -> dict[str, Any]:
         beat = {"fs": BEAT_FS, "samples_before": SAMPLES_BEFORE, "samples_after": SAMPLES_AFTER}
@@ -111,6 +120,8 @@ class Description:
         thresholds = {point: float(document["thresholds"][point]) for point in OPERATING_POINTS}
         if not all(0 <= threshold <= 1 for threshold in thresholds.values()):
             raise ValueError("a threshold lies outside 0-1")
+        if (prevalence := document.get("prevalence")) is not None and not 0 < prevalence < 1:
+            raise ValueError("the prevalence lies outside 0-1")
         return cls(
             str(document["method"]),
             str(document["input"]),
@@ -123,6 +134,7 @@ class Description:
             tuple(map(str, document.get("findings", ()))),
             str(document.get("seen_by", "files")),
             tuple(map(int, document.get("folds", ()))),
+            None if prevalence is None else float(prevalence),
         )
 
 
@@ -251,6 +263,14 @@ class Bundle:
     def seen(self) -> np.ndarray:
         """Hashes of the records and patients that training or calibration used."""
         return self._array(SEEN)
+
+    @property
+    def prevalence(self) -> float | None:
+        """The share of records with MI that its probabilities assume, if that is known."""
+        if self.description.prevalence:
+            return self.description.prevalence
+        shipped = (Bundle(PRETRAINED / name).seen for name in SHIPPED)  # a copy has the same
+        return _SHIPPED_PREVALENCE if any(np.array_equal(self.seen, s) for s in shipped) else None
 
     @cached_property
     def lead_sets(self) -> "LeadSetTable":

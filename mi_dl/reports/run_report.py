@@ -13,7 +13,7 @@ from mi_dl.evaluation.predictions_table import Scored, read_predictions
 from mi_dl.evaluation.summary import HEADLINE_METRICS, STAGES
 from mi_dl.reports.charts import Chart, Series, line_chart, ticks
 from mi_dl.reports.pages import write_page
-from mi_dl.runs.results import read_metrics
+from mi_dl.runs.results import read_metrics, starting_contrasts
 
 REPORT = "report.html"
 _WORST_RECORDS = 10
@@ -99,6 +99,9 @@ def write_run_report(folder: Path) -> Path:
         learning=_learning_charts(metrics["history"]),
         detection=_detection_charts({"": scored}),
         worst=_worst(scored),
+        against_start=starting_contrasts(metrics),
+        all_metrics=HEADLINE_METRICS,
+        in_words=in_words,
     )
 
 

@@ -6,6 +6,7 @@ import platform
 import shlex
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -39,14 +40,16 @@ from mi_dl.models.network import NetworkSettings
 from mi_dl.progress import progress_in_notebook
 from mi_dl.runs.results import write_account, write_split
 from mi_dl.runs.scoring import score_run, validate_run
+from mi_dl.runs.starting_model import score_starting_model
 from mi_dl.storage import write_bytes, writing
 from mi_dl.training.callbacks import random_state_kept
-from mi_dl.training.fine_tuning import StartingPoint, starting_point
+from mi_dl.training.fine_tuning import StartingPoint, starting_point, tuned_name
 from mi_dl.training.fitting import Job, fit_stage
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.lead_set_calibration import complete_validation_rows, with_lead_sets
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.own_parts import check_own_parts
+from mi_dl.training.retained_calibration import with_retained_calibration
 from mi_dl.training.run_folder import Run, RunFacts
 
 RANK_PROCESS = "mi_dl.runs.rank_process"
@@ -101,12 +104,16 @@ def _fit_fold(job: Job, fold: int) -> None:
     if not any(fitted) and cluster.on_main(lambda: run.is_calibrated(fold)):
         return
     prepared, weights = job.prepared, None
-    if prepared.sites and isinstance(job.config.model, NetworkSettings):
+    learned_sites = prepared.sites and not job.keeps_localizer(fold)
+    if learned_sites and isinstance(job.config.model, NetworkSettings):
         weights = Task(job.config, prepared, fold, run.stages[-1]).class_weights[
             -len(prepared.sites) :
         ]
     model = FoldModel.uncalibrated(run, fold, str(cluster.device))
-    model = with_lead_sets(model.with_calibration(prepared, cluster, weights), prepared, cluster)
+    model = model.with_calibration(prepared, cluster, weights)
+    if job.retained:
+        model = with_retained_calibration(model, prepared, cluster, job.start)
+    model = with_lead_sets(model, prepared, cluster)
 
     def save() -> None:
         assert model.calibration is not None
@@ -151,9 +158,15 @@ def _begin(
         run.check_data(fingerprints)
 
     cluster.on_main(claim)
+    # A stored run goes on as it began.
+    retains = cluster.on_main(lambda: run.facts.retains if run.exists else bool(start.source))
+    if retains and start.source:
+        config = replace(config, name=tuned_name(config.name, start.source))
 
     def prepare() -> PreparedCohort:
         prepared = prepare_cohort(config, cohort, digests, str(cluster.device), run.heeds_copies)
+        if retains and not prepared.sites and start.sites == config.data.site_names:
+            prepared = replace(prepared, sites=start.sites)
         for fold in prepared.split.folds if config.preprocess.any_leads else ():
             complete_validation_rows(prepared, fold)  # refuses now what would fail after training
         return with_injuries(config, prepared, str(cluster.device))
@@ -161,7 +174,14 @@ def _begin(
     prepared = cluster.main_first(prepare)  # the cache's file system may have no locks
     folds = len(prepared.split.folds)
     warnings = _warnings(prepared, start)
-    facts = RunFacts(prepared.preprocessing, prepared.sites, folds, warnings, True, start.seen_by)
+    facts = RunFacts(
+        prepared.preprocessing,
+        prepared.sites,
+        folds,
+        warnings,
+        seen_by=start.seen_by,
+        retains=retains,
+    )
     _log_split(prepared)
     for warning in facts.warnings:
         logger.warning("%s", warning)
@@ -238,6 +258,9 @@ def train_as_rank(
             _fit_fold(job, fold)
         metrics = None
         if test and not trial:
+            if start := job.retained:
+                warnings, own = run.facts.warnings, run.start_folder
+                cluster.on_main(lambda: score_starting_model(start, job.prepared, warnings, own))
             metrics = score_run(run, job.prepared, cluster, folder)
         elif not trial:
             metrics = validate_run(run, job.prepared, cluster)

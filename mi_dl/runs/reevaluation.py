@@ -20,26 +20,22 @@ from mi_dl.batches.seen_patients import seen_patients
 from mi_dl.batches.splits import fingerprint_tests
 from mi_dl.config.loading import build_section
 from mi_dl.datasets.cohort import Cohort
-from mi_dl.datasets.copies import find_copies
 from mi_dl.datasets.loading import DataSettings, load_cohort
-from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
 from mi_dl.devices.cluster import join_cluster
 from mi_dl.devices.launch import find_launch
 from mi_dl.devices.launcher import launch_processes
 from mi_dl.devices.stopping import Stopped
-from mi_dl.errors import DataError, RecordError, UsageError
-from mi_dl.evaluation.scores import Scores
+from mi_dl.errors import DataError, UsageError
 from mi_dl.export.model_folder import export_run
-from mi_dl.inference.analysis import analyse_with
-from mi_dl.inference.bundle import OPERATING_POINTS, Bundle, find_model
-from mi_dl.progress import progress_bar
+from mi_dl.inference.bundle import Bundle, find_model
+from mi_dl.runs.model_scoring import score_records, without_seen
 from mi_dl.runs.pipeline import RANK_PROCESS
-from mi_dl.runs.results import Outcome, write_account, write_results
+from mi_dl.runs.results import write_account, write_results
 from mi_dl.runs.scoring import score_run
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.run_folder import HARDWARE_KEYS, FoldChoice, Run
 
-_DATA_KEYS = ("data.root", "data.controls", "data.rate", "data.folds", "data.cache")
+DATA_KEYS = ("data.root", "data.controls", "data.rate", "data.folds", "data.cache")
 
 logger = logging.getLogger(__name__)
 
@@ -47,21 +43,6 @@ logger = logging.getLogger(__name__)
 def _check_unused(out: Path) -> None:
     if out.is_file() or any(out.glob("*")):
         raise UsageError(f"{out}: not empty. Choose another --out.")
-
-
-def _without_seen(cohort: Cohort, seen: set[str], model: Path) -> Cohort:
-    if not seen:
-        return cohort
-    reason = "the model saw this patient in training or calibration"
-    known = {entry.name: reason for entry in cohort.entries if entry.patient in seen}
-    if len(known) == len(cohort.entries):
-        raise DataError(
-            f"{cohort.root}: {model} has seen every patient here. Give other data, or add "
-            "--include-seen for figures that say nothing about new patients."
-        )
-    logger.info("  left out: %d (%s)", len(known), reason)
-    entries = tuple(entry for entry in cohort.entries if entry.name not in known)
-    return replace(cohort, entries=entries, left_out={**cohort.left_out, **known})
 
 
 def _evaluate_model(
@@ -82,36 +63,15 @@ def _evaluate_model(
             "figures overstate what it does on new patients."
         )
     else:
-        cohort = _without_seen(cohort, seen, bundle.folder)
+        remedy = (
+            "Give other data, or add --include-seen for figures that say nothing about new "
+            "patients."
+        )
+        cohort = without_seen(cohort, seen, bundle.folder, remedy)
     if cohort.synthetic or SYNTHETIC_WARNING in description.warnings:
         warnings.append(SYNTHETIC_WARNING)
 
-    parts = []
-    outcomes: list[Outcome] = []
-    sketches = np.tile(empty_sketch(), (len(cohort.entries), 1, 1))
-    with progress_bar("Scoring", len(cohort.entries)) as update:
-        for index, entry in enumerate(cohort.entries):
-            update(advance=1)
-            try:
-                record = entry.read()
-                analysis = analyse_with(bundle, OPERATING_POINTS[0], record, frank)
-            except RecordError as error:
-                logger.warning("Skipped %s", error)
-                outcomes.append((0, str(error), ()))
-                continue
-            outcomes.append((analysis.prediction.beats, None, analysis.prepared.warnings))
-            sketches[index] = sketch_of(record)
-            mi, sites = analysis.row_mi_probability, analysis.row_site_probabilities
-            thresholds = list(bundle.thresholds(analysis.prediction.leads).values())
-            rows = np.ones(len(mi), int)
-            parts.append(Scores(index * rows, rows, mi, sites, np.outer(rows, thresholds)))
-    if not parts:
-        raise DataError(f"{cohort.root}: no record could be scored. First: {outcomes[0][1]}")
-
-    copies = find_copies(sketches)
-    for index, remark in copies.remarks(cohort.entries).items():
-        count, _, own = outcomes[index]
-        outcomes[index] = count, None, (*own, remark)
+    scores, outcomes, copies = score_records(bundle, cohort, frank)
     leaked = include_seen and bool(seen)
     beats = [count for count, error, _ in outcomes if not error]
     about = {
@@ -125,7 +85,7 @@ def _evaluate_model(
         "history": [],
     }
     write_account(out, cohort, outcomes)
-    return write_results(out, cohort, description.sites, Scores.concatenate(parts), about, copies)
+    return write_results(out, cohort, description.sites, scores, about, copies)
 
 
 def _own_data(run: Run, settings: DataSettings) -> tuple[Cohort, list[str]] | None:
@@ -148,10 +108,10 @@ def evaluate_target(
     fold: FoldChoice = None,
 ) -> dict[str, Any] | None:
     """Return the content of metrics.json, or None on a rank other than 0."""
-    if foreign := [key for key in overrides if key not in (*_DATA_KEYS, *HARDWARE_KEYS)]:
-        options = ", --".join((*_DATA_KEYS, *HARDWARE_KEYS))
+    if foreign := [key for key in overrides if key not in (*DATA_KEYS, *HARDWARE_KEYS)]:
+        options = ", --".join((*DATA_KEYS, *HARDWARE_KEYS))
         raise UsageError(f"evaluate has no option --{foreign[0]}. It takes --{options}.")
-    data = {key: value for key, value in overrides.items() if key in _DATA_KEYS}
+    data = {key: value for key, value in overrides.items() if key in DATA_KEYS}
 
     run = Run(Path(target), trust_code)
 
@@ -200,6 +160,7 @@ def evaluate_target(
             prepared = cluster.main_first(
                 lambda: prepare_cohort(config, *own, str(cluster.device), run.heeds_copies)
             )
+            prepared = replace(prepared, sites=run.facts.sites)
             metrics = score_run(run, prepared, cluster, out, None if fold == "all" else fold)
         else:
             # The run's folds and controls were chosen for its own data, not for another folder.

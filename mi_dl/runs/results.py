@@ -1,6 +1,7 @@
 """The result files of a run or an evaluation: metrics.json and its tables."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.splits import ROLE_NAMES
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.copies import NO_COPIES, Copies
-from mi_dl.evaluation.predictions_table import PREDICTIONS
+from mi_dl.evaluation.contrasts import Contrast, contrast
+from mi_dl.evaluation.predictions_table import PREDICTIONS, read_predictions
 from mi_dl.evaluation.sample_size import small_test_notes
 from mi_dl.evaluation.scores import Scores
-from mi_dl.evaluation.summary import Evaluation
+from mi_dl.evaluation.summary import STAGES, Evaluation
 from mi_dl.storage import csv_text, read_document, write_document, write_text
 
 FORMAT_VERSION = 1
@@ -45,6 +47,18 @@ def write_predictions(
     write_text(folder / PREDICTIONS, csv_text(header, rows))
 
 
+def _paired_with(start: Path, folder: Path, method: str) -> dict[str, Any]:
+    theirs = read_metrics(start)
+    names, sides = (method, theirs["method"]), [[read_predictions(one)] for one in (folder, start)]
+    contrasts = (contrast(stage, "record", names, *sides) for stage in STAGES)
+    return {"method": theirs["method"], "paired": [asdict(one) for one in contrasts if one]}
+
+
+def starting_contrasts(metrics: Mapping[str, Any]) -> list[Contrast]:
+    """A fine-tuned run against the model that it started from."""
+    return [Contrast(**one) for one in metrics.get("starting_model", {}).get("paired", [])]
+
+
 def write_results(
     folder: Path,
     cohort: Cohort,
@@ -52,8 +66,12 @@ def write_results(
     beats: Scores,
     about: Mapping[str, Any],
     copies: Copies = NO_COPIES,
+    start: Path | None = None,
 ) -> dict[str, Any]:
-    """Write predictions.csv and then metrics.json, which starts with the items of `about`."""
+    """Write predictions.csv and then metrics.json, which starts with the items of `about`.
+
+    `start` holds the results of a model to pair these with.
+    """
     entries = copies.with_patients_joined(cohort.entries)
     evaluation = Evaluation(entries, sites)
     tested = [entries[index] for index in np.unique(beats.record)]
@@ -69,6 +87,8 @@ def write_results(
     if folds > 1:
         metrics["folds"] = evaluation.over_folds(beats)
     write_predictions(folder, cohort, sites, beats, about)
+    if start and (start / METRICS).exists():
+        metrics["starting_model"] = _paired_with(start, folder, about["method"])
     write_document(folder / METRICS, FORMAT_VERSION, metrics)
     return metrics
 

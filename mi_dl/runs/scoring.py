@@ -17,9 +17,11 @@ from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.run_folder import Run
 
 
-def _site_notes(prepared: PreparedCohort) -> list[str]:
+def _site_notes(run: Run, prepared: PreparedCohort) -> list[str]:
     notes = []
-    for role, consequence in ((TRAIN, "cannot be predicted"), (TEST, "is not measured")):
+    # A fine-tuned model says itself what became of such a site.
+    untrained = [] if run.facts.retains else [(TRAIN, "cannot be predicted")]
+    for role, consequence in (*untrained, (TEST, "is not measured")):
         per_fold = [
             {site for entry in prepared.entries_of(fold, role) for site in entry.sites}
             for fold in prepared.split.folds
@@ -52,10 +54,11 @@ def _validation(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[st
 
 def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[str, Any]:
     """The part of metrics.json that no fold's own test records have a share in."""
+    own = (text for fold in prepared.split.folds for text in run.calibration(fold).warnings)
     return {
         "split": prepared.split.by,
         "method": run.config.name,
-        "warnings": [*run.facts.warnings, *filter(None, [prepared.leak])],
+        "warnings": [*run.facts.warnings, *filter(None, [prepared.leak]), *dict.fromkeys(own)],
         "protocol": prepared.split.description,
         "validation": _validation(run, prepared, cluster),
         "history": [
@@ -76,7 +79,7 @@ def score_run(
     test = Scores.concatenate([model.scores(prepared, TEST, cluster) for model in models])
     beats = [prepared.rows.notes[index].beats for index in np.unique(test.record)]
     about: dict[str, Any] = validate_run(run, prepared, cluster) | {
-        "notes": [*prepared.notes, *_site_notes(prepared)],
+        "notes": [*prepared.notes, *_site_notes(run, prepared)],
         "test_set": prepared.split.fingerprint,
         "beats": {"scored": prepared.preprocessing.beats, "per_record": float(np.mean(beats))},
     }
@@ -84,5 +87,7 @@ def score_run(
         about["protocol"] += f"; fold {only} alone"
         about["test_set"] += f" fold {only}"
     return cluster.on_main(
-        lambda: write_results(out, prepared.cohort, prepared.sites, test, about, prepared.copies)
+        lambda: write_results(
+            out, prepared.cohort, prepared.sites, test, about, prepared.copies, run.start_folder
+        )
     )

@@ -4,12 +4,18 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import torch
+from torch import nn
 
-from mi_dl.config.loading import flatten
+from mi_dl.batches.targets import class_names
+from mi_dl.batches.task import network_shape
+from mi_dl.config.loading import flatten, preset_names
 from mi_dl.config.settings import Config
-from mi_dl.errors import UsageError
+from mi_dl.errors import StorageError, UsageError
+from mi_dl.features.base import Stage
 from mi_dl.inference.bundle import Bundle, find_model
-from mi_dl.training.stored_networks import exported_weights
+from mi_dl.models.network import Network, NetworkSettings, WithSideLogits
+from mi_dl.training.fitted_stage import FittedNetwork
+from mi_dl.training.stored_networks import Weights, exported_weights
 
 # These do not change what a weight means.
 _FREE = (
@@ -31,6 +37,32 @@ class StartingPoint:
     sites: tuple[str, ...] = ()
     findings: tuple[str, ...] = ()
     seen_by: str = "files"
+    source: Bundle | None = None
+
+    def network(self, config: Config, stage: Stage, device: str) -> FittedNetwork:
+        """As it was exported. The first stage's logits end with those of the findings."""
+        assert isinstance(config.model, NetworkSettings)
+        side = 0 if stage == "localization" else len(self.findings)
+        shape = network_shape(config, 0, len(class_names(stage, self.sites)), side)
+        network = config.model.build(shape)
+        load_weights(network, self.weights[stage], (), config.trainer.init_from)
+        if side and isinstance(network, Network):
+            network = WithSideLogits(network)
+        return FittedNetwork(network, shape.inputs, None, device)
+
+
+def load_weights(
+    network: nn.Module, weights: Weights, optional: tuple[str, ...], origin: object
+) -> None:
+    """Only those whose names start as in `optional` may be missing, and stay as they are."""
+    for name, parameter in network.named_parameters():
+        spared = name not in weights and name.startswith(optional)
+        if not spared and (name not in weights or weights[name].shape != parameter.shape):
+            raise StorageError(
+                f"{origin}: has no fitting weight {name}. Start from a model as `mi-dl export` "
+                "wrote it."
+            )
+    network.load_state_dict(weights, strict=False)
 
 
 def _check_fit(source: Bundle, config: Config) -> None:
@@ -65,4 +97,9 @@ def starting_point(config: Config) -> StartingPoint:
     if ("joint" in weights) != (config.stages == "single"):
         raise UsageError(f"{source.folder}: has another number of stages. Set --stages to match.")
     about = source.description
-    return StartingPoint(weights, source.seen, about.sites, about.findings, about.seen_by)
+    return StartingPoint(weights, source.seen, about.sites, about.findings, about.seen_by, source)
+
+
+def tuned_name(name: str, start: Bundle) -> str:
+    """A fine-tuned model must not pass for its preset or for the model that it started from."""
+    return f"{name}-tuned" if name in (*preset_names(), start.description.method) else name

@@ -2,9 +2,10 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import pytorch_lightning
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelSummary, ProgressBar
@@ -18,8 +19,9 @@ from mi_dl.config.settings import Config
 from mi_dl.devices.cluster import Cluster
 from mi_dl.devices.hardware import is_out_of_memory
 from mi_dl.devices.stopping import StopSignals
-from mi_dl.errors import MiDlError, StorageError
+from mi_dl.errors import MiDlError
 from mi_dl.features.base import Stage
+from mi_dl.inference.bundle import Bundle
 from mi_dl.models.classical import Knn, Svm
 from mi_dl.models.network import SIDE_HEAD, NetworkSettings
 from mi_dl.storage import write_bytes, writing
@@ -34,9 +36,10 @@ from mi_dl.training.checkpoints import (
     read_checkpoint,
 )
 from mi_dl.training.epoch_progress import EpochProgress
-from mi_dl.training.fine_tuning import StartingPoint
+from mi_dl.training.fine_tuning import StartingPoint, load_weights
 from mi_dl.training.module import StageModule
 from mi_dl.training.own_parts import module_arguments, own_callbacks_and_loggers
+from mi_dl.training.retention import retaining, taught_sites
 from mi_dl.training.run_folder import CLASSIFIER, Run
 from mi_dl.training.stored_networks import Weights, kept_checkpoint
 
@@ -53,6 +56,15 @@ class Job:
     cluster: Cluster
     start: StartingPoint
     signals: StopSignals
+
+    @property
+    def retained(self) -> Bundle | None:
+        """The starting model, if this run keeps from it what its data cannot teach."""
+        return self.start.source if self.run.facts.retains else None
+
+    def keeps_localizer(self, fold: int) -> bool:
+        has_one = "localization" in self.start.weights and self.start.sites == self.prepared.sites
+        return bool(self.retained) and has_one and not taught_sites(self.prepared, fold).any()
 
 
 def _without(weights: Weights, heads: tuple[str, ...]) -> dict[str, Any]:
@@ -88,20 +100,22 @@ def _carry_findings_over(network: nn.Module, start: StartingPoint, task: Task) -
                     parameters[key][task.sites.shape[1] + task.finding_names.index(name)] = row
 
 
+@torch.no_grad()
+def _silence_side_head(network: nn.Module) -> None:
+    """Random rows would pull the trained layers about before they had learned anything."""
+    for name, parameter in network.named_parameters():
+        if name.startswith(SIDE_HEAD):
+            parameter.zero_()
+
+
 def _new_network(job: Job, task: Task, model: NetworkSettings) -> nn.Module:
     seed_torch(job.cluster.device, job.config.trainer.seed, task.fold, task.targets.shape[1])
     network = model.build(task.network_shape)
     if weights := _starting_weights(job, task, model):
-        heads = model.head_names(task.network_shape)
-        # A weight that is missing would otherwise stay random, and nobody would know.
-        for name, parameter in network.named_parameters():
-            optional = name not in weights and name.startswith(heads)
-            if not optional and (name not in weights or weights[name].shape != parameter.shape):
-                raise StorageError(
-                    f"{job.config.trainer.init_from or job.run.folder}: has no fitting weight "
-                    f"{name}. Start from a model as `mi-dl export` wrote it."
-                )
-        network.load_state_dict(weights, strict=False)
+        origin = job.config.trainer.init_from or job.run.folder
+        load_weights(network, weights, model.head_names(task.network_shape), origin)
+        if job.retained and task.stage in job.start.weights:
+            _silence_side_head(network)
         _carry_findings_over(network, job.start, task)
     return network
 
@@ -150,6 +164,9 @@ def _fit_network(job: Job, data: BeatDataModule, model: NetworkSettings) -> list
     stored = job.cluster.on_main(lambda: _stored_progress(job, task))
     if stored and stored[1]:
         return stored[0]
+    if job.retained and settings.peak_rate(task.stage) > settings.learning_rate:
+        logger.info("The localizer is fine-tuned at trainer.learning_rate too, and no faster.")
+        settings = replace(settings, localization_learning_rate=None)
     module = StageModule(_new_network(job, task, model), **module_arguments(settings, task.stage))
     board = TensorBoardLogger(
         job.run.folder / "tensorboard", f"fold-{task.fold}", task.stage, default_hp_metric=False
@@ -201,13 +218,33 @@ def _fit_classifier(job: Job, task: Task, model: Knn | Svm) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def _keep_localizer(job: Job, fold: int) -> None:
+    logger.info("fold %d localization: too few sites are labelled, so it stays as it was.", fold)
+    module = StageModule(job.start.network(job.config, "localization", "cpu").network)
+    checkpoint = {
+        "pytorch-lightning_version": pytorch_lightning.__version__,
+        "state_dict": module.state_dict(),
+        "hyper_parameters": dict(module.hparams),
+    }
+    module.on_save_checkpoint(checkpoint)
+    path = job.run.stage_folder(fold, "localization") / LAST
+    SafeCheckpointIO().save_checkpoint(checkpoint, path)
+    job.run.finish_stage(fold, "localization", {"columns": None, "history": []})
+
+
 def fit_stage(job: Job, fold: int, stage: Stage) -> bool:
     """Do what is left of this stage, and return whether there was anything."""
     run, cluster, model = job.run, job.cluster, job.config.model
     artefact = LAST if isinstance(model, NetworkSettings) else CLASSIFIER
     if cluster.on_main(lambda: run.has_finished(fold, stage, artefact)):
         return False
-    data = BeatDataModule._of_run(Task(job.config, job.prepared, fold, stage))
+    if stage == "localization" and job.keeps_localizer(fold):
+        cluster.on_main(lambda: _keep_localizer(job, fold))
+        return True
+    task = Task(job.config, job.prepared, fold, stage)
+    if job.retained:
+        task = retaining(task, job.start, cluster)
+    data = BeatDataModule._of_run(task)
     done: dict[str, Any] = {"columns": data.task.columns}
     if isinstance(model, NetworkSettings):
         if stage != "localization":

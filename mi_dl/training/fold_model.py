@@ -84,11 +84,12 @@ class FoldModel:
             return np.hstack([*detector, self.stages["localization"].logits(values)])
         return np.hstack([*detector, infarcts] if "joint" in self.stages else detector)
 
-    def _parts(self, logits: np.ndarray) -> list[np.ndarray]:
+    def parts(self, logits: np.ndarray) -> list[np.ndarray]:
+        """The log-odds of MI, and the logits of the findings and of the sites."""
         log_odds, findings, sites = np.split(logits, [1, 1 + len(self.findings)], axis=1)
         return [log_odds[:, 0], findings, sites]
 
-    def _row_logits(
+    def row_logits(
         self, prepared: PreparedCohort, rows: np.ndarray, cluster: Cluster
     ) -> np.ndarray:
         if len(rows) == 0:
@@ -102,7 +103,7 @@ class FoldModel:
         """Fitted on the validation set. `site_weights` are those that the loss gave the sites."""
         rows, entries = prepared.rows_of(self.fold, VALIDATION), prepared.cohort.entries
         records = prepared.rows.records[rows]
-        log_odds, findings, sites = self._parts(self._row_logits(prepared, rows, cluster))
+        log_odds, findings, sites = self.parts(self.row_logits(prepared, rows, cluster))
         training = prepared.entries_of(self.fold, TRAIN)
         calibration = fit_calibration(
             log_odds,
@@ -123,15 +124,14 @@ class FoldModel:
         """Turn the `logits` of `values[rows]` into probabilities."""
         calibration, table = self.calibration, self.lead_sets
         assert calibration is not None
-        log_odds, findings, sites = self._parts(logits)
+        log_odds, findings, sites = self.parts(logits)
         given_mi = calibration.site_probabilities(sites)
         if table is None or len(rows) == 0:
-            thresholds = calibration.balanced_threshold, calibration.sensitive_threshold
             return Calibrated(
                 calibration.mi_probability(log_odds),
                 given_mi,
                 calibration.finding_probabilities(findings),
-                np.tile(thresholds, (len(rows), 1)),
+                np.tile(calibration.thresholds, (len(rows), 1)),
             )
         sets = lead_set_numbers(values[rows])
         both = expit(
@@ -141,6 +141,6 @@ class FoldModel:
 
     def scores(self, prepared: PreparedCohort, role: int, cluster: Cluster) -> Scores:
         rows = prepared.rows_of(self.fold, role)
-        own = self.calibrated(self._row_logits(prepared, rows, cluster), prepared.rows.values, rows)
+        own = self.calibrated(self.row_logits(prepared, rows, cluster), prepared.rows.values, rows)
         folds = np.full(len(rows), self.fold)
         return Scores(prepared.rows.records[rows], folds, own.mi, own.sites, own.thresholds)

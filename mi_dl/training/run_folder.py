@@ -55,7 +55,10 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RunFacts:
-    """What training found out from the data, and export needs without it."""
+    """What training found out from the data, and export needs without it.
+
+    `retains` says that fine-tuning keeps what the data cannot teach. Formats 1 and 2 did not.
+    """
 
     preprocessing: Preprocessing
     sites: tuple[str, ...]
@@ -63,6 +66,7 @@ class RunFacts:
     warnings: tuple[str, ...]
     heeds_copies: bool = True
     seen_by: str = "files"
+    retains: bool = False
 
 
 def _absolute(path: str) -> str:
@@ -107,6 +111,11 @@ class Run:
     def exists(self) -> bool:
         return self._facts_path.exists()
 
+    @property
+    def start_folder(self) -> Path:
+        """The results of the model that it was fine-tuned from."""
+        return self.folder / "start"
+
     def fold_folder(self, fold: int) -> Path:
         return self.folder / f"fold-{fold}"
 
@@ -138,6 +147,7 @@ class Run:
                 tuple(document["warnings"]),
                 bool(document.get("heeds_copies")),
                 str(document.get("seen_by", "files")),
+                bool(document.get("retains")),
             )
 
     @property
@@ -315,8 +325,9 @@ class Run:
                 name: (float(scale), float(bias))
                 for name, (scale, bias) in document.pop("findings", {}).items()
             }
-            numbers = {key: float(value) for key, value in document.items()}
-            return Calibration(site_bias=site_bias, findings=findings, **numbers)
+            warnings = tuple(map(str, document.pop("warnings", ())))
+            numbers = {key: float(value) for key, value in document.items() if value is not None}
+            return Calibration(site_bias=site_bias, findings=findings, warnings=warnings, **numbers)
 
     def save_lead_sets(self, fold: int, table: LeadSetTable) -> None:
         write_text(self.fold_folder(fold) / LEAD_SETS, table.to_csv())

@@ -1,0 +1,64 @@
+"""Score labelled records with an exported model, as `predict` would."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mi_dl.datasets.cohort import Cohort
+from mi_dl.datasets.copies import Copies, find_copies
+from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
+from mi_dl.errors import DataError, RecordError
+from mi_dl.evaluation.scores import Scores
+from mi_dl.inference.analysis import analyse_with
+from mi_dl.inference.bundle import OPERATING_POINTS, Bundle
+from mi_dl.progress import progress_bar
+from mi_dl.runs.results import Outcome
+
+logger = logging.getLogger(__name__)
+
+
+def without_seen(cohort: Cohort, seen: set[str], model: Path, remedy: str) -> Cohort:
+    if not seen:
+        return cohort
+    reason = "the model saw this patient in training or calibration"
+    known = {entry.name: reason for entry in cohort.entries if entry.patient in seen}
+    if len(known) == len(cohort.entries):
+        raise DataError(f"{cohort.root}: {model} has seen every patient here. {remedy}")
+    logger.info("  left out: %d (%s)", len(known), reason)
+    entries = tuple(entry for entry in cohort.entries if entry.name not in known)
+    return replace(cohort, entries=entries, left_out={**cohort.left_out, **known})
+
+
+def score_records(
+    model: Bundle, cohort: Cohort, frank: str | None = None
+) -> tuple[Scores, list[Outcome], Copies]:
+    """The scores of each row, what became of each record, and which records are copies."""
+    parts = []
+    outcomes: list[Outcome] = []
+    sketches = np.tile(empty_sketch(), (len(cohort.entries), 1, 1))
+    with progress_bar("Scoring", len(cohort.entries)) as update:
+        for index, entry in enumerate(cohort.entries):
+            update(advance=1)
+            try:
+                record = entry.read()
+                analysis = analyse_with(model, OPERATING_POINTS[0], record, frank)
+            except RecordError as error:
+                logger.warning("Skipped %s", error)
+                outcomes.append((0, str(error), ()))
+                continue
+            outcomes.append((analysis.prediction.beats, None, analysis.prepared.warnings))
+            sketches[index] = sketch_of(record)
+            mi, sites = analysis.row_mi_probability, analysis.row_site_probabilities
+            thresholds = list(model.thresholds(analysis.prediction.leads).values())
+            rows = np.ones(len(mi), int)
+            parts.append(Scores(index * rows, rows, mi, sites, np.outer(rows, thresholds)))
+    if not parts:
+        raise DataError(f"{cohort.root}: no record could be scored. First: {outcomes[0][1]}")
+
+    copies = find_copies(sketches)
+    for index, remark in copies.remarks(cohort.entries).items():
+        count, _, own = outcomes[index]
+        outcomes[index] = count, None, (*own, remark)
+    return Scores.concatenate(parts), outcomes, copies
