@@ -254,9 +254,6 @@ class Value:
     def min(self, axis: int | None = None) -> "Value":
         return self.reduce("Min", axis)
 
-    def ptp(self, axis: int) -> "Value":
-        return self.max(axis) - self.min(axis)
-
     def any(self, axis: int | None = None) -> "Value":
         return self.astype(FLOAT).max(axis).astype(BOOL)
 

@@ -123,14 +123,11 @@ def _remove_baseline(loop: Value, fs: float, highpass_hz: float) -> Value:
     powers = np.vander(np.linspace(-1, 1, width), min(_BASELINE_TERMS, width), increasing=True)
     basis = np.linalg.qr(powers)[0]
 
-    hz = np.fft.rfftfreq(16 * (side + 1) * width, 1 / fs)
-    response = np.fft.irfft(1 - band_gain(hz, highpass_hz, None))
-    mixing = np.concatenate(
-        [
-            basis.T @ np.array([_shifted(response, term, block) for term in basis.T]).T
-            for block in range(-side, side + 1)
-        ]
-    )
+    # A block that holds one term, filtered, and what shows of that in the blocks around it.
+    length = 16 * (side + 1) * width
+    gain = 1 - band_gain(np.fft.rfftfreq(length, 1 / fs), highpass_hz, None)
+    spread = np.fft.irfft(np.fft.rfft(basis.T, length) * gain).reshape(len(basis.T), -1, width)
+    mixing = np.concatenate([spread[:, -block] @ basis for block in range(-side, side + 1)])
     level = mixing[:: basis.shape[1], 0]
     level /= level.sum()
 
@@ -138,12 +135,6 @@ def _remove_baseline(loop: Value, fs: float, highpass_hz: float) -> Value:
     terms = _blocks_of_loop(loop, blocks, width, side) @ basis
     baseline = _frames(terms, blocks, side) @ mixing @ basis.T
     return loop - baseline.reshape(0, -1)[:, : loop.size()]
-
-
-def _shifted(response: np.ndarray, term: np.ndarray, block: int) -> np.ndarray:
-    """A block that holds `term`, filtered, as it shows `block` blocks later."""
-    width = len(term)
-    return np.convolve(response[block * width + np.arange(1 - width, width)], term, "valid")
 
 
 class Matrices:
