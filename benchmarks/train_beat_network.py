@@ -69,7 +69,7 @@ def wiring_matrix(wiring: Notice | tuple[str, str] | None) -> np.ndarray:
 
 def wide_beat(record: Record, peaks: np.ndarray) -> np.ndarray:
     spectrum = Spectrum(select_leads(record, net.LEADS).signal, record.fs)
-    return net.typical_beat(spectrum, peaks, WIDE_OFFSETS)
+    return net.typical_beat(spectrum, peaks, np.eye(8, dtype=np.float32), WIDE_OFFSETS)
 
 
 def collect_beats(root: Path) -> dict[str, np.ndarray]:

@@ -30,9 +30,9 @@ _SECONDS = 12
 
 
 def typical_beat(
-    spectrum: Spectrum, peaks: np.ndarray, offsets: np.ndarray = OFFSETS
+    spectrum: Spectrum, peaks: np.ndarray, weights: np.ndarray, offsets: np.ndarray = OFFSETS
 ) -> np.ndarray:
-    """(leads, offsets): the median of the beats in the first seconds that have any."""
+    """(LEADS, offsets) by (LEADS, rows) `weights`: the median of the first seconds with beats."""
     fs = spectrum.fs
     if spectrum.signal.shape[1] > (length := round(_SECONDS * fs)):
         first = max(0, int(peaks[0] - fs))
@@ -40,7 +40,8 @@ def typical_beat(
     (signal,) = spectrum.filtered(BEAT_FS, [TYPICAL_BAND])
     centres = STEP_MS * np.rint(peaks * BEAT_FS / STEP_MS / fs).astype(int)
     spans = offsets[:, None] + centres[centres < signal.shape[1]]
-    return median(signal.take(spans, axis=1, mode="clip"))
+    beats = weights @ signal.take(spans.ravel(), axis=1, mode="clip")
+    return median(beats.reshape(-1, *spans.shape))
 
 
 def shapes_and_sizes(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -31,8 +31,8 @@ def check_wiring(passed: Examination, in_use: Leads) -> Iterator[Finding]:
     sound = layout.names(passed.sound & (~layout.limbs | (in_use.sources & layout.limbs).any()))
     if not (leads := providable(sound, net.LEADS)):
         return
-    beat = net.typical_beat(passed.spectrum, passed.peaks)
-    (shape,), (size,) = net.shapes_and_sizes(mixing(layout, sound, net.LEADS)[None] @ beat)
+    beat = net.typical_beat(passed.spectrum, passed.peaks, mixing(layout, sound, net.LEADS))
+    (shape,), (size,) = net.shapes_and_sizes(beat[None])
     outputs = net.run_network(weights, shape)
 
     odds = np.where(net.possible_wirings(leads), outputs[:-2] - outputs[0], -np.inf)
