@@ -34,7 +34,11 @@ class Copies:
         self.signal, self.fs = signal, fs
         self.factor = factor = max(round(fs / _SLOW_FS), 1)
         self.flat = flat_rows(signal)
-        slow = blocks(signal, factor) @ np.full(factor, 1 / factor, "f4") if factor > 1 else signal
+        slow = signal
+        if factor > 1:
+            # onnxruntime is forty times slower with a vector in place of this column.
+            means = blocks(signal, factor) @ np.full((factor, 1), 1 / factor, np.float32)
+            slow = means.reshape(signal.shape[0], -1)
         self.slow = slow = contiguous(slow.T)
         self.smooth = slow[:-2] + 2 * slow[1:-1] + slow[2:]
         self.slope = self.smooth[2:] - self.smooth[:-2]

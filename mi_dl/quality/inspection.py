@@ -151,7 +151,8 @@ def _strip(record: Record, needed: tuple[str, ...], any_leads: bool) -> Strip:
     layout = _layout(live, record.fs, needed, any_leads, record.fs_stated)
     if not layout.rows == live == record.leads:
         signal = layout.arrange(select_leads(record, live or record.leads))
-    return Strip(signal, layout.mask(live), layout)
+    mask = layout.mask(live)
+    return Strip(gaps.mark_dropouts(signal, record.fs, mask), mask, layout)
 
 
 def _inspect(

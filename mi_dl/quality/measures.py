@@ -20,15 +20,14 @@ _LEAST_CLEAN_SECONDS = 2.5
 class Strip:
     """What does not depend on which leads are in use.
 
-    `signal` has the layout's rows, with NaN in its gaps and zeros where it is not `live`.
+    `signal` has the layout's rows, with NaN in its gaps and dropouts, and zeros where not `live`.
     """
 
     def __init__(self, signal: np.ndarray, live: np.ndarray, layout: Layout) -> None:
         self.signal, self.live, self.layout = signal, live, layout
-        marked = gaps.mark_dropouts(signal, layout.fs, live)
-        self.missing = missing = np.isnan(marked)
+        self.missing = missing = np.isnan(signal)
         self.absent = when(missing, lambda: missing.mean(axis=1), 0.0 * live)
-        self.copies = Copies(when(missing, lambda: gaps.bridge(marked), marked), layout.fs)
+        self.copies = Copies(when(missing, lambda: gaps.bridge(signal), signal), layout.fs)
         self.artefacts = Artefacts(self.copies, missing, self.absent > 0)
 
 

@@ -9,7 +9,7 @@ from mi_dl.graphs.control_flow import loop
 from mi_dl.graphs.values import Value
 from mi_dl.quality.checks import Check
 from mi_dl.quality.findings import Refusal, Unfit
-from mi_dl.quality.gaps import bridge_short_gaps
+from mi_dl.quality.gaps import bridge_short_gaps, mark_dropouts
 from mi_dl.quality.layout import Layout, Leads, needed_rows
 from mi_dl.quality.limb_law import column_order
 from mi_dl.quality.measures import Measures, Strip
@@ -45,6 +45,7 @@ def inspect_signal(signal: Any, layout: Layout) -> Inspection:
     signal = np.where(np.abs(signal) < _MAX_MILLIVOLTS, signal, np.nan)
     live = np.fmax.reduce(signal, axis=1) > np.fmin.reduce(signal, axis=1)
     signal = bridge_short_gaps(np.where(live[:, None], signal, 0.0), layout.fs)
+    signal = mark_dropouts(signal, layout.fs, live)
     strip = Strip(signal, live, layout)
     if layout.all_limbs:
         strip = Strip(signal[column_order(strip)], live, layout)
