@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mi_dl.dsp.arrays import FAR, arange, nearby, possibly, ranked, short_blocks, when
-from mi_dl.quality.copies import CHUNK, Copies
+from mi_dl.quality.copies import CHUNK, SignalCopies
 
 # A chunk is judged with this many on either side, and a complex lies within the second reach.
 _REACH, _BEAT_REACH = 3, 8
@@ -47,7 +47,7 @@ class Artefacts:
         ripple: (leads,) the noise and hum in mV that is always there.
     """
 
-    def __init__(self, copies: Copies, missing: np.ndarray, holed: np.ndarray) -> None:
+    def __init__(self, copies: SignalCopies, missing: np.ndarray, holed: np.ndarray) -> None:
         self.chunk = CHUNK * copies.factor
         steepness, count = copies.steepness, copies.steepness.shape[0]
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from mi_dl.dsp.arrays import at_least, possibly, remembered, repeat
 from mi_dl.dsp.r_peaks import mark_beats
-from mi_dl.quality.copies import Copies
+from mi_dl.quality.copies import SignalCopies
 from mi_dl.quality.heartbeat import MIN_BEATS, buried_beats
 from mi_dl.quality.layout import Leads
 from mi_dl.quality.likeness import Likeness, Pooled, measure_likeness
 
 
 def detect(
-    copies: Copies, voters: np.ndarray, least: int = MIN_BEATS
+    copies: SignalCopies, voters: np.ndarray, least: int = MIN_BEATS
 ) -> tuple[np.ndarray, Any, Likeness]:
     """The peaks that `voters` see, filled up to `least`; their true count; their measures."""
 
@@ -37,7 +37,7 @@ class Beats:
         buried: the peaks that are lost in noise.
     """
 
-    def __init__(self, copies: Copies, leads: Leads) -> None:
+    def __init__(self, copies: SignalCopies, leads: Leads) -> None:
         self.flat = leads.available & copies.flat
         moving = leads.available & ~copies.flat
         voters = moving & leads.layout.voting

@@ -19,7 +19,7 @@ def flat_rows(signal: np.ndarray) -> np.ndarray:
     return ~(np.fmax.reduce(signal, axis=1) - np.fmin.reduce(signal, axis=1) >= FLAT_MV)
 
 
-class Copies:
+class SignalCopies:
     """Of a (leads, time) `signal` without gaps. Every other array has the leads on its last axis.
 
     Attributes:

@@ -7,7 +7,7 @@ import numpy as np
 from mi_dl.dsp.filters import Spectrum
 from mi_dl.quality.beat_finding import detect
 from mi_dl.quality.checks import Check, judge
-from mi_dl.quality.copies import Copies
+from mi_dl.quality.copies import SignalCopies
 from mi_dl.quality.findings import Finding, Refusal, Rejection, Unfit
 from mi_dl.quality.heartbeat import LONG_RUN, shows_heartbeat
 from mi_dl.quality.layout import Leads
@@ -48,7 +48,7 @@ def examine_strip(strip: Strip, leads: Leads) -> Examination:
     return Examination(findings, spectrum, peaks, measures.sound, measures.products)
 
 
-def _beats_alone(copies: Copies, lead: np.ndarray) -> bool:
+def _beats_alone(copies: SignalCopies, lead: np.ndarray) -> bool:
     _, count, likeness = detect(copies, lead)
     pooled = Pooled(likeness, lead, copies)
     return bool(count >= LONG_RUN and shows_heartbeat(pooled) and pooled.repeating)

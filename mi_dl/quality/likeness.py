@@ -8,7 +8,7 @@ import numpy as np
 
 from mi_dl.dsp.arrays import TINY, arange, median_among, quartiles, ranked, when
 from mi_dl.dsp.beats import median
-from mi_dl.quality.copies import CHUNK, Copies
+from mi_dl.quality.copies import CHUNK, SignalCopies
 
 _HALF_WINDOW_SECONDS, _HALF_QRS_SECONDS = 0.1, 0.05
 # Of a long record, so many runs of so many neighbouring beats are compared.
@@ -65,7 +65,7 @@ class Pooled:
         height, returns: the most of any lead.
     """
 
-    def __init__(self, likeness: Likeness, rows: np.ndarray, copies: Copies) -> None:
+    def __init__(self, likeness: Likeness, rows: np.ndarray, copies: SignalCopies) -> None:
         self.leads, self.beats = leads, beats = np.count_nonzero(rows), likeness.sizes.shape[0]
         weights = rows / np.maximum(leads, 1)
         self.contrast = median_among(likeness.contrast, rows, upper=True)
@@ -84,7 +84,7 @@ def _around(values: np.ndarray, centres: np.ndarray, reach: int) -> np.ndarray:
     return values.take(centres + np.arange(-reach, reach + 1)[:, None], axis=0, mode="clip")
 
 
-def _on_slope(copies: Copies, peaks: np.ndarray) -> tuple[np.ndarray, int]:
+def _on_slope(copies: SignalCopies, peaks: np.ndarray) -> tuple[np.ndarray, int]:
     """Where `peaks` lie in the slope, and half the window of a complex there."""
     half = round(_HALF_WINDOW_SECONDS * copies.fs / copies.factor)
     return np.rint(peaks).astype(int) // copies.factor - 2, half
@@ -111,7 +111,9 @@ def _echo(slope: np.ndarray, centres: np.ndarray, total: np.ndarray, half: int) 
     return matches / (_dot(total, total) + TINY) * (reach > half // 2)
 
 
-def _returns_late(copies: Copies, centres: np.ndarray, half: int, height: np.ndarray) -> np.ndarray:
+def _returns_late(
+    copies: SignalCopies, centres: np.ndarray, half: int, height: np.ndarray
+) -> np.ndarray:
     wave = _around(copies.smooth[1:-1], centres, _LATE_REACH * half)[(_LATE_REACH - 1) * half :]
     wave = wave.mean(axis=1) / 4
     steps, end = np.abs(wave[2:] - wave[:-2]), 2 * half
@@ -124,7 +126,7 @@ def _runs_of(centres: np.ndarray) -> np.ndarray:
     return centres[(starts[:, None] + np.arange(_RUN)).reshape(-1)]
 
 
-def measure_likeness(copies: Copies, peaks: np.ndarray) -> Likeness:
+def measure_likeness(copies: SignalCopies, peaks: np.ndarray) -> Likeness:
     """At two or more `peaks`, in fractional samples of the signal."""
     every, half = _on_slope(copies, peaks)
     core = round(_HALF_QRS_SECONDS * copies.fs / copies.factor)
@@ -168,7 +170,7 @@ def measure_likeness(copies: Copies, peaks: np.ndarray) -> Likeness:
     )
 
 
-def complex_products(copies: Copies, peaks: np.ndarray, used: np.ndarray) -> np.ndarray:
+def complex_products(copies: SignalCopies, peaks: np.ndarray, used: np.ndarray) -> np.ndarray:
     """(leads, leads): the sums of the products of their slopes within the `used` complexes."""
     beats = _around(copies.slope, *_on_slope(copies, peaks)) * used[:, None]
     slopes = beats.reshape(-1, beats.shape[2]).astype(float)

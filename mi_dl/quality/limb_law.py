@@ -7,7 +7,7 @@ import numpy as np
 
 from mi_dl.dsp.arrays import TINY, look_up, median_among, possibly, when
 from mi_dl.quality.checks import Check, Checks
-from mi_dl.quality.copies import Copies
+from mi_dl.quality.copies import SignalCopies
 from mi_dl.quality.findings import Notice, Refusal
 from mi_dl.quality.layout import Layout, Leads
 from mi_dl.quality.measures import Strip
@@ -79,7 +79,7 @@ def column_order(strip: Strip, paper: bool = False) -> Any:
 
 def breaks_in_a_column(recorded: np.ndarray, sound: np.ndarray, layout: Layout) -> bool:
     """Whether `sound` limb leads miss the law while they run together. Blanks are NaN."""
-    slope = Copies(recorded, layout.fs).slope
+    slope = SignalCopies(recorded, layout.fs).slope
     known = np.isfinite(slope) & sound & layout.limbs
     sets = known @ layout.bits
     for number in np.flatnonzero(np.bincount(sets) >= _LEAST_COLUMN):

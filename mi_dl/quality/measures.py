@@ -9,7 +9,7 @@ from mi_dl.quality import gaps
 from mi_dl.quality.amplitude import measure_clipping, measure_swing
 from mi_dl.quality.artefacts import Artefacts
 from mi_dl.quality.beat_finding import Beats
-from mi_dl.quality.copies import Copies
+from mi_dl.quality.copies import SignalCopies
 from mi_dl.quality.layout import Layout, Leads
 from mi_dl.quality.likeness import complex_products
 
@@ -27,7 +27,7 @@ class Strip:
         self.signal, self.live, self.layout = signal, live, layout
         self.missing = missing = np.isnan(signal)
         self.absent = when(missing, lambda: missing.mean(axis=1), 0.0 * live)
-        self.copies = Copies(when(missing, lambda: gaps.bridge(signal), signal), layout.fs)
+        self.copies = SignalCopies(when(missing, lambda: gaps.bridge(signal), signal), layout.fs)
         self.artefacts = Artefacts(self.copies, missing, self.absent > 0)
 
 
@@ -73,7 +73,7 @@ class Measures:
         self.clipped = measure_clipping(recorded)
         self.signal = leads.derive(whole)
         seen = when(holes, lambda: self.signal.take(times, axis=1), self.signal)
-        self.copies = strip.copies if seen is given else Copies(seen, fs)
+        self.copies = strip.copies if seen is given else SignalCopies(seen, fs)
         self.beats = beats = Beats(self.copies, leads)
 
         def between_holes() -> tuple[Any, Any, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from mi_dl.dsp.arrays import TINY, median_among, moving, padded
 from mi_dl.dsp.beats import median
 from mi_dl.quality.beat_finding import detect
-from mi_dl.quality.copies import Copies
+from mi_dl.quality.copies import SignalCopies
 from mi_dl.quality.findings import Finding, Notice, Refusal, Rejection
 from mi_dl.quality.heartbeat import shows_heartbeat
 from mi_dl.quality.layout import Layout
@@ -45,7 +45,7 @@ def _agreements(slope: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return np.vecdot(curves[::2], curves[1::2]) / (sizes[::2] * sizes[1::2] + TINY)
 
 
-def _clear_peaks(copies: Copies, group: np.ndarray) -> np.ndarray | None:
+def _clear_peaks(copies: SignalCopies, group: np.ndarray) -> np.ndarray | None:
     """The beats in seconds, if they are beyond doubt."""
     peaks, count, likeness = detect(copies, group, least=2)
     pooled = Pooled(likeness, group, copies)
@@ -55,7 +55,7 @@ def _clear_peaks(copies: Copies, group: np.ndarray) -> np.ndarray | None:
     return peaks / copies.fs if clear and shows_heartbeat(pooled) else None
 
 
-def _distance(copies: Copies, pair: np.ndarray, agreement: float, short: bool) -> float:
+def _distance(copies: SignalCopies, pair: np.ndarray, agreement: float, short: bool) -> float:
     """How many seconds the beats of two groups of leads lie apart; 0 if they are simultaneous."""
     peaks = [_clear_peaks(copies, group) for group in pair]
     if peaks[0] is None or peaks[1] is None:
@@ -95,7 +95,7 @@ def simultaneity(strip: Strip, spans: np.ndarray) -> list[Finding]:
         # Three leads mark their beats less steadily, so in a long record only the distance counts.
         if fewest < 2 or agreement > (_TOGETHER if short or fewest > 3 else _APART):
             continue
-        shown = Copies(copies.slow[start:stop].T, fs)
+        shown = SignalCopies(copies.slow[start:stop].T, fs)
         if distance := _distance(shown, groups[pair], agreement, short):
             rows = 3 if short else len(first)
             numbers = {"ms": 1000 * distance, "rows": rows, "columns": 12 // rows}

@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 
 from mi_dl import Predictor
@@ -85,6 +86,16 @@ def test_the_file_that_lets_batch_norm_fold_holds_one_idle_function():
     opsets = [onnx.helper.make_opsetid("", 18)]
     function = onnx.helper.make_function("mi_dl", "Unused", ["x"], ["y"], nodes, opsets)
     assert UNUSED_FUNCTION.read_bytes() == onnx.ModelProto(functions=[function]).SerializeToString()
+
+
+def test_with_that_function_batch_norm_is_folded(tmp_path):
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath, options.log_severity_level = str(tmp_path / "run.onnx"), 3
+    graph = (PRETRAINED / "resnet-robust" / "model.onnx").read_bytes()
+    onnxruntime.InferenceSession(graph + UNUSED_FUNCTION.read_bytes(), options)
+    kinds = {node.op_type for node in onnx.load(tmp_path / "run.onnx").graph.node}
+    assert kinds & {"Conv", "FusedConv"}
+    assert "BatchNormalization" not in kinds
 
 
 def test_a_pickled_array_is_not_loaded(model):

@@ -8,7 +8,7 @@ from simulated_faults import on_paper, with_signal
 
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import SignalQualityError
-from mi_dl.quality.copies import Copies
+from mi_dl.quality.copies import SignalCopies
 from mi_dl.quality.findings import Notice
 from mi_dl.quality.inspection import inspect_signal
 from mi_dl.quality.likeness import measure_likeness
@@ -92,7 +92,7 @@ def test_wide_paced_complexes_are_heartbeats():
     "wave", [TIME % 1 < 0.15, TIME % 1 < 0.25, TIME % 1], ids=["short", "long", "ramp"]
 )
 def test_a_step_that_comes_back_by_an_edge_or_a_ramp_is_no_complex(wave):
-    copies = Copies((wave + NOISE)[None].astype(np.float32), 360)
+    copies = SignalCopies((wave + NOISE)[None].astype(np.float32), 360)
     assert not measure_likeness(copies, 360.0 * np.arange(1, 9)).returns.any()
 
 

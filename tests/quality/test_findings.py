@@ -5,7 +5,9 @@ import pytest
 from simulated_faults import swap_columns
 
 from mi_dl.datasets.synthetic import simulate_record
+from mi_dl.dsp.filters import Spectrum
 from mi_dl.features.preprocessing import Preprocessing, prepare
+from mi_dl.inference.bundle import PRETRAINED, Bundle
 from mi_dl.quality import beat_finding
 from mi_dl.quality.findings import Finding, Notice, Refusal, Unfit
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
@@ -51,6 +53,13 @@ def test_leaving_out_a_lead_that_had_no_vote_does_not_search_again(make_ecg, mon
     record.signal[8] = np.random.default_rng(0).normal(0, 0.001, 2500)
     assert prepare(record, ANY).findings == (Finding(Unfit.FLAT, ("V3",)),)
     assert len(searches) == 1
+
+
+def test_a_shipped_model_takes_the_copy_that_the_checks_made(make_ecg, monkeypatch):
+    rates, work = [], Spectrum._filtered
+    monkeypatch.setattr(Spectrum, "_filtered", lambda *a: rates.append(a[1]) or work(*a))
+    prepare(make_ecg(), Bundle(PRETRAINED / "resnet-robust").description.preprocessing)
+    assert rates == [200, 1000]
 
 
 def test_a_column_of_a_few_samples_is_left_out(make_ecg):

@@ -20,7 +20,7 @@ from mi_dl.records.leads import can_provide
 _MAX_MILLIVOLTS = 1e6
 
 
-class Inspection(NamedTuple):
+class Checked(NamedTuple):
     """`signal` has its gaps and bursts bridged, and `leads` marks the rows that were kept."""
 
     usable: Value
@@ -40,7 +40,7 @@ def _judge(checks: Iterable[Check], leads: Any) -> tuple[Any, Any]:
     return passed, unfit
 
 
-def inspect_signal(signal: Any, layout: Layout) -> Inspection:
+def inspect_signal(signal: Any, layout: Layout) -> Checked:
     """Each turn of the loop leaves out unfit leads, or cuts out bursts of noise, or is the last."""
     signal = np.where(np.abs(signal) < _MAX_MILLIVOLTS, signal, np.nan)
     live = np.fmax.reduce(signal, axis=1) > np.fmin.reduce(signal, axis=1)
@@ -62,4 +62,4 @@ def inspect_signal(signal: Any, layout: Layout) -> Inspection:
     if not layout.any_leads:
         usable &= layout.by_limbs(kept, lambda _, leads: can_provide(leads, layout.needed))
         usable &= ~(layout.by_limbs(kept, needed_rows) & ~kept).any()
-    return Inspection(usable, whole, kept, peaks)
+    return Checked(usable, whole, kept, peaks)

@@ -10,7 +10,7 @@ from mi_dl.about import NOTICE
 from mi_dl.dsp.arrays import at_least
 from mi_dl.dsp.beats import BEAT_LENGTH, SAMPLES_BEFORE, median
 from mi_dl.dsp.filters import spectrum_of
-from mi_dl.export.record_graph.inspection import Inspection, inspect_signal
+from mi_dl.export.record_graph.inspection import Checked, inspect_signal
 from mi_dl.export.record_graph.tracing import Tracer
 from mi_dl.features.waveform import Waveform
 from mi_dl.graphs.control_flow import choose
@@ -25,7 +25,7 @@ MIN_SECONDS = 5
 _ROW_OUTPUTS = ("mi_probability", "site_probabilities")
 
 
-def _rows(inspection: Inspection, layout: Layout, description: Description) -> Value:
+def _rows(inspection: Checked, layout: Layout, description: Description) -> Value:
     """What `Bundle.inputs` gives, or one beat of zeros if the signal is not usable."""
     settings = description.preprocessing
     weights = layout.by_limbs(inspection.leads, partial(mixing, wanted=settings.leads))

@@ -14,7 +14,7 @@ from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE, median
 from mi_dl.dsp.r_peaks import locate_r_peaks
 from mi_dl.dsp.st_levels import aligned_beats, without_baseline
 from mi_dl.quality import gaps
-from mi_dl.quality.copies import Copies, flat_rows
+from mi_dl.quality.copies import SignalCopies, flat_rows
 from mi_dl.quality.findings import Finding, Unfit
 from mi_dl.quality.likeness import Likeness, Pooled, measure_likeness
 from mi_dl.quality.paper.rebuilt import Rebuilt
@@ -53,7 +53,7 @@ class Stretch:
 
     @cached_property
     def measures(self) -> tuple[Likeness, Pooled]:
-        copies = Copies(self.signal, self.fs)
+        copies = SignalCopies(self.signal, self.fs)
         likeness = measure_likeness(copies, np.resize(self.peaks, max(len(self.peaks), 2)))
         return likeness, Pooled(likeness, np.ones(len(self.rows), bool), copies)
 

@@ -17,7 +17,7 @@ from mi_dl.records.tables.cells import parse_column, parse_value
 from mi_dl.records.tables.table import Row, Table, open_tables
 from mi_dl.records.tables.table_layout import (
     TOP_ROWS,
-    Layout,
+    TableLayout,
     count_leads,
     filled_width,
     find_layout,
@@ -185,7 +185,11 @@ def _read(
 
 
 def _samples(
-    table: Table, head: list[Row], rest: Iterator[list[Row]], layout: Layout, options: ReadOptions
+    table: Table,
+    head: list[Row],
+    rest: Iterator[list[Row]],
+    layout: TableLayout,
+    options: ReadOptions,
 ) -> Iterator[_Samples]:
     position, last_line = -1, head[layout.first_row][0] - 1
     block: list[Row] | None = head[layout.first_row :]
@@ -211,7 +215,7 @@ def _samples(
 
 
 def _parse(
-    block: list[Row], layout: Layout, aligned: bool, is_last: bool, remarks: list[int]
+    block: list[Row], layout: TableLayout, aligned: bool, is_last: bool, remarks: list[int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the lines, times and (leads, rows) values of the samples, and the other lines.
 
@@ -251,7 +255,7 @@ def _parse(
 
 
 def _misread(
-    line: int, cells: list[str], layout: Layout, misfit: bool, text: np.ndarray
+    line: int, cells: list[str], layout: TableLayout, misfit: bool, text: np.ndarray
 ) -> RecordError:
     if misfit:
         return RecordError(

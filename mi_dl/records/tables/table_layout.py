@@ -40,7 +40,7 @@ TOP_ROWS = MAX_TITLE_ROWS + 3
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """`first_row` counts the rows that are not empty; `columns` maps leads to cell indices."""
 
     first_row: int
@@ -63,7 +63,7 @@ def filled_width(cells: list[str]) -> int:
     return next((len(cells) - back for back, c in enumerate(reversed(cells)) if c.strip()), 0)
 
 
-def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
+def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> TableLayout:
     """Work out the layout from the first rows of a table."""
     rows = [cells for _, cells in head]
     sample = rows[len(rows) // 2 :: 1 + len(rows) // 200]
@@ -138,7 +138,7 @@ def find_layout(head: list[Row], aligned: bool, options: ReadOptions) -> Layout:
     lead_units = [units[i] if canonical_unit(units[i]) else common for i in columns.values()]
     widest = max(filled, max(columns.values()) + 1)
     person = stated_person(rows[:first_row], dict(zip(labels, rows[first_row], strict=False)))
-    return Layout(first_row, heading, columns, lead_units, fs, time, width, widest, person)
+    return TableLayout(first_row, heading, columns, lead_units, fs, time, width, widest, person)
 
 
 def _candidates(
