@@ -76,18 +76,18 @@ def test_what_cannot_be_exported_is_explained(words, message, tmp_path, capsys):
 
 def always_usable(signal, layout, inspect=verdict.inspect_signal):
     inspection = inspect(signal, layout)
-    return verdict.Inspection(**vars(inspection) | {"usable": inspection.usable | True})
+    return inspection._replace(usable=inspection.usable | True)
 
 
 def late_peaks(signal, layout, inspect=verdict.inspect_signal):
     inspection = inspect(signal, layout)
-    return verdict.Inspection(**vars(inspection) | {"peaks": inspection.peaks + 3})
+    return inspection._replace(peaks=inspection.peaks + 3)
 
 
 @pytest.mark.parametrize(
     ("name", "fault", "message"),
     [
-        ("_filtered", lambda *given, own=verdict._filtered: -own(*given), "differs from predict"),
+        ("_rows", lambda *given, own=verdict._rows: -own(*given), "differs from predict"),
         ("_threshold", lambda *given: 2.0, "another verdict"),
         ("inspect_signal", always_usable, "where predict refuses"),
         ("inspect_signal", late_peaks, "other R peaks"),
