@@ -1,6 +1,7 @@
 """What an earlier release stored still opens, whole. Each run is a tiny one on `cohort`."""
 
 import csv
+import logging
 import shutil
 from pathlib import Path
 
@@ -22,11 +23,13 @@ RUNS = sorted(STORED.glob("format-*"))
 
 def test_there_is_a_run_of_each_kind():
     stored = {"format-1-resnet-vcg", "format-1-obwfb-paper", "format-2-resnet-robust"}
+    stored |= {"format-3-strip", "format-3-tuned"}
     assert stored <= {run.name for run in RUNS}
 
 
 @pytest.mark.parametrize("stored", RUNS, ids=lambda run: run.name)
-def test_a_stored_run_predicts_exports_compares_and_resumes(stored, cohort, tmp_path):
+def test_a_stored_run_predicts_exports_compares_and_resumes(stored, cohort, tmp_path, monkeypatch):
+    monkeypatch.chdir(STORED)  # where the fine-tuned one finds its starting model
     run = shutil.copytree(stored, tmp_path / "run")
     with (run / "predictions.csv").open() as stream:
         row = next(csv.DictReader(stream))
@@ -70,19 +73,32 @@ def test_a_stored_record_graph_is_copied_whole_and_still_agrees_with_predict(tmp
     assert compare(graph, mi_dl.Predictor.load(tmp_path), stored_record())[0] < 0.01
 
 
-def test_a_stored_batch_goes_on(tmp_path, monkeypatch):
+def test_a_stored_calibrated_model_predicts_and_is_calibrated_back(tmp_path):
+    """It is the model of format-3-tuned, moved from a prevalence of 0.5 to 0.05."""
+    stored, source = STORED / "calibrated-format-3", STORED / "format-3-tuned" / "model"
+    back = ["--prevalence", "0.5", "--out", str(tmp_path)]
+    assert main(["calibrate", str(stored), *back]) == 0
+    rare, again, first = (
+        mi_dl.Predictor.load(model).predict(stored_record()).mi_probability
+        for model in (stored, tmp_path, source)
+    )
+    assert rare < again == pytest.approx(first, abs=1e-4)
+
+
+def test_a_stored_batch_goes_on(tmp_path, caplog, monkeypatch):
     """It was stopped after two of its three windows."""
-    monkeypatch.setattr("mi_dl.archives.job.__version__", "0.1.0")
+    monkeypatch.setattr(logging.getLogger("mi_dl"), "propagate", True)
     shutil.copy(STORED / "batch-format-1.progress", tmp_path / ".table.csv.progress")
     predictor, reading = mi_dl.Predictor.load(STORED / "record-format-1"), Reading({}, 6)
     batch = BatchJob(predictor, [stored_record()], reading, tmp_path / "table.csv")
     assert [outcome.start for outcome in batch.outcomes(progress=False)] == [0, 6, 12]
     assert batch.resumed == 2
+    assert "mi_dl 0.1.0 began this batch" in caplog.text
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_interrupted_run_goes_on_as_its_release_would_have(version, cohort, tmp_path):
-    """Format 1 stopped after an epoch and format 2 within one. The losses are of unbroken runs."""
+    """Format 1 stopped after an epoch, the others within one. The losses are of unbroken runs."""
     run = shutil.copytree(STORED / f"interrupted-{version}", tmp_path / "run")
     assert main(["train", "--out", str(run), "--resume", "--data.root", str(cohort)]) == 0
     losses = [epoch["train_loss"] for epoch in metrics(run)["history"]]

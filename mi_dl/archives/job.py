@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from mi_dl.about import __version__
 from mi_dl.archives import many_files
 from mi_dl.archives.outcomes import (
     FILE_OPTIONS,
@@ -111,7 +110,6 @@ class BatchJob:
     def _settings(self) -> dict[str, object]:
         """All that the outcomes depend on, beside the recordings."""
         return {
-            "version of mi_dl": __version__,
             "--model": [bundle.fingerprint for bundle in self._predictor._bundles],
             "--operating-point": self._predictor._operating_point,
             "--window": self._reading.window and float(self._reading.window),

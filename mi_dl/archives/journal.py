@@ -5,6 +5,7 @@ SQLite keeps whole entries whenever the process is killed, and keeps a second pr
 
 import hashlib
 import json
+import logging
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping
@@ -15,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from mi_dl.about import __version__
 from mi_dl.archives.outcomes import Item, Step, refusal
 from mi_dl.archives.st_facts import StFacts, can_meet_rule
 from mi_dl.errors import RecordError, StorageError, UsageError
@@ -24,6 +26,7 @@ from mi_dl.records.source import Source
 from mi_dl.storage import check_version, writing
 
 FORMAT_VERSION = 2
+_VERSION = "version of mi_dl"
 _SET_UP = """
 PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA journal_mode = WAL;
@@ -32,6 +35,8 @@ CREATE TABLE IF NOT EXISTS settings (content);
 CREATE TABLE IF NOT EXISTS outcomes (item, number, content, PRIMARY KEY (item, number));
 CREATE TABLE IF NOT EXISTS finished (item PRIMARY KEY);
 """
+
+logger = logging.getLogger(__name__)
 
 
 def journal_path(table: Path) -> Path:
@@ -89,7 +94,9 @@ class Journal:
 
 
 def _check_settings(database: sqlite3.Connection, path: Path, settings: Mapping[str, Any]) -> None:
-    own = json.dumps({"format_version": FORMAT_VERSION, **settings}, default=str)
+    own = json.dumps(
+        {"format_version": FORMAT_VERSION, _VERSION: __version__, **settings}, default=str
+    )
     if database.execute("SELECT 1 FROM outcomes LIMIT 1").fetchall():
         ((content,),) = database.execute("SELECT content FROM settings")
         before, now = json.loads(content), json.loads(own)
@@ -98,6 +105,12 @@ def _check_settings(database: sqlite3.Connection, path: Path, settings: Mapping[
             raise UsageError(
                 f"{path}: holds an unfinished batch with another {' and '.join(changed)}. Repeat "
                 "that command to finish it, choose another --csv, or delete this file."
+            )
+        if before.get(_VERSION) != __version__:
+            logger.warning(
+                "%s: mi_dl %s began this batch, and what it scored is kept. To have %s score it "
+                "all, stop, delete this file and start again.",
+                *(path, before.get(_VERSION), __version__),
             )
         if before["format_version"] < FORMAT_VERSION:
             if before.get("--window"):  # its windows have yet to get their ST levels

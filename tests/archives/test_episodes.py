@@ -11,7 +11,7 @@ from test_released_formats import STORED, stored_record
 
 from benchmarks.st_episodes import compare
 from mi_dl import Predictor
-from mi_dl.archives import job, outcomes
+from mi_dl.archives import outcomes
 from mi_dl.archives.episodes import StTrend
 from mi_dl.archives.job import BatchJob
 from mi_dl.archives.outcomes import Reading, predict_item
@@ -168,9 +168,8 @@ def test_another_file_of_that_name_is_not_replaced(holter, capsys):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_each_window_of_a_stored_batch_gets_its_st_facts(version, tmp_path, monkeypatch):
+def test_each_window_of_a_stored_batch_gets_its_st_facts(version, tmp_path):
     """It was stopped after two of its three windows. Format 1 kept no such facts."""
-    monkeypatch.setattr(job, "__version__", "0.1.0")
     shutil.copy(STORED / f"batch-format-{version}.progress", tmp_path / ".table.csv.progress")
     predictor = Predictor.load(STORED / "record-format-1")
     batch = BatchJob(predictor, [stored_record()], Reading({}, 6), tmp_path / "table.csv")
