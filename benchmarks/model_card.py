@@ -2,10 +2,11 @@
 
     python benchmarks/model_card.py DATA [KEPT]
 
-DATA holds ptb-xl/ at both rates, ptb/, ludb/ and challenge/. Predictions that are already in the
-folder KEPT are used again.
+DATA holds ptb-xl/ at both rates, ptb/, ludb/, challenge/ and multan/. Predictions that are already
+in the folder KEPT are used again.
 """
 
+import csv
 import json
 import re
 import sys
@@ -33,6 +34,7 @@ from st_patterns import add_st_elevation
 
 PAGE = "model-card.md"
 TWELVE, VCG = DEFAULTS
+MMDCNN = "mmdcnn-compact"
 LIMBS, CHEST = STANDARD_LEADS[:6], STANDARD_LEADS[6:]
 LEAD_SETS = {
     "All twelve": STANDARD_LEADS,
@@ -136,16 +138,17 @@ def names(models):
     return [f"`{model}`" for model in models]
 
 
-def fold_9_tables(entries, lines):
+def fold_10_tables(entries, lines):
     columns = [headline(model, entries, lines[model]) for model in SHIPPED]
     rows = [[key, *(column[key] for column in columns)] for key in columns[0]]
-    put_table(PAGE, "fold-9", ["", *names(SHIPPED)], rows)
+    put_table(PAGE, "fold-10", ["", *names(SHIPPED)], rows)
 
-    results = [evaluated(model, entries, lines[model]) for model in DEFAULTS]
+    models = (*DEFAULTS, MMDCNN)
+    results = [evaluated(model, entries, lines[model]) for model in models]
     by_site = [result["localization"]["per_class"] for result in results]
     header = ["Named correctly", *(f"{s} ({by_site[0][s]['count']})" for s in SIX_SITES)]
     rows = [[figure(own[site], "accuracy", digits=2) for site in SIX_SITES] for own in by_site]
-    put_table(PAGE, "sites", header, [[n, *r] for n, r in zip(names(DEFAULTS), rows, strict=True)])
+    put_table(PAGE, "sites", header, [[n, *r] for n, r in zip(names(models), rows, strict=True)])
 
     rows = []
     for attribute, groups in results[0]["subgroups"].items():
@@ -220,14 +223,46 @@ def acute_table(predictions, entries):
 
             lines = [
                 predictions.of_signals(f"{wall} {size}", model, signals, STANDARD_LEADS, 100)
-                for model in (*DEFAULTS, "resnet")
+                for model in (*DEFAULTS, MMDCNN, "resnet")
             ]
             flagged = [f"{np.mean([line.get('mi', False) for line in own]):.0%}" for own in lines]
             walls = [line.get("walls", {"": 0}) for line in lines[0]]
             named = np.mean([max(own, key=own.get) == wall for own in walls])
             rows.append([f"{wall}, {size} mV", flagged[0], f"{named:.0%}", *flagged[1:]])
-    header = ["Simulated", f"`{TWELVE}` flags", "and puts that wall first", f"`{VCG}`", "`resnet`"]
-    put_table(PAGE, "acute", header, rows)
+    header = [
+        "Simulated",
+        f"`{TWELVE}` flags",
+        "and puts that wall first",
+    ]
+    put_table(PAGE, "acute", header + names([VCG, MMDCNN, "resnet"]), rows)
+
+
+def multan_table(predictions, root):
+    """The rule is the same for every model. The files hold no age or sex."""
+    with (root / "manifest.csv").open(newline="") as stream:
+        listed = list(csv.DictReader(stream))
+    groups = np.array([row["group"] for row in listed])
+    titles = {
+        "acute_mi": "Acute infarcts",
+        "old_mi": "Old infarcts",
+        "abnormal": "Abnormal beats",
+        "normal": "Labelled normal",
+    }
+
+    def row(title, lines, field):
+        flagged = np.array([bool(line.get(field)) for line in lines])
+        counts = (flagged[groups == group] for group in titles)
+        refused = sum("error" in line for line in lines)
+        return [title, *(f"{own.sum()} ({own.mean():.0%})" for own in counts), refused]
+
+    lines = {
+        model: predictions.of_files("multan", model, lambda: [root / r["file"] for r in listed])
+        for model in SHIPPED
+    }
+    rows = [row(f"`{model}`", lines[model], "mi") for model in SHIPPED]
+    rows.append(row("The ST rule", lines[TWELVE], "st_elevation"))
+    header = [f"{title}, {(groups == group).sum()}" for group, title in titles.items()]
+    put_table(PAGE, "multan", ["Flagged of", *header, "Refused"], rows)
 
 
 def rule_table(predictions, entries):
@@ -290,8 +325,8 @@ def hospital_table(predictions, data):
         lines = predictions.of_signals("LUDB", model, lambda: signals, STANDARD_LEADS, 500)
         rows.append(hospital_row("LUDB", model, truth, [False] * len(truth), lines))
     labels = [entry.mi for entry in ptb], [entry.healthy for entry in ptb]
-    for model in (TWELVE, "resnet", VCG):
-        title = "PTB, Frank leads" if model == VCG else "PTB"
+    for model in (TWELVE, "resnet", VCG, MMDCNN):
+        title = "PTB, Frank leads" if model in (VCG, MMDCNN) else "PTB"
         rows.append(hospital_row(title, model, *labels, predictions.of_entries("PTB", model, ptb)))
     header = ["Hospital", "Model", "Refused", "MI found", "False alarms", "on normal ECGs", "AUROC"]
     put_table(PAGE, "hospitals", header, sorted(rows, key=lambda row: row[0]))
@@ -312,15 +347,16 @@ def rate_table(predictions, root):
 def main(data, kept):
     kept.mkdir(exist_ok=True)
     predictions = Predictions(kept)
-    entries = load_cohort(DataSettings(str(data / "ptb-xl"), folds=(9,))).entries
-    lines = {model: predictions.of_entries("fold 9", model, entries) for model in SHIPPED}
-    fold_9_tables(entries, lines)
+    entries = load_cohort(DataSettings(str(data / "ptb-xl"), folds=(10,))).entries
+    lines = {model: predictions.of_entries("fold 10", model, entries) for model in SHIPPED}
+    fold_10_tables(entries, lines)
     likelihood_table(entries, lines[TWELVE])
     findings_tables(entries, lines[TWELVE])
     acute_table(predictions, entries)
     lead_table(predictions, entries, lines[TWELVE])
     rule_table(predictions, entries)
     hospital_table(predictions, data)
+    multan_table(predictions, data / "multan")
     rate_table(predictions, data / "ptb-xl")
 
 

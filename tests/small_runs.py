@@ -7,6 +7,7 @@ MI_DL = [sys.executable, "-m", "mi_dl"]
 QUICK = {"trainer.max_epochs": 2, "trainer.batch_size": 32, "split.test_fraction": 0.3}
 NARROW = {
     "mmdcnn": {"model.dense": "32"},
+    "mmdcnn-compact": {"model.dense": "16"},
     "wavelet-cnn": {"model.dense": "32"},
     "strip": {"model.width": 4, "preprocess.strip_seconds": 3.5},
     "resnet": {"model.widths": "8,8", "model.members": 2},

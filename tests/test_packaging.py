@@ -31,7 +31,7 @@ def test_the_public_names():
 
 def test_the_demo_runs_from_the_wheel_alone(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
-    assert Path(wheel).stat().st_size < 20_000_000
+    assert Path(wheel).stat().st_size < 30_000_000
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

@@ -159,7 +159,7 @@ def _treatment(split: Split, heeded: bool) -> str:
     if not split.withheld:
         return kept
     return (
-        f"{kept} The given folds would have parted them, so {len(split.withheld)} of those "
+        f"{kept} The given folds would have separated them, so {len(split.withheld)} of those "
         "patients' records are left out of training or validation."
     )
 

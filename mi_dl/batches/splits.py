@@ -22,7 +22,7 @@ class Split:
     """`unit_roles` (folds, units) gives the role of each unit, `row_units` the unit of each row.
 
     `fingerprint` is equal for two runs that test on the same records in the same way.
-    `withheld` are the entries that are unused because a fold would have parted them from a copy.
+    `withheld` are the entries that are unused because a fold would separate them from a copy.
     """
 
     by: str
@@ -153,7 +153,7 @@ def _patient_strata(entries: Sequence[Entry], patient: np.ndarray) -> list[tuple
     return [max(own, key=lambda label: (label[0], own[label], label[1])) for own in labels]
 
 
-def _dealt_roles(entries: Sequence[Entry], settings: SplitSettings) -> tuple[np.ndarray, str]:
+def _drawn_roles(entries: Sequence[Entry], settings: SplitSettings) -> tuple[np.ndarray, str]:
     """A holdout by patient of one root among several, which need not fill every set by itself."""
     patient = np.unique([entry.patient for entry in entries], return_inverse=True)[1]
     mi, site = (np.array(column) for column in zip(*_patient_strata(entries, patient), strict=True))
@@ -173,7 +173,7 @@ def _roles_by_fold(entries: Sequence[Entry], settings: SplitSettings) -> tuple[n
     roles, parts = np.empty((1, len(entries)), dtype=np.int8), []
     for origin in dict.fromkeys(origins.tolist()):
         own = np.flatnonzero(origins == origin).tolist()
-        assign = _given_roles if origin in with_folds else _dealt_roles
+        assign = _given_roles if origin in with_folds else _drawn_roles
         try:
             roles[:, own], description = assign([entries[index] for index in own], settings)
         except DataError as error:
@@ -206,7 +206,7 @@ def make_split(
 ) -> Split:
     """Split the rows, each of which belongs to the entry `row_records` names.
 
-    Patients and records are dealt from all `entries`, readable or not, so that every method gets
+    Patients and records are assigned from all `entries`, readable or not, so that every method gets
     the same split. A split by beat keeps each `block` consecutive rows together; every other split
     keeps `copies` on one side.
     """

@@ -10,14 +10,30 @@ from mi_dl.about import NOTICE, __version__
 from mi_dl.config.usual_names import usual_setting
 
 _PRESETS = (
-    "mmdcnn, resnet, resnet-vcg, and those three with -robust; wavelet-cnn; strip; mees, obwfb, "
-    "nonlinear, morphology (with an MLP) and those four with -paper (the paper's classifier). "
-    "A further --config is laid over those before it."
+    "mmdcnn-compact; mmdcnn, resnet, resnet-vcg, and those three with -robust; wavelet-cnn; strip; "
+    "mees, obwfb, nonlinear, morphology (with an MLP) and those four with -paper (the paper's "
+    "classifier). A further --config is laid over those before it."
 )
 _ANY_SETTING = (
     "Any setting can be given as --section.key VALUE, such as --split.by patient|record|beat|fold "
     "or --trainer.max_epochs 5. `mi-dl train --config PRESET --print-config` lists them all."
 )
+# For --help alone: `_take_settings` has read them before argparse looks.
+_COMMON_SETTINGS = {
+    "trainer.max_epochs": ("N", "for each stage"),
+    "trainer.batch_size": ("N", "on each device"),
+    "trainer.learning_rate": ("RATE", "the peak of the one-cycle schedule"),
+    "trainer.seed": ("N", "of the weights, the order and the augmentation"),
+    "trainer.init_from": ("RUN_OR_MODEL", "fine-tune it; or a shipped model's name"),
+    "trainer.patience": ("N", "stop after so many epochs without a better validation loss"),
+    "trainer.keep": ("last|best", "the epoch whose weights are used"),
+    "trainer.devices": ("N", "train with DDP on so many"),
+    "trainer.gpus": ("2,3", "or on these"),
+    "trainer.fast_dev_run": ("true", "try every step once, and keep nothing"),
+    "split.by": ("patient|fold|record|beat", "the last two leak patients, as in the papers"),
+    "split.scheme": ("holdout|kfold|leave-one-out", "with --split.k for the number of folds"),
+    "model.name": ("module.Class", "a network of your own"),
+}
 _TAKE_SETTINGS = ("train", "evaluate", "calibrate", "features", "sweep")
 Parser = argparse.ArgumentParser
 
@@ -100,7 +116,123 @@ def _add_predict(parser: Parser) -> None:
     add("--report", type=Path, metavar="DIR", help="write an HTML page for each record")
 
 
-def _build_parser() -> Parser:
+def _add_demo(parser: Parser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/demo-N")
+
+
+def _add_doctor(parser: Parser) -> None:
+    parser.add_argument("--trainer.accelerator", default="auto", metavar="auto|cpu|cuda|mps")
+    parser.add_argument("--trainer.devices", metavar="N", help="also try DDP on so many")
+    parser.add_argument("--trainer.gpus", metavar="2,3", help="or on these")
+    parser.add_argument(
+        "--trainer.precision", default="auto", metavar="auto|32-true|bf16-mixed|16-mixed"
+    )
+
+
+def _add_download(parser: Parser) -> None:
+    parser.add_argument("data_set", choices=("ptb", "ptb-xl", "challenge"))
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("--rate", type=int, choices=(100, 500), help="only one of PTB-XL's rates")
+    parser.add_argument("--url", help="a mirror of physionet.org/files; also $MI_DL_DOWNLOAD_URL")
+
+
+def _add_train(parser: Parser) -> None:
+    _add_config(parser)
+    parser.add_argument("--out", type=Path, metavar="RUN", help="default: checkpoints/PRESET")
+    parser.add_argument("--name", help="what reports call the method; default: the config's name")
+    parser.add_argument("--resume", action="store_true", help="go on from where the run stopped")
+    parser.add_argument("--print-config", action="store_true", help="print every setting and stop")
+    _add_trust(parser)
+    common = parser.add_argument_group(
+        "the settings that are changed most, in place of the preset's"
+    )
+    for key, (value, meaning) in _COMMON_SETTINGS.items():
+        common.add_argument(f"--{key}", metavar=value, help=meaning)
+
+
+def _add_evaluate(parser: Parser) -> None:
+    parser.add_argument("target", metavar="RUN_OR_MODEL", help="or a shipped model's name")
+    _add_data(parser)
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/evaluation-N")
+    parser.add_argument("--fold", type=_fold, metavar="N|all", help="of a k-fold run")
+    parser.add_argument("--include-seen", action="store_true", help="score training patients too")
+    parser.add_argument("--frank", choices=("measured", "kors"), help="where X, Y and Z come from")
+    _add_trust(parser)
+
+
+def _add_compare(parser: Parser) -> None:
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN")
+    parser.add_argument(
+        "--against", type=Path, metavar="RUN", help="one of them; default: the best"
+    )
+    parser.add_argument("--format", choices=("text", "markdown", "csv"), default="text")
+    parser.add_argument("--stage", choices=("detection", "localization", "cascade"))
+    parser.add_argument("--level", choices=("beat", "record", "patient"), default="record")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/comparison-N")
+
+
+def _add_calibrate(parser: Parser) -> None:
+    parser.add_argument("source", metavar="RUN_OR_MODEL", help="or a shipped model's name")
+    parser.add_argument("--out", type=Path, metavar="DIR", required=True)
+    _add_data(parser)
+    parser.add_argument(
+        "--prevalence", type=_share, metavar="SHARE", help="of ECGs with MI; default: the data's"
+    )
+    parser.add_argument(
+        "--assumed-prevalence", type=_share, metavar="SHARE", help="if the model states none"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace a model that is there")
+
+
+def _add_export(parser: Parser) -> None:
+    parser.add_argument("source", metavar="RUN_OR_MODEL", help="or a shipped model's name")
+    parser.add_argument("--out", type=Path, metavar="DIR", required=True)
+    parser.add_argument(
+        "--fs", type=_positive, metavar="HZ", help="add record.onnx, for raw ECGs at this rate"
+    )
+    parser.add_argument(
+        "--frank",
+        choices=("measured", "kors"),
+        help="measured: record.onnx takes X, Y and Z instead of the twelve leads",
+    )
+    parser.add_argument("--fold", type=_fold, metavar="N|all", help="of a k-fold run; default: 1")
+    parser.add_argument("--overwrite", action="store_true", help="replace a model that is there")
+    _add_trust(parser)
+
+
+def _add_features(parser: Parser) -> None:
+    _add_config(parser, required=True)
+    parser.add_argument("--out", type=Path, metavar="FILE", required=True)
+
+
+def _add_sweep(parser: Parser) -> None:
+    _add_config(parser, default="nonlinear-paper")
+    parser.add_argument("--keep", metavar="N,N-M,...", help="numbers of features; default: all")
+    parser.add_argument("--out", type=Path, metavar="FILE", required=True)
+
+
+# The module in mi_dl.cli, what adds the arguments, and the summary.
+_COMMANDS = {
+    "demo": ("demonstration", _add_demo, "Train, export and predict on simulated ECGs, offline."),
+    "predict": ("prediction", _add_predict, "Give the probability and site of MI."),
+    "doctor": ("doctor", _add_doctor, "Check training and export on this machine's own device."),
+    "download": (
+        "downloading",
+        _add_download,
+        "Fetch a data set from PhysioNet, or resume doing so.",
+    ),
+    "train": ("runs", _add_train, "Train both stages, evaluate them and export the model."),
+    "evaluate": ("runs", _add_evaluate, "Score a run or a model on patients that it has not seen."),
+    "compare": ("comparing", _add_compare, "Rank runs and evaluations, with paired differences."),
+    "calibrate": ("calibrating", _add_calibrate, "Refit a copy of a model to your own patients."),
+    "export": ("exporting", _add_export, "Write a checked ONNX model folder, for deployment."),
+    "features": ("studies", _add_features, "Write a classical method's features as a CSV table."),
+    "sweep": ("studies", _add_sweep, "Try each lead with each number of ranked features."),
+}
+
+
+def _build_parser(chosen: str | None) -> Parser:
+    """With only the `chosen` command, if that is one, as a cold prediction counts milliseconds."""
     parser = Parser(
         prog="mi-dl",
         description="Detect and localize myocardial infarction in ECG and VCG recordings.",
@@ -108,94 +240,14 @@ def _build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"mi-dl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, module: str, summary: str) -> Parser:
+    for name in [chosen] if chosen in _COMMANDS else _COMMANDS:
+        module, add_arguments, summary = _COMMANDS[name]
         epilog = _ANY_SETTING if name in ("train", "features", "sweep") else None
         own = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
         )
         own.set_defaults(module=module)
-        return own
-
-    own = command("demo", "demonstration", "Train, export and predict on simulated ECGs, offline.")
-    own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/demo-N")
-
-    _add_predict(command("predict", "prediction", "Give the probability and site of MI."))
-
-    own = command("doctor", "doctor", "Check training and export on this machine's own device.")
-    own.add_argument("--trainer.accelerator", default="auto", metavar="auto|cpu|cuda|mps")
-    own.add_argument("--trainer.devices", metavar="N", help="also try DDP on so many")
-    own.add_argument("--trainer.gpus", metavar="2,3", help="or on these")
-    own.add_argument(
-        "--trainer.precision", default="auto", metavar="auto|32-true|bf16-mixed|16-mixed"
-    )
-
-    own = command("download", "downloading", "Fetch a data set from PhysioNet, or resume doing so.")
-    own.add_argument("data_set", choices=("ptb", "ptb-xl", "challenge"))
-    own.add_argument("folder", type=Path, metavar="DIR")
-    own.add_argument("--rate", type=int, choices=(100, 500), help="only one of PTB-XL's rates")
-    own.add_argument("--url", help="a mirror of physionet.org/files; also $MI_DL_DOWNLOAD_URL")
-
-    own = command("train", "runs", "Train both stages, evaluate them and export the model.")
-    _add_config(own)
-    own.add_argument("--out", type=Path, metavar="RUN", help="default: checkpoints/PRESET")
-    own.add_argument("--name", help="what reports call the method; default: the config's name")
-    own.add_argument("--resume", action="store_true", help="go on from where the run stopped")
-    own.add_argument("--print-config", action="store_true", help="print every setting and stop")
-    _add_trust(own)
-
-    own = command("evaluate", "runs", "Score a run or a model on patients that it has not seen.")
-    own.add_argument("target", metavar="RUN_OR_MODEL", help="or a shipped model's name")
-    _add_data(own)
-    own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/evaluation-N")
-    own.add_argument("--fold", type=_fold, metavar="N|all", help="of a k-fold run")
-    own.add_argument("--include-seen", action="store_true", help="score training patients too")
-    own.add_argument("--frank", choices=("measured", "kors"), help="where X, Y and Z come from")
-    _add_trust(own)
-
-    own = command("compare", "comparing", "Rank runs and evaluations, with paired differences.")
-    own.add_argument("runs", nargs="+", type=Path, metavar="RUN")
-    own.add_argument("--against", type=Path, metavar="RUN", help="one of them; default: the best")
-    own.add_argument("--format", choices=("text", "markdown", "csv"), default="text")
-    own.add_argument("--stage", choices=("detection", "localization", "cascade"))
-    own.add_argument("--level", choices=("beat", "record", "patient"), default="record")
-    own.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/comparison-N")
-
-    own = command("calibrate", "calibrating", "Refit a copy of a model to your own patients.")
-    own.add_argument("source", metavar="RUN_OR_MODEL", help="or a shipped model's name")
-    own.add_argument("--out", type=Path, metavar="DIR", required=True)
-    _add_data(own)
-    own.add_argument(
-        "--prevalence", type=_share, metavar="SHARE", help="of ECGs with MI; default: the data's"
-    )
-    own.add_argument(
-        "--assumed-prevalence", type=_share, metavar="SHARE", help="if the model states none"
-    )
-    own.add_argument("--overwrite", action="store_true", help="replace a model that is there")
-
-    own = command("export", "exporting", "Write a checked ONNX model folder, for deployment.")
-    own.add_argument("source", metavar="RUN_OR_MODEL", help="or a shipped model's name")
-    own.add_argument("--out", type=Path, metavar="DIR", required=True)
-    own.add_argument(
-        "--fs", type=_positive, metavar="HZ", help="add record.onnx, for raw ECGs at this rate"
-    )
-    own.add_argument(
-        "--frank",
-        choices=("measured", "kors"),
-        help="measured: record.onnx takes X, Y and Z instead of the twelve leads",
-    )
-    own.add_argument("--fold", type=_fold, metavar="N|all", help="of a k-fold run; default: 1")
-    own.add_argument("--overwrite", action="store_true", help="replace a model that is there")
-    _add_trust(own)
-
-    own = command("features", "studies", "Write a classical method's features as a CSV table.")
-    _add_config(own, required=True)
-    own.add_argument("--out", type=Path, metavar="FILE", required=True)
-
-    own = command("sweep", "studies", "Try each lead with each number of ranked features.")
-    _add_config(own, default="nonlinear-paper")
-    own.add_argument("--keep", metavar="N,N-M,...", help="numbers of features; default: all")
-    own.add_argument("--out", type=Path, metavar="FILE", required=True)
+        add_arguments(own)
     return parser
 
 
@@ -221,7 +273,7 @@ def _take_settings(parser: Parser, words: list[str]) -> tuple[list[str], dict[st
 
 def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
     """The result's `settings` holds the dotted options, as text."""
-    parser, words = _build_parser(), list(argv)
+    parser, words = _build_parser(argv[0] if argv else None), list(argv)
     settings: dict[str, Any] = {}
     if words and words[0] in _TAKE_SETTINGS:
         words, settings = _take_settings(parser, words)

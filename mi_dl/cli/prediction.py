@@ -119,6 +119,8 @@ def predict(arguments: Namespace) -> int:
 
         reports = RecordReports(arguments.report, arguments.window)
     batch = BatchJob(predictor, arguments.files, reading, arguments.csv, reports)
+    for bundle in predictor._bundles:
+        bundle.for_one_record = len(batch.items) == 1 and not (arguments.window or reports)
     if batch.listing.passed_over:
         print(batch.listing.account(), file=sys.stderr)
 

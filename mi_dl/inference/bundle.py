@@ -56,8 +56,8 @@ MODEL_IN_RUN = "model"
 
 PRETRAINED = Path(__file__).parent / "pretrained"
 DEFAULTS = ("resnet-robust", "resnet-vcg-robust")
-# The other models stay, unchanged, for the programs and fine-tuning runs that name them.
-SHIPPED = (*DEFAULTS, "resnet", "resnet-vcg")
+# The last two stay, unchanged, for the programs and fine-tuning runs that name them.
+SHIPPED = (*DEFAULTS, "mmdcnn-compact", "resnet", "resnet-vcg")
 # That of PTB-XL's fold 8, which calibrated those whose model.json does not hold the figure.
 _SHIPPED_PREVALENCE = 0.248
 OPERATING_POINTS = ("balanced", "high-sensitivity")
@@ -188,10 +188,15 @@ def find_model(name_or_path: str | Path) -> Path:
 
 
 class Bundle:
-    """An opened model folder."""
+    """An opened model folder.
+
+    Attributes:
+        for_one_record: set before the first score, it spares an optimisation that would not pay.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.for_one_record = False
         path = self._file(DESCRIPTION)
         document = read_document(path, FORMAT_VERSION, _REMEDY)
         # The document holds the other files' checksums, so this tells any two models apart.
@@ -296,7 +301,8 @@ class Bundle:
         # One beat a record is too little work to be worth waking a second thread for.
         one_beat = self.description.preprocessing.beats == "median"
         threads, skipped = (1, _IDLE_OPTIMIZERS) if one_beat else (0, ())
-        added = [UNUSED_FUNCTION, *[FINDINGS_OUTPUT] * bool(self.description.findings)]
+        added = [] if self.for_one_record else [UNUSED_FUNCTION]
+        added += [FINDINGS_OUTPUT] * bool(self.description.findings)
         graph = self.read(GRAPH) + b"".join(path.read_bytes() for path in added)
         return open_session(graph, self.folder / GRAPH, threads, skipped)
 

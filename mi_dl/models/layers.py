@@ -1,8 +1,12 @@
-"""Layers that our residual networks share. Their maps are (batch, channels, 1, time)."""
+"""Layers that our networks share. Their maps are (batch, channels, 1, time)."""
 
 import torch
 from torch import Tensor, nn
 
+from mi_dl.dsp.beats import BEAT_LENGTH, SAMPLES_BEFORE
+
+# The PQ segment, in ms from the R peak: the level that Q waves and ST shifts are read against.
+_PQ_SEGMENT = (-88, -56)
 # There, BatchNorm's backward pass is wrong on channels-last input (PyTorch issue 175189).
 _NO_CHANNELS_LAST = ("mps",)
 
@@ -15,6 +19,13 @@ def in_safe_layout(maps: Tensor) -> Tensor:
 
 def in_fast_layout(maps: Tensor) -> Tensor:
     return in_safe_layout(maps.contiguous(memory_format=torch.channels_last))
+
+
+def levelled(beats: Tensor) -> Tensor:
+    """Each channel of (..., time) less the mean of its PQ segment."""
+    time = int(beats.shape[-1])
+    start, stop = (round((SAMPLES_BEFORE + ms) * time / BEAT_LENGTH) for ms in _PQ_SEGMENT)
+    return beats - beats[..., start : max(stop, start + 1)].mean(dim=-1, keepdim=True)
 
 
 def convolution(before: int, after: int, kernel: int, stride: int = 1) -> nn.Sequential:

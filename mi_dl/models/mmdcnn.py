@@ -30,6 +30,13 @@ class MMDCNNSettings(NetworkSettings):
         return MMDCNN(shape.inputs, shape.classes, n_side=shape.side, **asdict(self))
 
 
+def convolved_length(time: int) -> int:
+    """What the paper's convolutions and pooling leave of so many samples."""
+    if (steps := ((time - 4) // 3 - 7) // 5 + 1 - 10) < 1:
+        raise UsageError(f"mmdcnn needs longer beats than {time} samples. Lower features.step.")
+    return steps
+
+
 class MMDCNN(Network):
     """(batch, channels, time) -> (batch, classes). The one setting is `dense`.
 
@@ -56,10 +63,7 @@ class MMDCNN(Network):
             nn.Conv2d(60, 120, (1, 5)),
             nn.Conv2d(120, 120, (1, 7)),
         )
-        steps = ((time - 4) // 3 - 7) // 5 + 1 - 10
-        if steps < 1:
-            raise UsageError(f"mmdcnn needs longer beats than {time} samples. Lower features.step.")
-        widths = (120 * steps, *own.dense)
+        widths = (120 * convolved_length(time), *own.dense)
         self.dense = nn.Sequential()
         for before, after in pairwise(widths):
             self.dense.extend([nn.Linear(before, after), nn.ReLU()])

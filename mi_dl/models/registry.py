@@ -6,6 +6,7 @@ from typing import Any
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.import_paths import is_import_path
 from mi_dl.models.classical import Knn, Svm
+from mi_dl.models.compact_mmdcnn import CompactMMDCNN, CompactMMDCNNSettings
 from mi_dl.models.imported import ImportedSettings
 from mi_dl.models.mlp import MLP, MLPSettings
 from mi_dl.models.mmdcnn import MMDCNN, MMDCNNSettings
@@ -17,6 +18,7 @@ ModelSettings = NetworkSettings | Knn | Svm
 
 _SETTINGS: dict[type, Any] = {
     MMDCNN: MMDCNNSettings,
+    CompactMMDCNN: CompactMMDCNNSettings,
     ResNet: ResNetSettings,
     StripResNet: StripResNetSettings,
     MLP: MLPSettings,

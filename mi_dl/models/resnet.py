@@ -9,13 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mi_dl.dsp.beats import BEAT_LENGTH, SAMPLES_BEFORE
 from mi_dl.errors import UsageError
-from mi_dl.models.layers import MeanAndMax, convolution, in_fast_layout, in_safe_layout
+from mi_dl.models.layers import MeanAndMax, convolution, in_fast_layout, in_safe_layout, levelled
 from mi_dl.models.network import Network, NetworkSettings, NetworkShape
 
-# The PQ segment, in ms from the R peak: the level that Q waves and ST shifts are read against.
-_PQ_SEGMENT = (-88, -56)
 # Keeps a nearly flat lead from being scaled up into noise.
 _SMALL_MILLIVOLTS = 0.1
 _LEAD_HIDDEN, _LEAD_FEATURES, _HIDDEN = 16, 12, 128
@@ -93,10 +90,9 @@ class ResNet(Network):
         own = ResNetSettings(**settings)
         sizes = {"n_classes": n_classes, "bands": bands, "n_side": n_side}
         super().__init__(input_shape, 2, **sizes, **asdict(own))
-        channels, time = input_shape
+        channels, _ = input_shape
         leads = channels // bands
-        start, stop = (round((SAMPLES_BEFORE + ms) * time / BEAT_LENGTH) for ms in _PQ_SEGMENT)
-        self._pq_segment, self._leads_and_bands = slice(start, max(stop, start + 1)), (leads, bands)
+        self._leads_and_bands = leads, bands
         members = range(own.members)
         self.embedding_size = own.members * _HIDDEN
         self.members = nn.ModuleList(_member(leads, bands, own) for _ in members)
@@ -104,8 +100,8 @@ class ResNet(Network):
         self.side_head = nn.ModuleList(nn.Linear(_HIDDEN, n_side) for _ in members if n_side)
 
     def _embeddings(self, inputs: Tensor) -> list[Tensor]:
-        levelled = inputs - inputs[..., self._pq_segment].mean(dim=-1, keepdim=True)
-        return [member(levelled.unflatten(1, self._leads_and_bands)) for member in self.members]
+        leads = levelled(inputs).unflatten(1, self._leads_and_bands)
+        return [member(leads) for member in self.members]
 
     def embed(self, inputs: Tensor) -> Tensor:
         """The members' embeddings, side by side."""

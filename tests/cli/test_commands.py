@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -214,3 +215,11 @@ def test_a_csv_on_windows_standard_output_has_single_line_ends(small_run, tmp_pa
     monkeypatch.setattr("sys.stdout", windows)
     assert main(["compare", str(small_run), "--format=csv", f"--out={tmp_path}"]) == 0
     assert windows.buffer.getvalue() == (tmp_path / "comparison.csv").read_bytes()
+
+
+def test_the_help_of_train_lists_settings_that_exist(run):
+    from mi_dl.config.loading import flatten, load_config
+
+    listed = set(re.findall(r"^  --(\w+\.\w+)", run("train", "--help").out, re.M))
+    assert {"trainer.max_epochs", "trainer.learning_rate", "split.by"} <= listed
+    assert listed <= flatten(load_config("mmdcnn").to_dict()).keys()

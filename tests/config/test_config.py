@@ -23,7 +23,7 @@ def load(tmp_path, content):
 def test_the_presets_are_those_promised():
     classical = ["mees", "obwfb", "nonlinear", "morphology"]
     neural = ["mmdcnn", "strip", "wavelet-cnn", "resnet", "resnet-vcg"]
-    neural += ["mmdcnn-robust", "resnet-robust", "resnet-vcg-robust"]
+    neural += ["mmdcnn-compact", "mmdcnn-robust", "resnet-robust", "resnet-vcg-robust"]
     assert preset_names() == sorted([*neural, *classical, *(f"{c}-paper" for c in classical)])
 
 

@@ -139,7 +139,7 @@ def test_files_from_the_wild_give_the_wfdb_probability(
     assert predictor.predict(twin).mi_probability == pytest.approx(expected, abs=0.01)
 
 
-@pytest.mark.parametrize("name", [*DEFAULTS, "resnet"])
+@pytest.mark.parametrize("name", [*DEFAULTS, "mmdcnn-compact", "resnet"])
 def test_the_model_cards_figure_for_another_hospital(name, real_data):
     predictor, entries = (
         Predictor.load(name),

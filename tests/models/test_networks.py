@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 from mi_dl.export.tracing import trace_network
+from mi_dl.models.compact_mmdcnn import CompactMMDCNN, CompactMMDCNNSettings
 from mi_dl.models.mlp import MLPSettings
 from mi_dl.models.mmdcnn import MMDCNN, MMDCNNSettings
 from mi_dl.models.network import NetworkSettings, NetworkShape
@@ -15,6 +16,7 @@ from mi_dl.models.strip_resnet import StripResNet, StripResNetSettings
 
 NETWORKS = [
     (MMDCNNSettings(dense=(16,)), (15, 651)),
+    (CompactMMDCNNSettings(dense=(16,), dropout=0), (15, 651)),
     (ResNetSettings(widths=(4, 8), members=2, dropout=0, extra_leads=2), (6, 82)),
     (StripResNetSettings(width=4, crop=50, dropout=0), (3, 100)),
     (MLPSettings(dropout=0), (18,)),
@@ -52,6 +54,16 @@ def test_it_learns_and_exports_for_any_batch(settings, shape):
     for count in (1, 5):
         logits = session.run(["logits"], {"inputs": inputs[:count].numpy()})[0]
         np.testing.assert_allclose(logits, network(inputs[:count]).detach(), atol=1e-5)
+
+
+def test_the_compact_mmdcnn_has_the_papers_convolutions_and_ignores_a_baseline():
+    def kernels(network):
+        return [one.weight.shape for one in network.modules() if isinstance(one, nn.Conv2d)]
+
+    network, beats = CompactMMDCNN((15, 651), 2).eval(), torch.randn(3, 15, 651)
+    assert kernels(network) == kernels(MMDCNN((15, 651), 2, dense=(4,)))
+    assert sum(parameter.numel() for parameter in network.parameters()) < 9_262_472 / 14
+    torch.testing.assert_close(network(beats + torch.randn(3, 15, 1)), network(beats))
 
 
 def test_mmdcnn_has_the_published_size_and_layers():

@@ -7,10 +7,10 @@ from scipy.special import logit
 from small_runs import train
 
 import mi_dl
+from mi_dl.config.loading import load_config
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import UsageError
 from mi_dl.features.preprocessing import prepare
-from mi_dl.features.waveform import Waveform
 from mi_dl.inference.bundle import SHIPPED, Bundle, find_model
 
 RELEASED = Path(__file__).parent.parent / "released"
@@ -23,7 +23,7 @@ def test_a_shipped_network_is_the_one_in_the_onnx_graph(name):
     settings = bundle.description.preprocessing
     beats = np.stack([prepare(simulate_record(site), settings).median_beat() for site in sites])
     mi, given_mi = bundle.score(beats)[:2]
-    inputs = torch.from_numpy(Waveform(step=8).transform(beats))
+    inputs = torch.from_numpy(load_config(name).features.transform(beats))
     with torch.no_grad():
         detection = mi_dl.load_network(name)(inputs).numpy()
         localization = mi_dl.load_network(name, stage="localization")(inputs).numpy()

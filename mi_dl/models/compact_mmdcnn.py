@@ -1,0 +1,74 @@
+"""The MMDCNN's convolutions with batch normalization, under a small dense part."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+
+from mi_dl.errors import UsageError
+from mi_dl.models.layers import in_fast_layout, levelled
+from mi_dl.models.mmdcnn import convolved_length
+from mi_dl.models.network import Network, NetworkSettings, NetworkShape
+
+
+@dataclass(frozen=True)
+class CompactMMDCNNSettings(NetworkSettings):
+    """`dense` holds the widths of the hidden dense layers, each of which `dropout` precedes."""
+
+    name: ClassVar[str] = "mmdcnn-compact"
+    has_side_head: ClassVar[bool] = True
+
+    dense: tuple[int, ...] = (128, 128)
+    dropout: float = 0.1
+
+    def __post_init__(self) -> None:
+        if min(self.dense, default=1) < 1 or not 0 <= self.dropout < 1:
+            raise UsageError(
+                "model.dense must hold widths of 1 or more, and model.dropout be in [0, 1), not "
+                f"{self}."
+            )
+
+    def build(self, shape: NetworkShape) -> Network:
+        return CompactMMDCNN(shape.inputs, shape.classes, n_side=shape.side, **asdict(self))
+
+
+def _convolution(before: int, after: int, kernel: int, pool_stride: int = 0) -> list[nn.Module]:
+    pooling = [nn.MaxPool2d((1, 3), (1, pool_stride))] if pool_stride else []
+    weights = nn.Conv2d(before, after, (1, kernel), bias=False)
+    return [weights, *pooling, nn.BatchNorm2d(after), nn.ReLU()]
+
+
+class CompactMMDCNN(Network):
+    """(batch, channels, time) of a beat in mV -> (batch, classes).
+
+    `n_side` counts the labels of a side task, and `settings` are `CompactMMDCNNSettings`.
+    """
+
+    def __init__(
+        self, input_shape: Sequence[int], n_classes: int, *, n_side: int = 0, **settings: Any
+    ) -> None:
+        own = CompactMMDCNNSettings(**settings)
+        super().__init__(input_shape, 2, n_classes=n_classes, n_side=n_side, **asdict(own))
+        channels, time = input_shape
+        # The higher modes are far weaker than the first.
+        self.scaling = nn.BatchNorm2d(channels, affine=False)
+        self.convolutions = nn.Sequential(
+            *_convolution(channels, 20, 5, pool_stride=3),
+            *_convolution(20, 60, 5, pool_stride=5),
+            *_convolution(60, 120, 5),
+            *_convolution(120, 120, 7),
+        )
+        widths = (120 * convolved_length(time), *own.dense)
+        self.dense = nn.Sequential()
+        for before, after in pairwise(widths):
+            weights = nn.Linear(before, after, bias=False)
+            self.dense.extend([nn.Dropout(own.dropout), weights, nn.BatchNorm1d(after), nn.ReLU()])
+        self.embedding_size = widths[-1]
+        self.head = nn.Linear(widths[-1], n_classes)
+        self.side_head = nn.Linear(widths[-1], n_side) if n_side else None
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        maps = self.convolutions(in_fast_layout(self.scaling(levelled(inputs)[:, :, None])))
+        return self.dense(maps.permute(0, 2, 3, 1).flatten(1))
