@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the true value, on simulated patients.
 
-python benchmarks/interval_coverage.py    # rewrites the table in docs/training.md
+python benchmarks/interval_coverage.py    # rewrites the table in docs/evaluation.md
 
 Test sets are drawn from a population whose metrics scikit-learn computes, so the truth is known.
 """
@@ -115,7 +115,7 @@ def main():
         lowest = {name: min(result[name] for result in results) for name in results[0]}
         shares = (f"{100 * share:.1f}" for share in lowest.values())
         rows.append([", ".join(map(str, sizes)), test_sets, *shares])
-    put_table("training.md", "coverage", ["Patients of each class", "Test sets", *lowest], rows)
+    put_table("evaluation.md", "coverage", ["Patients of each class", "Test sets", *lowest], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often two equal models are told apart, by simulation. Rewrites a table of docs/training.md.
+"""How often two equal models are told apart, by simulation. Rewrites a table of docs/evaluation.md.
 
 python benchmarks/paired_differences.py
 """
@@ -48,4 +48,4 @@ if __name__ == "__main__":
         worst = np.max([told_apart(patients, *setting) for setting in settings], axis=0)
         rows.append([", ".join(map(str, patients)), *(f"{100 * share:.1f}" for share in worst)])
         print(rows[-1], flush=True)
-    put_table("training.md", "told-apart", ["Patients of each class", *METRICS], rows)
+    put_table("evaluation.md", "told-apart", ["Patients of each class", *METRICS], rows)

@@ -21,8 +21,9 @@ from mi_dl.datasets.synthetic import simulate_record, write_ptb_record
 from mi_dl.training.library_warnings import quiet_libraries
 
 ROOT = Path(__file__).parent.parent
-FIRST = [ROOT / "README.md", ROOT / "docs" / "data.md", ROOT / "docs" / "tutorial.md"]
+FIRST = [ROOT / "README.md", *(ROOT / "docs" / f"{n}.md" for n in ("data", "tutorial", "training"))]
 PAGES = FIRST + sorted(set((ROOT / "docs").glob("*.md")) - set(FIRST))
+PAGES += [ROOT / "CONTRIBUTING.md"]
 
 
 def write_ptb_xl(root):
