@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 from pathlib import Path
 
@@ -29,6 +30,14 @@ def _private_places(tmp_path_factory):
         patch.setenv("MI_DL_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("MI_DL_DOWNLOAD_URL", "http://127.0.0.1:9")
         yield
+
+
+@pytest.fixture(autouse=True)
+def _plain_logger():
+    """A command sets the logger up for good, as it takes the process to be its own."""
+    logger = logging.getLogger("mi_dl")
+    logger.handlers, logger.propagate = [], True
+    logger.setLevel(logging.NOTSET)
 
 
 def pytest_collection_modifyitems(items):

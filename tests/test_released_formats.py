@@ -1,7 +1,6 @@
 """What an earlier release stored still opens, whole. Each run is a tiny one on `cohort`."""
 
 import csv
-import logging
 import shutil
 from pathlib import Path
 
@@ -85,9 +84,8 @@ def test_a_stored_calibrated_model_predicts_and_is_calibrated_back(tmp_path):
     assert rare < again == pytest.approx(first, abs=1e-4)
 
 
-def test_a_stored_batch_goes_on(tmp_path, caplog, monkeypatch):
+def test_a_stored_batch_goes_on(tmp_path, caplog):
     """It was stopped after two of its three windows."""
-    monkeypatch.setattr(logging.getLogger("mi_dl"), "propagate", True)
     shutil.copy(STORED / "batch-format-1.progress", tmp_path / ".table.csv.progress")
     predictor, reading = mi_dl.Predictor.load(STORED / "record-format-1"), Reading({}, 6)
     batch = BatchJob(predictor, [stored_record()], reading, tmp_path / "table.csv")

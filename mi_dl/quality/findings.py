@@ -11,7 +11,7 @@ _AGAIN = "Check them and record again."
 _SIZE = "the median lead swings by {swing:.3g} mV, where an ECG has about 1"
 _GAIN = "than is usual for their shape. Check the units and the gain."
 _RATE = "{bpm:.0f} a minute at {fs:g} Hz"
-_LAW = "Einthoven's law is broken: limb leads {leads} miss I + III = II and its kin by {miss:.0%}."
+_LAW = "Einthoven's law is broken: limb leads {leads} miss sums such as I + III = II by {miss:.0%}."
 _NEGATED = "Lead {others[0]} has the wrong polarity: negate it, or leave it out."
 _APART = (
     "leads are not simultaneous: the beats of {leads:to} and of {others:to} lie {ms:.0f} ms apart. "

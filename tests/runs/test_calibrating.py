@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -85,6 +86,16 @@ def test_a_run_knows_its_prevalence_and_a_model_of_beats_is_cautioned(small_run,
     assumed = about["calibration"]["assumed_prevalence"]
     assert assumed == described(small_run / "model")["prevalence"] > 0
     assert "only roughly right" in about["warnings"][-1]
+
+
+@pytest.mark.parametrize("stored", ["format-1-obwfb-paper", "format-3-strip"])
+def test_stored_models_of_features_and_of_strips(stored, tmp_path):
+    source = Path(__file__).parent.parent / "released" / stored
+    write_cohort(tmp_path / "new", per_site=2, healthy=10, seconds=5)
+    assert calibrate(source, tmp_path / "own", "--data.root", tmp_path / "new") == 0
+    before, after = (described(tmp_path / "own")["calibration"][s] for s in ("before", "after"))
+    assert after["brier_score"] < before["brier_score"] + 0.05
+    assert mi_dl.Predictor.load(tmp_path / "own").predict(simulate_record()).site_probabilities
 
 
 def test_refusals(small_run, tmp_path, capsys):

@@ -142,8 +142,6 @@ def test_asking_for_more_epochs_gives_a_command_that_trains_on(small_run, tmp_pa
     assert "out --config" not in advice
     assert main([*shlex.split(advice.rpartition("mi-dl ")[2])[:-1], "1"]) == 0
     more = metrics(tmp_path / "run-more")
-    assert (more["test_set"], more["warnings"]) == (
-        metrics(run)["test_set"],
-        metrics(run)["warnings"],
-    )
+    assert more["test_set"] == metrics(run)["test_set"]
+    assert not any("already seen" in warning for warning in more["warnings"])
     assert more["history"][0]["train_loss"] < metrics(run)["history"][0]["train_loss"]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from scipy.special import softmax
+from scipy.special import logit, softmax
 from small_runs import config, metrics, train
 
 import mi_dl
@@ -102,6 +102,14 @@ def test_the_graph_of_the_default_model_agrees_with_its_table():
     model = Bundle(find_model("resnet-robust"))
     table = np.column_stack([model.lead_sets.scales[-1], model.lead_sets.biases[-1]])
     np.testing.assert_allclose(calibration_of(model, False).scales_and_biases, table, atol=5e-3)
+
+
+def test_a_calibrated_copy_gives_back_its_own_calibration(tmp_path):
+    assert main(["calibrate", "mmdcnn-compact", "--prevalence=0.5", "--out", str(tmp_path)]) == 0
+    plain, moved = (Bundle(find_model(one)) for one in ("mmdcnn-compact", tmp_path))
+    expected = calibration_of(plain, False).scales_and_biases
+    expected[0, 1] -= logit(plain.prevalence)
+    np.testing.assert_allclose(calibration_of(moved, False).scales_and_biases, expected, atol=1e-3)
 
 
 def test_the_loss_is_least_where_an_untaught_site_keeps_its_share(small_run, tmp_path):
