@@ -4,6 +4,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 import mi_dl
@@ -29,6 +30,7 @@ def test_the_public_names():
     assert mi_dl.dsp.__all__ == ["detect_r_peaks", "mvmd"]
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_the_wheel_alone(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     assert Path(wheel).stat().st_size < 30_000_000

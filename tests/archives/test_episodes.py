@@ -177,6 +177,7 @@ def test_each_window_of_a_stored_batch_gets_its_st_facts(version, tmp_path):
     assert (batch.resumed, batch.tally.without_rule) == (2, 3)
 
 
+@pytest.mark.slow
 def test_the_episodes_that_cardiologists_marked(real_data):
     results = compare(real_data / "ambulatory")
     marked, found, false = (

@@ -6,6 +6,7 @@ from mi_dl.features.wavelet_bands import WaveletBands
 from mi_dl.runs import doctor
 
 
+@pytest.mark.slow
 def test_it_passes_here(capsys):
     assert main(["doctor", "--trainer.accelerator", "cpu"]) == 0
     lines = capsys.readouterr().out.splitlines()

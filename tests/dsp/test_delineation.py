@@ -52,6 +52,7 @@ def test_flat_and_noise_only_beats_are_not_delineated():
 
 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # raised by importing wfdb
+@pytest.mark.slow
 def test_agrees_with_the_cardiologists_of_ludb(real_data):
     benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "delineation.py"))
     headers = sorted((real_data / "ludb" / "data").glob("*.hea"))

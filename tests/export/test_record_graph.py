@@ -151,6 +151,7 @@ def test_measured_frank_leads(small_run, tmp_path):
     assert not graph(changed(record, 1, to=0))["usable"]
 
 
+@pytest.mark.slow
 def test_real_hospitals_and_bad_recordings(real_data, tmp_path):
     """benchmarks/record_graph.py runs the whole sets."""
     graph = RecordGraph.export("resnet-robust", tmp_path / "model", 500)

@@ -107,6 +107,7 @@ def test_what_is_no_ecg_gets_no_probability(predictor, kind):
         predictor.predict(replace(record, signal=signal))
 
 
+@pytest.mark.slow
 def test_every_format_gives_the_wfdb_probability(predictor, real_data, tmp_path):
     entries = load_cohort(DataSettings(str(real_data / "ptb-xl"), rate=500, folds=(8,))).entries
     # The most doubtful record is the one on which a small misread would show.

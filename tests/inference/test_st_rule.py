@@ -127,6 +127,7 @@ def test_levels_agree_with_the_machines_own(real_data, name):
     assert ours == theirs == (["II", "III", "aVF"] if is_infarct else [])
 
 
+@pytest.mark.slow
 def test_healthy_ecgs_rarely_meet_the_rule_until_elevation_is_added(real_data):
     records = healthy_records(real_data, 300)
     assert np.mean([fires(record) for record in records]) <= 0.03

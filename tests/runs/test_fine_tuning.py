@@ -79,6 +79,7 @@ def test_a_run_from_before_retention_goes_on_without_it(tuned, tmp_path):
     assert "starting_model" not in metrics(run)
 
 
+@pytest.mark.slow
 def test_what_is_lost_is_in_the_models_warnings(cohort, tmp_path):
     options = {"data.root": cohort, "trainer.init_from": "resnet-robust", "trainer.max_epochs": 1}
     options |= {"data.sites": "ten", "name": "ours", "trainer.learning_rate": 1e-5}

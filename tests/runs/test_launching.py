@@ -56,6 +56,7 @@ def slurm(tasks, nodes=1, rank=0, local=0):
     ],
     ids=["ntasks", "two machines"],
 )
+@pytest.mark.slow
 def test_slurm_gives_the_figures_of_one_process(long_cohort, alone, tmp_path, tasks):
     options = BY_BEAT | {"trainer.accelerator": "cpu"}
     command = [*MI_DL, *train_arguments(long_cohort, tmp_path, "morphology-paper", options)]
@@ -91,6 +92,7 @@ def test_one_slurm_task_with_two_devices(long_cohort, alone, tmp_path):
     assert metrics(tmp_path / "run") == alone
 
 
+@pytest.mark.slow
 def test_two_machines_by_hand_agree_on_a_precision_and_wait_for_rank_0(cohort, tmp_path):
     """Rank 1 would choose bfloat16, and rank 0 exports for longer than a step may take."""
     notes = {"class_path": "own_code.NoteWeights", "init_args": {"folder": str(tmp_path)}}

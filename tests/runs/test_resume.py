@@ -183,6 +183,7 @@ def test_a_full_disk_is_one_message_and_earlier_results_stay(run, cohort):
     Bundle(run / "model").check()
 
 
+@pytest.mark.slow
 def test_a_read_only_folder_is_one_message(cohort, tmp_path):
     tmp_path.chmod(0o555)
     unprivileged = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []

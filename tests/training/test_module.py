@@ -129,6 +129,7 @@ def test_logits_of_the_wrong_shape_are_named(cohort):
         trainer_with().fit(module, data)
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_figures_of_one(cohort, tmp_path):
     # Three test batches and one for validation, so that a device needs a filler for each.
     options = settings(cohort, extra={"trainer.batch_size": 36})
