@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the true value, on simulated patients.
 
-python benchmarks/interval_coverage.py    # rewrites the table in docs/evaluation.md
+python benchmarks/interval_coverage.py
 
 Test sets are drawn from a population whose metrics scikit-learn computes, so the truth is known.
 """
@@ -103,7 +103,7 @@ def coverage(scenario, test_sets):
 
 
 def main():
-    from pages import put_table
+    from pages import table_text
 
     rows = []
     for sizes, test_sets in SIZES.items():
@@ -115,7 +115,7 @@ def main():
         lowest = {name: min(result[name] for result in results) for name in results[0]}
         shares = (f"{100 * share:.1f}" for share in lowest.values())
         rows.append([", ".join(map(str, sizes)), test_sets, *shares])
-    put_table("evaluation.md", "coverage", ["Patients of each class", "Test sets", *lowest], rows)
+    print(table_text(["Patients of each class", "Test sets", *lowest], rows))
 
 
 if __name__ == "__main__":

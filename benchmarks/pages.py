@@ -17,8 +17,12 @@ def figure(metrics, name, interval=False, digits=3):
     return f"{metrics[name]:.{digits}f}" + (f" ({bounds[0]:.3f}-{bounds[1]:.3f})" if bounds else "")
 
 
+def table_text(header, rows):
+    return markdown_table(header, [list(map(str, row)) for row in rows])
+
+
 def put_table(page, name, header, rows):
-    table, path = markdown_table(header, [list(map(str, row)) for row in rows]), DOCS / page
+    table, path = table_text(header, rows), DOCS / page
     text, found = re.subn(
         rf"(<!-- {name} -->\n).*?(<!-- end -->)",
         lambda match: f"{match[1]}{table}\n{match[2]}",

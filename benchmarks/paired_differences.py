@@ -1,4 +1,4 @@
-"""How often two equal models are told apart, by simulation. Rewrites a table of docs/evaluation.md.
+"""How often two equal models are told apart, by simulation.
 
 python benchmarks/paired_differences.py
 """
@@ -40,7 +40,7 @@ def told_apart(patients, *setting, trials=TRIALS):
 
 
 if __name__ == "__main__":
-    from pages import put_table
+    from pages import table_text
 
     rows = []
     for patients in [(20, 20), (60, 20), (200, 200), (20,) * 6]:
@@ -48,4 +48,4 @@ if __name__ == "__main__":
         worst = np.max([told_apart(patients, *setting) for setting in settings], axis=0)
         rows.append([", ".join(map(str, patients)), *(f"{100 * share:.1f}" for share in worst)])
         print(rows[-1], flush=True)
-    put_table("evaluation.md", "told-apart", ["Patients of each class", *METRICS], rows)
+    print(table_text(["Patients of each class", *METRICS], rows))
