@@ -1,6 +1,6 @@
 """Whether explanations point at the leads that face the infarct, on PTB-XL.
 
-python benchmarks/explanations.py DATA [--fold 9]    # DATA holds ptb-xl/
+python benchmarks/explanations.py DATA [--fold 10]    # DATA holds ptb-xl/
 
 The records are those with one site, IMI or ASMI, that the trained model calls MI at that site. The
 same records are then explained by the same graph with random weights. That does not fall to the
@@ -88,7 +88,7 @@ def share_without_a_model(bundle: Bundle, site: str, beats: list[np.ndarray]) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path, help="the folder that holds ptb-xl/")
-    parser.add_argument("--fold", type=int, default=9)
+    parser.add_argument("--fold", type=int, default=10)
     parser.add_argument("--model", default="resnet-robust", help="a 12-lead model or run")
     arguments = parser.parse_args()
     model = find_model(arguments.model)

@@ -285,7 +285,7 @@ def rule_table(predictions, entries):
     put_table("st-rule.md", "healthy", ["Healthy ECGs", "Records", "Rule met"], rows)
 
 
-def hospital_row(title, model, truth, healthy, lines):
+def hospital_row(title, truth, healthy, lines):
     answered = np.array(["error" not in line for line in lines])
     truth, healthy = np.array(truth)[answered], np.array(healthy)[answered]
     called = np.array([line["mi"] for line in lines if "error" not in line])
@@ -295,7 +295,7 @@ def hospital_row(title, model, truth, healthy, lines):
         for own in (truth, ~truth, healthy)
     ]
     area = f"{auroc(truth, probability):.3f}" if truth.sum() >= 5 else "-"
-    return [title, f"`{model}`", (~answered).sum(), *counts, area]
+    return [title, (~answered).sum(), *counts, area]
 
 
 def ludb(root):
@@ -315,21 +315,19 @@ def hospital_table(predictions, data):
     challenge = load_cohort(DataSettings(str(data / "challenge"))).entries
     ptb = load_cohort(DataSettings(str(data / "ptb"))).entries
     truth, signals = ludb(data / "ludb")
-    rows = []
-    for model in (TWELVE, "resnet"):
-        lines = predictions.of_entries("challenge", model, challenge)
-        for hospital in sorted({entry.groups["hospital"] for entry in challenge}):
-            own = [i for i, e in enumerate(challenge) if e.groups["hospital"] == hospital]
-            labels = [challenge[i].mi for i in own], [challenge[i].healthy for i in own]
-            rows.append(hospital_row(hospital, model, *labels, [lines[i] for i in own]))
-        lines = predictions.of_signals("LUDB", model, lambda: signals, STANDARD_LEADS, 500)
-        rows.append(hospital_row("LUDB", model, truth, [False] * len(truth), lines))
+    rows, lines = [], predictions.of_entries("challenge", TWELVE, challenge)
+    for hospital in sorted({entry.groups["hospital"] for entry in challenge}):
+        own = [i for i, e in enumerate(challenge) if e.groups["hospital"] == hospital]
+        labels = [challenge[i].mi for i in own], [challenge[i].healthy for i in own]
+        rows.append(hospital_row(hospital, *labels, [lines[i] for i in own]))
+    lines = predictions.of_signals("LUDB", TWELVE, lambda: signals, STANDARD_LEADS, 500)
+    rows.append(hospital_row("LUDB", truth, [False] * len(truth), lines))
     labels = [entry.mi for entry in ptb], [entry.healthy for entry in ptb]
-    for model in (TWELVE, "resnet", VCG, MMDCNN):
-        title = "PTB, Frank leads" if model in (VCG, MMDCNN) else "PTB"
-        rows.append(hospital_row(title, model, *labels, predictions.of_entries("PTB", model, ptb)))
-    header = ["Hospital", "Model", "Refused", "MI found", "False alarms", "on normal ECGs", "AUROC"]
-    put_table(PAGE, "hospitals", header, sorted(rows, key=lambda row: row[0]))
+    for model in (TWELVE, VCG, MMDCNN):
+        title = "PTB" if model == TWELVE else f"PTB's Frank leads, `{model}`"
+        rows.append(hospital_row(title, *labels, predictions.of_entries("PTB", model, ptb)))
+    header = ["Hospital", "Refused", "MI found", "False alarms", "on normal ECGs", "AUROC"]
+    put_table(PAGE, "hospitals", header, rows)
 
 
 def rate_table(predictions, root):
