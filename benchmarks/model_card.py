@@ -35,10 +35,10 @@ from st_patterns import add_st_elevation
 PAGE = "model-card.md"
 TWELVE, VCG = DEFAULTS
 MMDCNN = "mmdcnn-compact"
-LIMBS, CHEST = STANDARD_LEADS[:6], STANDARD_LEADS[6:]
+LIMBS = STANDARD_LEADS[:6]
 LEAD_SETS = {
     "All twelve": STANDARD_LEADS,
-    **{f"Without {lost}": [lead for lead in STANDARD_LEADS if lead != lost] for lost in CHEST},
+    "Without V2": [lead for lead in STANDARD_LEADS if lead != "V2"],
     "Limb leads and V2": [*LIMBS, "V2"],
     "Limb leads": LIMBS,
     "II": ["II"],
@@ -216,19 +216,18 @@ def acute_table(predictions, entries):
     normals = [entry.read() for entry in entries if entry.healthy][:_NORMALS]
     rows = []
     for wall in WALLS:
-        for size in (0.2, 0.3):
 
-            def signals(wall=wall, size=size):
-                return [add_st_elevation(r, wall, size, i).signal for i, r in enumerate(normals)]
+        def signals(wall=wall):
+            return [add_st_elevation(r, wall, 0.2, i).signal for i, r in enumerate(normals)]
 
-            lines = [
-                predictions.of_signals(f"{wall} {size}", model, signals, STANDARD_LEADS, 100)
-                for model in (*DEFAULTS, MMDCNN, "resnet")
-            ]
-            flagged = [f"{np.mean([line.get('mi', False) for line in own]):.0%}" for own in lines]
-            walls = [line.get("walls", {"": 0}) for line in lines[0]]
-            named = np.mean([max(own, key=own.get) == wall for own in walls])
-            rows.append([f"{wall}, {size} mV", flagged[0], f"{named:.0%}", *flagged[1:]])
+        lines = [
+            predictions.of_signals(wall, model, signals, STANDARD_LEADS, 100)
+            for model in (*DEFAULTS, MMDCNN, "resnet")
+        ]
+        flagged = [f"{np.mean([line.get('mi', False) for line in own]):.0%}" for own in lines]
+        walls = [line.get("walls", {"": 0}) for line in lines[0]]
+        named = np.mean([max(own, key=own.get) == wall for own in walls])
+        rows.append([wall, flagged[0], f"{named:.0%}", *flagged[1:]])
     header = [
         "Simulated",
         f"`{TWELVE}` flags",

@@ -75,17 +75,17 @@ def from_the_best(folders, stage, metric):
 
 
 def ptb(data, out):
-    presets, rows = ("mmdcnn", *CLASSICAL), []
-    for preset in presets:
+    rows = []
+    for preset, (detection, localization) in PUBLISHED.items():
         scheme = () if preset == "mmdcnn" else FIVE_FOLDS
         metrics = train_once(out / f"ptb-beat-{preset}", preset, data / "ptb", BY_BEAT, *scheme)
-        detection, localization = PUBLISHED.get(preset, "--")
         ours = [percent(metrics["detection"]["beat"], name) for name in ("accuracy", *AGREEMENT)]
         sites = percent(metrics["localization"]["beat"])
         rows.append([f"`{preset}`", detection, *ours, localization, sites])
     agreement = list(map(str.capitalize, AGREEMENT))
     yield "ptb", ["Preset", "Published", "Accuracy", *agreement, "Sites, published", "Sites"], rows
 
+    presets = ("mmdcnn", *CLASSICAL)
     folders, rows = [out / f"ptb-patient-{preset}" for preset in presets], []
     for preset, folder in zip(presets, folders, strict=True):
         beats = train_once(folder, preset, data / "ptb", *FIVE_FOLDS)["detection"]["beat"]
