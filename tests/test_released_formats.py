@@ -94,6 +94,8 @@ def test_a_stored_batch_goes_on(tmp_path, caplog):
     assert "mi_dl 0.1.0 began this batch" in caplog.text
 
 
+# The lowest Lightning that we allow is older than the one that wrote these checkpoints.
+@pytest.mark.filterwarnings("ignore:The loaded checkpoint was produced with Lightning")
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_interrupted_run_goes_on_as_its_release_would_have(version, cohort, tmp_path):
     """Format 1 stopped after an epoch, the others within one. The losses are of unbroken runs."""
