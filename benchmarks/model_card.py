@@ -322,9 +322,9 @@ def hospital_table(predictions, data):
     lines = predictions.of_signals("LUDB", TWELVE, lambda: signals, STANDARD_LEADS, 500)
     rows.append(hospital_row("LUDB", truth, [False] * len(truth), lines))
     labels = [entry.mi for entry in ptb], [entry.healthy for entry in ptb]
-    for model in (TWELVE, VCG, MMDCNN):
-        title = "PTB" if model == TWELVE else f"PTB's Frank leads, `{model}`"
-        rows.append(hospital_row(title, *labels, predictions.of_entries("PTB", model, ptb)))
+    for model in (TWELVE, "resnet", VCG, MMDCNN):
+        lines = predictions.of_entries("PTB", model, ptb)
+        rows.append(hospital_row(f"PTB, `{model}`", *labels, lines))
     header = ["Hospital", "Refused", "MI found", "False alarms", "on normal ECGs", "AUROC"]
     put_table(PAGE, "hospitals", header, rows)
 

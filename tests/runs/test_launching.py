@@ -35,6 +35,14 @@ print("the script ended", result["method"], state() == before)
 """
 
 
+@pytest.fixture(autouse=True)
+def heeds_ctrl_c():
+    """A shell's background job inherits an ignored SIGINT, which training leaves ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @pytest.fixture(scope="module")
 def alone(long_cohort, tmp_path_factory):
     """The figures of one process. A KNN has the same weights on any number of them."""
