@@ -89,6 +89,8 @@ def model_of(real_data, tmp_path_factory):
             return Bundle(out)
         settings = {"data.root": real_data / "ptb", "preprocess.max_beats": 6, "split.by": "beat"}
         settings |= {"trainer.max_epochs": 6, "trainer.batch_size": 16}
+        # Whether a CPU has bfloat16 must not decide how sure of itself the model ends up.
+        settings["trainer.precision"] = "32-true"
         mi_dl.train(method, out, settings)
         return Bundle(out / "model")
 
