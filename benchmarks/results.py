@@ -128,13 +128,13 @@ def ptb_xl(data, out):
     ):
         metrics = read_metrics(folder)
         detection, sites = metrics["detection"]["record"], metrics["localization"]["record"]
-        row = [f"`{name}`", figure(detection, "auroc"), auroc_behind]
+        row = [f"`{name}`", str(detection["count"]), figure(detection, "auroc"), auroc_behind]
         row.append(figure(detection["against_healthy"], "auroc"))
         row += [figure(detection, one) for one in (*AGREEMENT, "calibration_error")]
         rows.append(
             [*row, figure(sites, "accuracy"), sites_behind, figure(sites, "balanced_accuracy")]
         )
-    header = ["Preset", "AUROC", "From the best", "Against healthy"]
+    header = ["Preset", "Records", "AUROC", "From the best", "Against healthy"]
     header += [*map(str.capitalize, AGREEMENT), "Calibration error"]
     yield "ptb-xl", [*header, "Sites", "From the best", "Balanced"], rows
 
