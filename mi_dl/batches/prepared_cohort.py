@@ -120,6 +120,10 @@ def prepare_rows(
     return rows, preprocessing
 
 
+def _records(count: int) -> str:
+    return f"{count} record{'s' * (count != 1)}"
+
+
 def _log_notes(rows: Rows, has_features: bool) -> None:
     errors = [note.error for note in rows.notes if note.error]
     beats = sum(note.beats for note in rows.notes)
@@ -127,7 +131,7 @@ def _log_notes(rows: Rows, has_features: bool) -> None:
     if has_features and beats > len(rows.records):
         logger.warning("%d beats gave no features and are not used.", beats - len(rows.records))
     if errors:
-        logger.warning("Skipped %d records, which a run lists in its records.csv:", len(errors))
+        logger.warning("Skipped %s, which a run lists in its records.csv:", _records(len(errors)))
         for error in errors[:_LISTED]:
             logger.warning("  %s", error)
     by_kind: dict[str, list[str]] = {}
@@ -136,7 +140,7 @@ def _log_notes(rows: Rows, has_features: bool) -> None:
             by_kind.setdefault(kind, []).append(warning)
     for own in sorted(by_kind.values(), key=len, reverse=True)[:_LISTED]:
         ((usual, count),) = Counter(own).most_common(1)
-        logger.warning("%d records%s: %s", len(own), ", such as" * (count < len(own)), usual)
+        logger.warning("%s%s: %s", _records(len(own)), ", such as" * (count < len(own)), usual)
 
 
 def _check_classes(prepared: PreparedCohort) -> None:

@@ -12,7 +12,7 @@ from mi_dl.config.usual_names import usual_setting
 _PRESETS = (
     "mmdcnn-compact; mmdcnn, resnet, resnet-vcg, and those three with -robust; wavelet-cnn; strip; "
     "mees, obwfb, nonlinear, morphology (with an MLP) and those four with -paper (the paper's "
-    "classifier). A further --config is laid over those before it."
+    "classifier). A further --config overrides the settings that it names."
 )
 _ANY_SETTING = (
     "Any setting can be given as --section.key VALUE, such as --split.by patient|record|beat|fold "

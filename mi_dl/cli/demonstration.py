@@ -12,8 +12,8 @@ _NEXT_STEPS = """
 All of the above ran on synthetic ECGs: it shows that the software works, not how well.
 On real data:
   mi-dl predict YOUR_ECG --report report
-  mi-dl download ptb data/ptb
-  mi-dl train --config mmdcnn --data.root data/ptb --out checkpoints/mmdcnn"""
+  mi-dl download ptb-xl data/ptb-xl --rate 100
+  mi-dl train --config mmdcnn-compact --data.root data/ptb-xl --out checkpoints/my-mmdcnn"""
 
 
 def demo(arguments: Namespace) -> int:

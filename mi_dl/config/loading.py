@@ -47,7 +47,7 @@ _CLASS_ARGUMENTS: dict[str, Any] = {
 _SIDE_TASKS = ("trainer.side_task", "trainer.site_task", "trainer.finding_task")
 
 Section = TypeVar("Section")
-# A preset or a YAML file, or several, each of which is laid over those before it.
+# A preset or a YAML file, or several, each of which overrides those before it.
 ConfigSource = str | Path | Sequence[str | Path]
 
 
