@@ -41,7 +41,8 @@ class Evaluation:
         self._actual = {
             "detection": self._mi.astype(int),
             "localization": self._site,
-            "cascade": cascade if sites else np.full(len(entries), NO_SITE),
+            # Over controls alone, its "sensitivity" would be the detector's specificity.
+            "cascade": np.where((self._site != NO_SITE).any(), cascade, NO_SITE),
         }
 
     def _at_level(self, beats: Scores, stage: str, level: str) -> Scores:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -40,6 +42,13 @@ def test_each_stage_at_each_level(scores):
     assert result["cascade"]["record"]["confusion"] == [[1, 1, 0], [0, 0, 1], [1, 0, 1]]
     assert result["detection"]["record"]["high_sensitivity"]["confusion"] == [[1, 1], [0, 4]]
     assert result["detection"]["record"]["against_healthy"]["confusion"] == [[1, 0], [1, 3]]
+
+
+def test_no_cascade_where_no_infarct_has_a_site(scores):
+    result = Evaluation([replace(entry, site=None) for entry in ENTRIES], SITES).stages(scores)
+    assert result["detection"]["record"]["count"] == 6
+    cascade = result["cascade"]["record"]
+    assert (cascade["count"], cascade["sensitivity"]) == (0, None)
 
 
 def test_mean_and_sd_over_folds(scores):
