@@ -5,6 +5,7 @@ import signal
 import time
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import torch
 from pytorch_lightning import Callback
@@ -162,6 +163,12 @@ class NoteWeights(Callback):
         torch.save(
             weights | {"precision": trainer.precision}, self.folder / f"{trainer.global_rank}.pt"
         )
+
+
+def join_a_group_first():
+    with mock.patch.dict(os.environ, GLOO_SOCKET_IFNAME="lo"):
+        rank = int(os.environ["NODE_RANK"])
+        torch.distributed.init_process_group("gloo", rank=rank, world_size=2)
 
 
 def be_unlike_the_other():

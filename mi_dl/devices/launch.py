@@ -44,8 +44,20 @@ class Launch:
     def cannot_meet(self, error: Exception) -> UsageError:
         return UsageError(
             f"The {self.size} processes did not meet at {self.host}:{self.port} "
-            f"({str(error).splitlines()[0].rstrip('.')}). {self.advice}"
+            f"({_cause(error)}). {self.advice}"
         )
+
+    def cannot_connect(self, error: Exception) -> UsageError:
+        return UsageError(
+            f"The {self.size} processes could not connect to each other ({_cause(error)}). On each "
+            "machine, set GLOO_SOCKET_IFNAME to the network interface that reaches the others, "
+            "such as eth0. Without it a machine offers the address of its own name, which on "
+            "Debian and Ubuntu is often 127.0.1.1."
+        )
+
+
+def _cause(error: Exception) -> str:
+    return str(error).partition("\n")[0].rstrip(".")
 
 
 @contextmanager

@@ -32,24 +32,37 @@ def _store(launch: Launch) -> distributed.Store | None:
 
 
 @contextmanager
+def _naming_network_faults(launch: Launch) -> Iterator[None]:
+    """Gloo's errors are plain RuntimeErrors. A DistError is the store's: a process has gone."""
+    try:
+        yield
+    except distributed.DistError:
+        raise
+    except RuntimeError as error:
+        raise launch.cannot_connect(error) from error
+
+
+@contextmanager
 def joined(launch: Launch, device: torch.device) -> Iterator[Any]:
     """Set up torch's default group for training, and yield a patient one, on the CPU, for waiting.
 
     The default group stays, as a script under torchrun may have made it, or have a second job.
     """
     if not distributed.is_initialized():
-        distributed.init_process_group(
-            backend_for(device),
-            store=_store(launch),
-            rank=launch.rank,
-            world_size=launch.size,
-            timeout=STEP_TIMEOUT,
-        )
+        with _naming_network_faults(launch):
+            distributed.init_process_group(
+                backend_for(device),
+                store=_store(launch),
+                rank=launch.rank,
+                world_size=launch.size,
+                timeout=STEP_TIMEOUT,
+            )
     if (distributed.get_rank(), distributed.get_world_size()) != (launch.rank, launch.size):
         raise UsageError(
             "This process already belongs to another torch.distributed group. Train in a "
             "process of its own."
         )
-    patient = distributed.new_group(backend="gloo", timeout=_WAITING_TIMEOUT)
+    with _naming_network_faults(launch):
+        patient = distributed.new_group(backend="gloo", timeout=_WAITING_TIMEOUT)
     yield patient
     distributed.barrier(patient)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import signal
 import sys
@@ -127,6 +128,19 @@ def test_two_machines_that_each_launch_two(long_cohort, alone, tmp_path):
     assert "Report:" in first
     assert not second
     assert metrics(tmp_path) == alone
+
+
+@pytest.mark.parametrize("group", ["training", "waiting"])
+def test_processes_that_cannot_connect_name_the_remedy(cohort, tmp_path, group):
+    """Beside NCCL, or a script's own group, the group for waiting is the first to need Gloo."""
+    options = {"trainer.num_nodes": 2, "trainer.accelerator": "cpu"}
+    command, port = train_arguments(cohort, tmp_path, "morphology", options), free_port()
+    prepare = own_code.join_a_group_first if group == "waiting" else None
+    variables = {"MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "absent0"}
+    machines = [fork(command, variables | {"NODE_RANK": str(node)}, prepare) for node in (0, 1)]
+    outputs = [finish(machine, 2) for machine in machines]
+    assert re.search(r"could not connect.*absent0.*set GLOO_SOCKET_IFNAME", outputs[0])
+    assert not any("has ended" in output for output in outputs)
 
 
 def is_alive(pid):
