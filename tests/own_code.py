@@ -165,6 +165,19 @@ class NoteWeights(Callback):
         )
 
 
+class NoteThreads(Callback):
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def on_train_start(self, trainer, module):
+        (self.folder / f"{trainer.global_rank}.threads").write_text(str(torch.get_num_threads()))
+
+
+def take_two_threads_unannounced():
+    del os.environ["OMP_NUM_THREADS"]
+    torch.set_num_threads(2)
+
+
 def join_a_group_first():
     with mock.patch.dict(os.environ, GLOO_SOCKET_IFNAME="lo"):
         rank = int(os.environ["NODE_RANK"])

@@ -14,7 +14,12 @@ from pytorch_lightning.strategies import DDPStrategy
 from torch import distributed
 
 from mi_dl.config.settings import TrainerSettings
-from mi_dl.devices.hardware import choose_device, choose_precision, common_precision
+from mi_dl.devices.hardware import (
+    choose_device,
+    choose_precision,
+    common_precision,
+    share_of_the_cores,
+)
 from mi_dl.devices.launch import Launch, variable_kept
 from mi_dl.devices.process_group import backend_for, joined
 from mi_dl.errors import MiDlError, ProcessLostError
@@ -138,6 +143,7 @@ def join_cluster(settings: TrainerSettings, launch: Launch) -> Iterator[Cluster]
         if device.type == "cuda":
             ending.enter_context(torch.cuda.device(device))
             ending.enter_context(variable_kept("CUDA_DEVICE_ORDER"))  # which Lightning sets
+        ending.enter_context(share_of_the_cores(launch))
         ending.enter_context(_naming_lost_peers())
         group = ending.enter_context(joined(launch, device)) if launch.size > 1 else None
         choices = from_every_device(choose_precision(settings, device), launch.size, group)

@@ -15,7 +15,7 @@ import torch
 
 from mi_dl.about import __version__
 from mi_dl.config.settings import TrainerSettings
-from mi_dl.devices.launch import Launch
+from mi_dl.devices.launch import Launch, variable_kept
 from mi_dl.errors import UsageError
 
 _LIBRARIES = ("torch", "pytorch-lightning", "numpy", "numba", "onnx", "onnxruntime")
@@ -117,6 +117,23 @@ def choose_device(settings: TrainerSettings, launch: Launch, quiet: bool = False
             "--trainer.devices, or start fewer processes."
         )
     return torch.device(kind, gpus[launch.local_rank])
+
+
+@contextmanager
+def share_of_the_cores(launch: Launch) -> Iterator[None]:
+    """Lightning takes each process for a machine: without the variable, it gives each all cores."""
+    if launch.size == 1 or "OMP_NUM_THREADS" in os.environ:
+        yield
+        return
+    before = torch.get_num_threads()
+    share = min(before, launch.cores) or max(1, before // launch.local_size)
+    with variable_kept("OMP_NUM_THREADS"):
+        os.environ["OMP_NUM_THREADS"] = str(share)
+        torch.set_num_threads(share)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
 
 
 def cpu_has_bfloat16() -> bool:

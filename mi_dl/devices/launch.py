@@ -28,6 +28,7 @@ class Launch:
         host, port: where the processes meet. None leaves it to torchrun; port 0 takes a free one.
         advice: what to do when the others do not come.
         by_slurm: with --gpus-per-task, SLURM shows each task its own GPU only.
+        cores: how many SLURM has given this task; 0 if those of the machine are shared.
     """
 
     rank: int = 0
@@ -40,6 +41,7 @@ class Launch:
     patience: float = _PATIENCE
     advice: str = "Check that every machine was started, and can reach MASTER_ADDR and MASTER_PORT."
     by_slurm: bool = False
+    cores: int = 0
 
     def cannot_meet(self, error: Exception) -> UsageError:
         return UsageError(
@@ -125,7 +127,8 @@ def _under_slurm(settings: TrainerSettings, variables: Mapping[str, str]) -> Lau
     _check_agrees(settings, "SLURM", tasks, nodes)
     local = int(variables["SLURM_LOCALID"])
     here = max(tasks // nodes, local + 1)
-    return replace(meeting, rank=rank, local_rank=local, size=tasks, local_size=here, by_slurm=True)
+    meeting = replace(meeting, by_slurm=True, cores=int(variables.get("SLURM_CPUS_PER_TASK", 0)))
+    return replace(meeting, rank=rank, local_rank=local, size=tasks, local_size=here)
 
 
 def _by_hand(settings: TrainerSettings, variables: Mapping[str, str]) -> Launch:

@@ -69,13 +69,13 @@ def _launcher_leaving_no_trace() -> Iterator[None]:
         yield
 
 
-def _surroundings(launch: Launch) -> dict[str, Any]:
+def _surroundings() -> dict[str, Any]:
     """What the processes take over from this one."""
-    logger, threads = logging.getLogger("mi_dl"), torch.get_num_threads()
+    logger = logging.getLogger("mi_dl")
     printing = any(isinstance(handler, LogPrinter) for handler in logger.handlers)
     return {
         "launcher": os.getpid(),
-        "threads": None if "OMP_NUM_THREADS" in os.environ else max(1, threads // launch.to_start),
+        "threads": None if "OMP_NUM_THREADS" in os.environ else torch.get_num_threads(),
         "log_level": logger.getEffectiveLevel(),
         # Lines that came by way of this process would run into the progress bars.
         "prints": printing and sys.stderr.isatty() and not in_notebook(),
@@ -120,7 +120,7 @@ def launch_processes(
     asked: list[int] = []
     with TemporaryDirectory(prefix="mi_dl-") as folder, _launcher_leaving_no_trace():
         mailbox = Mailbox(Path(folder))
-        mailbox.put("job", {"job": job, **_surroundings(launch)})
+        mailbox.put("job", {"job": job, **_surroundings()})
 
         def pass_on(number: int, frame: object) -> None:
             asked.append(number)

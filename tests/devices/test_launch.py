@@ -1,6 +1,10 @@
+import os
+
 import pytest
+import torch
 
 from mi_dl.config.settings import TrainerSettings
+from mi_dl.devices.hardware import share_of_the_cores
 from mi_dl.devices.launch import find_launch
 from mi_dl.errors import UsageError
 
@@ -55,3 +59,34 @@ def test_each_way_of_launching(variables, settings, rank_size_started):
 def test_what_would_hang_or_miscount_is_refused(variables, settings, message):
     with pytest.raises(UsageError, match=message):
         find_launch(TrainerSettings(**settings), variables)
+
+
+@pytest.fixture
+def eight_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(8)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(
+    ("variables", "stated", "threads"),
+    [
+        ({}, None, 8),
+        (TORCHRUN, None, 2),
+        (TORCHRUN, "8", 8),
+        (slurm(4, 2, STEP_ID=0), None, 4),
+        (slurm(16, STEP_ID=0), None, 1),
+        (slurm(4, STEP_ID=0, CPUS_PER_TASK=6), None, 6),
+        (slurm(4, STEP_ID=0, CPUS_PER_TASK=16), None, 8),
+    ],
+)
+def test_a_process_takes_its_share_of_the_cores_and_gives_it_back(
+    eight_threads, monkeypatch, variables, stated, threads
+):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    if stated:
+        monkeypatch.setenv("OMP_NUM_THREADS", stated)
+    with share_of_the_cores(find_launch(TrainerSettings(), variables)):
+        assert torch.get_num_threads() == threads
+    assert (torch.get_num_threads(), os.environ.get("OMP_NUM_THREADS")) == (8, stated)

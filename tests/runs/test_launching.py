@@ -143,6 +143,20 @@ def test_processes_that_cannot_connect_name_the_remedy(cohort, tmp_path, group):
     assert not any("has ended" in output for output in outputs)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["ours", "srun"])
+def test_the_processes_of_a_machine_divide_its_threads(cohort, tmp_path, launcher):
+    notes = {"class_path": "own_code.NoteThreads", "init_args": {"folder": str(tmp_path)}}
+    options = {"trainer.devices": 2, "trainer.accelerator": "cpu"}
+    options["trainer.callbacks"] = json.dumps([notes])
+    command = train_arguments(cohort, tmp_path / "run", "morphology", options)
+    step = {"SLURM_STEP_ID": "0", "MASTER_PORT": free_port()}
+    tasks = [slurm(2, 1, rank, rank) | step for rank in (0, 1)] if launcher == "srun" else [{}]
+    processes = [fork(command, task, own_code.take_two_threads_unannounced) for task in tasks]
+    assert "Training on 2 x CPU, 1 threads" in "".join(map(finish, processes))
+    assert [(tmp_path / f"{rank}.threads").read_text() for rank in (0, 1)] == ["1", "1"]
+
+
 def is_alive(pid):
     status = Path(f"/proc/{pid}/stat")
     return status.exists() and status.read_text().rpartition(") ")[2][0] != "Z"
