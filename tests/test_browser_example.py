@@ -27,6 +27,7 @@ def assert_as_predict(shown, site, name, model):
     assert shown["drawn"]
 
 
+@pytest.mark.slow
 def test_a_drop_gives_the_verdict_of_predict_or_says_why_not(tmp_path):
     site = copy_example(tmp_path / "site")
     assert main(["export", "resnet-robust", "--out", str(site / "model"), "--fs", "250"]) == 0
@@ -67,6 +68,7 @@ def test_a_drop_gives_the_verdict_of_predict_or_says_why_not(tmp_path):
         assert shown["probability"] is None
 
 
+@pytest.mark.slow
 def test_mvmd_runs_in_the_browser_too(small_run, tmp_path):
     site = copy_example(tmp_path / "site")
     words = ["export", small_run / "model", "--out", site / "model", "--fs", 250]

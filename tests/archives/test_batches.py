@@ -134,6 +134,7 @@ def test_a_long_recording_goes_on_at_its_next_window(tmp_path, analysed):
     assert resumed == Predictor.load().predict_many([record], window=10)
 
 
+@pytest.mark.slow
 def test_a_batch_killed_half_way_gives_the_table_of_an_unbroken_one(cohort, tmp_path):
     """With enough files for several processes."""
     words = ["predict", *[str(cohort)] * 7, "--duration", "5", "--json", "--csv"]

@@ -156,6 +156,7 @@ def test_files_share_a_few_connections(server, tmp_path):
     assert len(server.connections) <= 4
 
 
+@pytest.mark.slow
 def test_an_outage_of_two_seconds_is_waited_out(server, tmp_path):
     starts = []
 

@@ -80,6 +80,7 @@ def errors_of_the_fast_form(decompose, beats):
     return differences.max(axis=(1, 2, 3)) / np.abs(beats).max(axis=(1, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ptb", "ptb-xl", "ptb-xl medians"])
 def test_the_fast_form_is_within_a_thousandth_on_real_beats(real_data, kind):
     if kind == "ptb":

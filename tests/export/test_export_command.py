@@ -84,6 +84,7 @@ def late_peaks(signal, layout, inspect=verdict.inspect_signal):
     return inspection._replace(peaks=inspection.peaks + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fault", "message"),
     [

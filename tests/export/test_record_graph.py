@@ -136,6 +136,7 @@ def test_no_signal_gives_nan_or_an_error(graphs, seed, length):
         assert found["usable"] >= found["mi"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fs", [50, 128, 257, 499.907, 2000])
 def test_other_rates(fs, tmp_path):
     graph = RecordGraph.export("resnet", tmp_path / "model", fs)

@@ -140,6 +140,7 @@ def test_files_from_the_wild_give_the_wfdb_probability(
     assert predictor.predict(twin).mi_probability == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*DEFAULTS, "mmdcnn-compact", "resnet"])
 def test_the_model_cards_figure_for_another_hospital(name, real_data):
     predictor, entries = (
@@ -155,6 +156,7 @@ def test_the_model_cards_figure_for_another_hospital(name, real_data):
     assert auroc == pytest.approx(float(stated[2]), abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEFAULTS)
 def test_100_and_500_hz_agree(name, real_data):
     predictor, gaps = Predictor.load(name), []

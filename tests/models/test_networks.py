@@ -28,6 +28,7 @@ def test_no_network_is_left_out():
     assert registered == {type(settings) for settings, _ in NETWORKS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "shape"), NETWORKS, ids=lambda value: getattr(value, "name", "")
 )

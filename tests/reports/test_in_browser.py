@@ -59,6 +59,7 @@ def load(folder, pages, profile):
     return list(map(json.loads, found)), console, set(requested) - {"host.html"}
 
 
+@pytest.mark.slow
 def test_pages_load_silently_on_their_own_and_keep_names_as_text(small_run, tmp_path):
     site, record = tmp_path / "site", simulate_record("IMI")
     reports = RecordReports(site)

@@ -130,6 +130,7 @@ def test_two_machines_that_each_launch_two(long_cohort, alone, tmp_path):
     assert metrics(tmp_path) == alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", ["training", "waiting"])
 def test_processes_that_cannot_connect_name_the_remedy(cohort, tmp_path, group):
     """Beside NCCL, or a script's own group, the group for waiting is the first to need Gloo."""

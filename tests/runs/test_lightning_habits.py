@@ -25,6 +25,7 @@ def stage_file(run, name, stage="detection"):
     return run / "fold-1" / stage / name
 
 
+@pytest.mark.slow
 def test_kills_within_epochs_change_nothing(cohort, tmp_path, capsys, one_thread):
     def arguments(name):
         callbacks = [

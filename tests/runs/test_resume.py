@@ -24,6 +24,7 @@ from mi_dl.training.run_folder import Run
 LONG = {"trainer.max_epochs": 6, "trainer.localization_epochs": 6, "trainer.batch_size": 4}
 
 
+@pytest.mark.slow
 def test_kills_while_preparing_in_both_stages_and_while_exporting_change_nothing(
     cohort, tmp_path, one_thread
 ):

@@ -57,6 +57,7 @@ def test_age_and_sex_are_passed_on(variant, ecg, tmp_path):
     assert (record.age, record.sex, record.warnings) == (49, "female", ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", WRITERS)
 def test_real_record_in_each_variant(variant, real_data, tmp_path):
     original = read_record(real_data / "ptb/patient001/s0010_re", duration=3)
