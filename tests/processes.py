@@ -39,7 +39,7 @@ def finish(process, status=0):
     except subprocess.TimeoutExpired:
         pytest.fail(kill(process))
     assert process.returncode == status, output
-    assert "Traceback" not in output
+    assert "Traceback" not in output, output
     return output
 
 

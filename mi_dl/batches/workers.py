@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+from multiprocessing import context
 from typing import Any
 
 import torch
@@ -18,20 +19,40 @@ _MOST_BY_DEFAULT = 2
 _AHEAD, _HELD = 3, 3
 # A forked worker neither imports the caller's script again nor is sent the dataset.
 _START_METHOD = "fork" if sys.platform == "linux" else None
+_CONTEXT: context.BaseContext | None = None
+
+if sys.platform == "linux":
+
+    def _end_when_the_parent_says() -> None:
+        while signal.sigwaitinfo({signal.SIGTERM}).si_pid != os.getppid():
+            pass
+        os._exit(0)
+
+    class _Worker(context.ForkProcess):
+        """A cluster's SIGTERM reaches every process, and the step must still be finished.
+
+        It is blocked before the fork, as it may come before `worker_init_fn` would run.
+        """
+
+        def start(self) -> None:
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+            try:
+                super().start()
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+        def run(self) -> None:
+            threading.Thread(target=_end_when_the_parent_says, daemon=True).start()
+            super().run()
+
+    class _WorkerContext(context.ForkContext):
+        Process = _Worker
+
+    _CONTEXT = _WorkerContext()
 
 
-def _end_when_the_parent_says() -> None:
-    while signal.sigwaitinfo({signal.SIGTERM}).si_pid != os.getppid():
-        pass
-    os._exit(0)
-
-
-def _leave_stopping_to_the_parent(worker: int) -> None:
-    """Ctrl-C and a cluster's SIGTERM reach every process, and the step must still be finished."""
+def _leave_ctrl_c_to_the_parent(worker: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform == "linux":
-        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
-        threading.Thread(target=_end_when_the_parent_says, daemon=True).start()
 
 
 def worker_options(
@@ -55,6 +76,6 @@ def worker_options(
         "num_workers": workers,
         "prefetch_factor": _AHEAD,
         "persistent_workers": True,
-        "multiprocessing_context": _START_METHOD,
-        "worker_init_fn": _leave_stopping_to_the_parent,
+        "multiprocessing_context": _CONTEXT,
+        "worker_init_fn": _leave_ctrl_c_to_the_parent,
     }

@@ -1,5 +1,8 @@
 import logging
+import os
 import pickle
+import signal
+import sys
 from copy import deepcopy
 from itertools import islice
 
@@ -173,6 +176,23 @@ def test_a_worker_uses_its_shared_memory_again(cohort):
     memory = loader.dataset.buffers._memory
     assert len(loader) > 2 * len(memory)
     assert {batch.inputs.data_ptr() for batch in loader} <= {one.data_ptr() for one in memory}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are workers forked")
+def test_a_worker_outlives_a_clusters_sigterm_while_it_starts(cohort, monkeypatch, tmp_path):
+    loader = data_of(cohort, "mmdcnn", {"trainer.num_workers": 1}).val_dataloader()
+    expected, parent = records(data_of(cohort, "mmdcnn").val_dataloader()), os.getpid()
+
+    def signal_the_worker(seed):
+        """torch seeds a worker before it calls `worker_init_fn`."""
+        assert os.getpid() != parent
+        (tmp_path / "signalled").touch()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    monkeypatch.setattr(torch, "manual_seed", signal_the_worker)
+    assert records(loader) == expected
+    assert (tmp_path / "signalled").exists()
+    assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, ())
 
 
 def test_a_spawned_worker_is_sent_neither_the_cache_nor_the_recordings(cohort):
