@@ -10,6 +10,7 @@ import shutil
 import weakref
 from contextlib import suppress
 from dataclasses import dataclass
+from multiprocessing.context import BaseContext
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,9 @@ def free_shared_bytes() -> int:
 class SharedBuffers:
     """`count` buffers of `shape`. One is free again when nothing refers to its batch any more."""
 
-    def __init__(self, count: int, shape: tuple[int, ...], start_method: str | None) -> None:
+    def __init__(self, count: int, shape: tuple[int, ...], context: BaseContext | None) -> None:
         self._memory = torch.empty(count, *shape).share_memory_()
-        self._taken = multiprocessing.get_context(start_method).Array("b", count)
+        self._taken = (context or multiprocessing.get_context()).Array("b", count)
         self._key = os.urandom(16)
         _BY_KEY[self._key] = self
 

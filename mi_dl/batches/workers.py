@@ -18,8 +18,7 @@ _MOST_BY_DEFAULT = 2
 # Each worker is this many batches ahead, and the loop and the pinning thread hold a few more.
 _AHEAD, _HELD = 3, 3
 # A forked worker neither imports the caller's script again nor is sent the dataset.
-_START_METHOD = "fork" if sys.platform == "linux" else None
-_CONTEXT: context.BaseContext | None = None
+_FORKING: context.BaseContext | None = None
 
 if sys.platform == "linux":
 
@@ -48,7 +47,7 @@ if sys.platform == "linux":
     class _WorkerContext(context.ForkContext):
         Process = _Worker
 
-    _CONTEXT = _WorkerContext()
+    _FORKING = _WorkerContext()
 
 
 def _leave_ctrl_c_to_the_parent(worker: int) -> None:
@@ -67,15 +66,15 @@ def worker_options(
     if asked == "auto":
         # Beside a step on the CPU, reading takes no time, and a worker would take a core.
         fits = 2 * buffers * 4 * math.prod(shape) < free_shared_bytes()
-        workers = workers if device.type != "cpu" and _START_METHOD and fits else 0
+        workers = workers if device.type != "cpu" and _FORKING and fits else 0
     options: dict[str, Any] = {"pin_memory": device.type == "cuda"}
     if not workers:
         return options
-    dataset.buffers = SharedBuffers(buffers, shape, _START_METHOD)
+    dataset.buffers = SharedBuffers(buffers, shape, _FORKING)
     return options | {
         "num_workers": workers,
         "prefetch_factor": _AHEAD,
         "persistent_workers": True,
-        "multiprocessing_context": _CONTEXT,
+        "multiprocessing_context": _FORKING,
         "worker_init_fn": _leave_ctrl_c_to_the_parent,
     }
