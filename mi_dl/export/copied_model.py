@@ -10,7 +10,7 @@ from mi_dl.errors import StorageError, UsageError
 from mi_dl.export.network_graph import add_network_graph
 from mi_dl.export.record_model import RecordInput, add_record_graph
 from mi_dl.export.trial_rows import trial_rows
-from mi_dl.graphs.files import with_our_ir_version
+from mi_dl.graphs.files import made_portable
 from mi_dl.inference.bundle import (
     DESCRIPTION,
     FILES,
@@ -36,7 +36,7 @@ def _portable_files(model: Bundle, record: RecordInput | None) -> dict[str, byte
     files = {name: content for name, content in model.files().items() if name not in renewed}
     for name in files.keys() & {GRAPH, RECORD_GRAPH}:
         try:
-            files[name] = with_our_ir_version(files[name])
+            files[name] = made_portable(files[name])
         except DecodeError as error:
             raise StorageError(
                 f"{model.folder / name}: damaged. Delete it, and export with --fs to make it anew."

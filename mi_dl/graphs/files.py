@@ -8,6 +8,7 @@ import onnx
 from onnx import helper
 
 from mi_dl.about import __version__
+from mi_dl.graphs.reductions import fold_reduction_axes
 
 OPSET = 18
 # A runtime refuses a later version than it knows, whatever the file holds.
@@ -24,15 +25,17 @@ def make_model(graph: onnx.GraphProto, about: Mapping[str, Any] | None = None) -
         producer_name="mi_dl",
         producer_version=__version__,
     )
+    fold_reduction_axes(model.graph)
     if about is not None:
         helper.set_model_props(model, {METADATA: json.dumps(about)})
     return model
 
 
-def with_our_ir_version(content: bytes) -> bytes:
-    """Earlier releases declared version 10, and used nothing of it."""
+def made_portable(content: bytes) -> bytes:
+    """A stored graph as `make_model` would write it today, which computes the same."""
     model = onnx.load_from_string(content)
-    if model.ir_version <= IR_VERSION or any(own.version > OPSET for own in model.opset_import):
-        return content
-    model.ir_version = IR_VERSION
+    fold_reduction_axes(model.graph)
+    # Earlier releases declared version 10, and used nothing of it.
+    if all(own.version <= OPSET for own in model.opset_import):
+        model.ir_version = min(model.ir_version, IR_VERSION)
     return model.SerializeToString()

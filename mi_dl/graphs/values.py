@@ -74,12 +74,12 @@ class Recorder:
     ) -> onnx.GraphProto:
         """With only what the outputs need, and the `unlisted` values."""
         graph = helper.make_graph(self.nodes, next(self._names), inputs, outputs)
-        used = _prune(graph, [value.name for value in unlisted])
+        used = prune(graph, [value.name for value in unlisted])
         graph.initializer.extend(tensor for tensor in self.constants if tensor.name in used)
         return graph
 
 
-def _prune(graph: onnx.GraphProto, kept: Sequence[str] = ()) -> set[str]:
+def prune(graph: onnx.GraphProto, kept: Sequence[str] = ()) -> set[str]:
     """Remove the nodes that no output needs, and return the names that the others read."""
     used = {*kept, *(output.name for output in graph.output)}
     for place in reversed(range(len(graph.node))):
@@ -87,7 +87,7 @@ def _prune(graph: onnx.GraphProto, kept: Sequence[str] = ()) -> set[str]:
         if used.isdisjoint(node.output):
             del graph.node[place]
         else:
-            used.update(node.input, *(_prune(a.g) for a in node.attribute if a.HasField("g")))
+            used.update(node.input, *(prune(a.g) for a in node.attribute if a.HasField("g")))
     return used
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import onnx
 import pytest
-from exported_models import assert_copied
+from exported_models import assert_copied, operators
 from record_graphs import RecordGraph
 
 from mi_dl.cli.main import main
@@ -19,13 +19,6 @@ TINY = STORED / "format-2-resnet-robust" / "model"
 def export(capsys, *words, status=0):
     assert main(["export", *map(str, words)]) == status
     return capsys.readouterr()
-
-
-def operators(graph):
-    for node in graph.node:
-        yield node
-        for attribute in node.attribute:
-            yield from operators(attribute.g)
 
 
 def test_a_shipped_model_is_copied_and_gains_one_standard_graph(tmp_path, capsys):
