@@ -38,6 +38,7 @@ FLOOR_TESTS ?= tests/config tests/batches/test_cache.py tests/datasets/test_down
 	tests/records/formats/test_stacks.py tests/reports/test_run_report.py \
 	tests/test_released_formats.py tests/runs/test_methods.py::test_mmdcnn \
 	tests/cli/test_commands.py::test_many_files_in_processes_give_the_same_lines \
+	tests/runs/test_launching.py::test_one_slurm_task_with_two_devices \
 	tests/runs/test_lightning_habits.py::test_lightnings_own_early_stopping_logger_and_averaging
 # Another torch is a download of gigabytes, so the tested one is kept unless this names it.
 FLOOR_TORCH ?= $(shell sed -n 's/^torch==//p' constraints.txt)
