@@ -21,7 +21,7 @@ from mi_dl.devices.hardware import (
     share_of_the_cores,
 )
 from mi_dl.devices.launch import Launch, variable_kept
-from mi_dl.devices.process_group import backend_for, joined
+from mi_dl.devices.process_group import NcclError, backend_for, joined
 from mi_dl.errors import MiDlError, ProcessLostError
 
 Result = TypeVar("Result")
@@ -144,23 +144,25 @@ def join_cluster(settings: TrainerSettings, launch: Launch) -> Iterator[Cluster]
             ending.enter_context(torch.cuda.device(device))
             ending.enter_context(variable_kept("CUDA_DEVICE_ORDER"))  # which Lightning sets
         ending.enter_context(share_of_the_cores(launch))
-        ending.enter_context(_naming_lost_peers())
+        ending.enter_context(_naming_lost_connections(launch.rank))
         group = ending.enter_context(joined(launch, device)) if launch.size > 1 else None
         choices = from_every_device(choose_precision(settings, device), launch.size, group)
         yield Cluster(device, common_precision(choices), launch.rank, launch.size, group)
 
 
 @contextmanager
-def _naming_lost_peers() -> Iterator[None]:
+def _naming_lost_connections(rank: int) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if not _is_lost_peer(error):
-            raise
-        raise ProcessLostError(
-            "Another process of this job has ended; its own message says why."
-        ) from error
-
-
-def _is_lost_peer(error: RuntimeError) -> bool:
-    return isinstance(error, distributed.DistError) or "gloo/transport" in str(error)
+        from_gloo = "gloo/transport" in str(error)
+        if isinstance(error, distributed.DistBackendError) and not from_gloo:
+            raise NcclError(
+                f"NCCL, which connects the GPUs, failed in process {rank}:\n{str(error).strip()}\n"
+                "For the details, run again with NCCL_DEBUG=INFO in the environment."
+            ) from error
+        if isinstance(error, distributed.DistError) or from_gloo:
+            raise ProcessLostError(
+                "Another process of this job has ended; its own message says why."
+            ) from error
+        raise

@@ -24,15 +24,40 @@ _GET_TORCH = "as pytorch.org/get-started shows"
 logger = logging.getLogger(__name__)
 
 
-def _nvidia_gpu() -> str | None:
-    """The name of the first one, as the driver and not torch sees it."""
+def _nvidia_gpus() -> list[str]:
+    """Their names, as the driver and not torch sees them. Empty if all were hidden on purpose."""
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1") or not shutil.which("nvidia-smi"):
-        return None
+        return []
     with suppress(OSError, subprocess.SubprocessError):
         command = ["nvidia-smi", "--query-gpu=name", "--format=csv,noheader"]
         listed = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True)
-        return listed.stdout.strip().partition("\n")[0] or None
-    return None
+        return listed.stdout.strip().splitlines()
+    return []
+
+
+def _why_torch_sees_none(names: Sequence[str]) -> str:
+    """`names` are the GPUs that the driver lists."""
+    if torch.version.cuda is None:
+        return (
+            f"This machine has an {names[0]}, but torch {torch.__version__} was built without "
+            f"CUDA. Install a CUDA build, {_GET_TORCH}."
+        )
+    old_driver = (
+        f"This machine has an {names[0]}, but its driver cannot run CUDA {torch.version.cuda}. "
+        f"Update the driver, or install a build for an older CUDA, {_GET_TORCH}."
+    )
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if visible is None:
+        return old_driver
+    # CUDA reads the list only as far as its first wrong entry.
+    first = visible.partition(",")[0].strip()
+    if first.isdecimal() and int(first) >= len(names):
+        numbers = ",".join(map(str, range(len(names))))
+        return (
+            f"CUDA_VISIBLE_DEVICES={visible} hides every GPU, as this machine has no GPU {first}. "
+            f"Unset the variable, or choose from {numbers}."
+        )
+    return f"{old_driver} Or CUDA_VISIBLE_DEVICES={visible} is wrong, so first try without it."
 
 
 def _lacks_code(index: int) -> str | None:
@@ -62,17 +87,8 @@ def cuda_obstacle(gpus: Sequence[int] = (0,)) -> str | None:
         if obstacle and (fit := ",".join(str(index) for index in lacks if not lacks[index])):
             return f"{obstacle} Or take those that work: --trainer.gpus {fit}."
         return obstacle
-    if (gpu := _nvidia_gpu()) is None:
-        return None
-    if torch.version.cuda is None:
-        return (
-            f"This machine has an {gpu}, but torch {torch.__version__} was built without CUDA. "
-            f"Install a CUDA build, {_GET_TORCH}."
-        )
-    return (
-        f"This machine has an {gpu}, but its driver cannot run CUDA {torch.version.cuda}. Update "
-        f"the driver, or install a build for an older CUDA, {_GET_TORCH}."
-    )
+    names = _nvidia_gpus()
+    return _why_torch_sees_none(names) if names else None
 
 
 def _device_type(accelerator: str, gpus: Sequence[int], quiet: bool) -> str:
@@ -181,11 +197,3 @@ def full_float32() -> Iterator[None]:
     finally:
         for operation, precision in zip(operations, before, strict=True):
             operation.fp32_precision = precision
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Only CUDA has an error of its own for it."""
-    said = isinstance(error, RuntimeError) and re.search(
-        "allocate memory|out of memory|not enough memory", str(error)
-    )
-    return bool(said) or isinstance(error, MemoryError | torch.OutOfMemoryError)

@@ -1,6 +1,7 @@
 """Where this process stands among those of a job, as its launcher's variables say."""
 
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -87,6 +88,12 @@ def _check_agrees(settings: TrainerSettings, launcher: str, size: int, nodes: in
 def _one_a_machine(settings: TrainerSettings, node: int, nodes: int, meeting: Launch) -> Launch:
     """This process launches those of its machine, unless one is all that it needs."""
     devices = settings.device_count or 1
+    if devices * nodes > 1 and sys.platform == "win32":
+        raise UsageError(
+            "Several devices do not work on Windows, whose torch lacks the libuv that its "
+            "processes need to meet. Run mi-dl under WSL 2, or take one device with "
+            "--trainer.devices 1."
+        )
     meeting = replace(meeting, local_size=devices, to_start=devices if devices > 1 else 0)
     return replace(meeting, rank=node * devices, size=nodes * devices)
 

@@ -20,6 +20,7 @@ from mi_dl.config.settings import TrainerSettings
 from mi_dl.devices.hardware import choose_device
 from mi_dl.devices.launch import Launch, variable_kept
 from mi_dl.devices.mailbox import Mailbox, log_again
+from mi_dl.devices.process_group import NcclError
 from mi_dl.devices.stopping import Stopped, handling_stop_signals
 from mi_dl.errors import ProcessLostError
 from mi_dl.notebook import in_notebook
@@ -94,7 +95,7 @@ def _cause(mailbox: Mailbox, failures: Mapping[int, Any], asked: list[int]) -> B
     outcomes = {rank: mailbox.get(f"outcome-{rank}") for rank in failures}
     said = [outcome for outcome in outcomes.values() if outcome]
     for outcome in said:
-        if outcome.get("error") not in (None, ProcessLostError.__name__):
+        if outcome.get("error") not in (None, ProcessLostError.__name__, NcclError.__name__):
             return getattr(errors, outcome["error"], errors.MiDlError)(outcome["message"])
     if asked:
         return Stopped(asked[0])
@@ -105,7 +106,8 @@ def _cause(mailbox: Mailbox, failures: Mapping[int, Any], asked: list[int]) -> B
             return ProcessLostError(
                 f"Process {rank} of this job {_how_it_ended(failure.exitcode)}."
             )
-    first = said[0]
+    # No process has died, so a failure of NCCL's is the cause, and the others' words its effect.
+    first = next((one for one in said if one.get("error") == NcclError.__name__), said[0])
     return Stopped(stops[0]) if "signal" in first else ProcessLostError(first["message"])
 
 

@@ -9,14 +9,18 @@ import torch
 from torch import distributed
 
 from mi_dl.devices.launch import Launch
-from mi_dl.errors import UsageError
+from mi_dl.errors import ProcessLostError, UsageError
 
 # A training step that takes longer has hung. Waiting for rank 0's own work has no such limit.
 STEP_TIMEOUT, _WAITING_TIMEOUT = timedelta(minutes=30), timedelta(days=30)
 
 
+class NcclError(ProcessLostError):
+    """NCCL has failed, for a reason of its own or because another process has gone."""
+
+
 def backend_for(device: torch.device) -> str:
-    """Windows has no NCCL."""
+    """Not every CUDA build of torch has NCCL."""
     return "nccl" if device.type == "cuda" and distributed.is_nccl_available() else "gloo"
 
 

@@ -156,6 +156,22 @@ def test_a_gpu_that_this_torch_cannot_use_is_named(nvidia_machine, monkeypatch, 
         choose_device(TrainerSettings(accelerator="cuda"), Launch())
 
 
+@pytest.mark.parametrize(
+    ("visible", "message"),
+    [
+        ("7", r"^CUDA_VISIBLE_DEVICES=7 hides every GPU.* no GPU 7\. .*choose from 0\.$"),
+        ("1,0", "^CUDA_VISIBLE_DEVICES=1,0 hides every GPU"),
+        ("0,7", "Update the driver"),
+        ("GPU-1234", "Update the driver.* CUDA_VISIBLE_DEVICES=GPU-1234 is wrong"),
+    ],
+)
+def test_a_variable_that_hides_the_gpus_is_named(nvidia_machine, monkeypatch, visible, message):
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    with pytest.raises(UsageError, match=message):
+        choose_device(TrainerSettings(accelerator="cuda"), Launch())
+
+
 @pytest.fixture
 def gpus(monkeypatch):
     """A list of capabilities to fill, under a torch with machine code for 7.5, 8.0 and 9.0."""

@@ -1,7 +1,11 @@
 import os
+import tomllib
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
+from packaging.requirements import Requirement
 
 from mi_dl.config.settings import TrainerSettings
 from mi_dl.devices.hardware import share_of_the_cores
@@ -59,6 +63,20 @@ def test_each_way_of_launching(variables, settings, rank_size_started):
 def test_what_would_hang_or_miscount_is_refused(variables, settings, message):
     with pytest.raises(UsageError, match=message):
         find_launch(TrainerSettings(**settings), variables)
+
+
+@pytest.mark.parametrize("settings", [{"devices": 2}, {"gpus": (0, 1)}, {"num_nodes": 2}])
+def test_several_devices_on_windows_are_refused_with_wsl_as_the_remedy(monkeypatch, settings):
+    monkeypatch.setattr("mi_dl.devices.launch.sys", SimpleNamespace(platform="win32"))
+    with pytest.raises(UsageError, match=r"do not work on Windows.*WSL"):
+        find_launch(TrainerSettings(**settings), BY_HAND)
+    assert find_launch(TrainerSettings(gpus=(1,)), {}).size == 1
+
+
+def test_no_torch_is_allowed_whose_launcher_lacks_signals_to_handle():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    allowed = {one.name: one.specifier for one in map(Requirement, project["dependencies"])}
+    assert "2.9.1" not in allowed["torch"]
 
 
 @pytest.fixture
