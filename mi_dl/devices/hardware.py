@@ -181,19 +181,3 @@ def versions() -> dict[str, str]:
     ours = {"mi_dl": __version__, "Python": platform.python_version()}
     cuda = {"CUDA": torch.version.cuda} if torch.version.cuda else {}
     return ours | {name: version(name) for name in _LIBRARIES} | cuda
-
-
-@contextmanager
-def full_float32() -> Iterator[None]:
-    """As in the exported model. TF32, which a caller may have allowed, is off by about 1e-3."""
-    cudnn: Any = torch.backends.cudnn
-    mkldnn: Any = torch.backends.mkldnn
-    operations = [torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv]
-    before = [operation.fp32_precision for operation in operations]
-    try:
-        for operation in operations:
-            operation.fp32_precision = "ieee"
-        yield
-    finally:
-        for operation, precision in zip(operations, before, strict=True):
-            operation.fp32_precision = precision

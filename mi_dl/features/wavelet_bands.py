@@ -76,9 +76,13 @@ class WaveletBands(BeatTensor):
     def split_tensor(self, beats: "Tensor") -> "Tensor":
         import torch
 
-        bands = [
-            beats @ beats.new_tensor(down) @ beats.new_tensor(up) for down, up in self._matrices
-        ]
+        from mi_dl.dsp.precision import full_float32
+
+        # The bands are cached under a key that knows nothing of a caller's TF32 or autocast.
+        with full_float32(), torch.autocast(beats.device.type, enabled=False):
+            bands = [
+                beats @ beats.new_tensor(down) @ beats.new_tensor(up) for down, up in self._matrices
+            ]
         return torch.stack(bands, dim=2)
 
     def split_in_graph(self, beats: "Value") -> "Value":

@@ -18,7 +18,7 @@ from mi_dl.archives.predictor import Predictor
 from mi_dl.config.loading import load_config
 from mi_dl.config.settings import Config
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
-from mi_dl.devices.hardware import full_float32
+from mi_dl.dsp.precision import full_float32
 from mi_dl.errors import MiDlError
 from mi_dl.evaluation.predictions_table import PREDICTIONS
 from mi_dl.features.base import BeatTensor

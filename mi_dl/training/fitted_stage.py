@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from mi_dl.batches.stored_inputs import take_columns
-from mi_dl.devices.hardware import full_float32
+from mi_dl.dsp.precision import full_float32
 from mi_dl.errors import StorageError
 from mi_dl.features.base import Stage
 from mi_dl.inference.bundle import open_session

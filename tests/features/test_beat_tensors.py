@@ -2,6 +2,8 @@ import numpy as np
 import onnxruntime
 import pytest
 import pywt
+import torch
+from coarse_products import coarse_products
 from mvmd_signals import sharp_signals
 
 from mi_dl.datasets.synthetic import simulate_record
@@ -64,6 +66,26 @@ def test_wavelet_bands_match_pywavelets(beats):
         alone = [c * (index == band) for index, c in enumerate(coefficients)]
         expected = pywt.waverec(alone, "bior4.4")[..., :651]
         np.testing.assert_allclose(tensor[:, :, band], expected, atol=1e-5)
+
+
+class ProductPrecisions(torch.overrides.TorchFunctionMode):
+    """Notes how CUDA would have computed each matrix product, since a CPU has no TF32."""
+
+    def __init__(self):
+        self.seen = set()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if "matmul" in function.__name__:
+            self.seen.add(torch.backends.cuda.matmul.fp32_precision)
+        return function(*args, **(kwargs or {}))
+
+
+def test_wavelet_bands_do_not_depend_on_the_callers_precision(beats):
+    expected = WaveletBands().transform(beats, "cpu:0")
+    with coarse_products("cpu"), ProductPrecisions() as precisions:
+        np.testing.assert_array_equal(WaveletBands().transform(beats, "cpu:0"), expected)
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    assert precisions.seen == {"ieee"}
 
 
 @pytest.mark.parametrize("exact", [False, True])
