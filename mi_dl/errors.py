@@ -1,7 +1,10 @@
 """Errors a user can mend. Each message names the file, the cause and the remedy."""
 
+import re
 from collections.abc import Hashable, Iterable
 from typing import Self
+
+_CAUSES_SHOWN = 5
 
 
 class MiDlError(Exception):
@@ -30,6 +33,11 @@ class RecordError(MiDlError):
         error.kind, error.reason = kind, reason
         return error
 
+    @property
+    def cause(self) -> str:
+        """The same for records that fail alike: the kind, or the words without name and numbers."""
+        return str(self.kind or re.sub(r"\S*[\d/\\]\S*", "", str(self).partition(": ")[2]))
+
 
 class SignalQualityError(RecordError):
     """A recording that was read but is unfit for a verdict."""
@@ -45,6 +53,26 @@ class StorageError(MiDlError):
 
 class ProcessLostError(MiDlError):
     """One of the processes of a job has ended before its time."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA has an error of its own for it, which goes by name here to do without torch."""
+    said = isinstance(error, RuntimeError) and re.search(
+        "allocate memory|out of memory|not enough memory", str(error)
+    )
+    return bool(said) or isinstance(error, MemoryError) or "OutOfMemory" in type(error).__name__
+
+
+def counted_causes(refusals: Iterable[tuple[str, str]]) -> str:
+    """A line for each of the commonest causes, from each record's `cause` and message."""
+    by_cause: dict[str, list[str]] = {}
+    for cause, message in refusals:
+        by_cause.setdefault(cause, []).append(message)
+    groups = sorted(by_cause.values(), key=len, reverse=True)
+    lines = [f"{len(own)} such as {own[0]}" if own[1:] else f"1 is {own[0]}" for own in groups]
+    if rare := groups[_CAUSES_SHOWN:]:
+        lines[_CAUSES_SHOWN:] = [f"{sum(map(len, rare))} have other causes."]
+    return "".join(f"\n  {line}" for line in lines)
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
 """Stands for a user's module of networks and callbacks, named by import path."""
 
+import multiprocessing
 import os
 import signal
 import time
@@ -86,6 +87,13 @@ class CountBatches(Callback):
 
     def load_state_dict(self, state):
         self.count = state["count"]
+
+
+class KillWorker(Callback):
+    def on_train_batch_start(self, trainer, module, batch, batch_idx):
+        if trainer.current_epoch == 1 and batch_idx == 0 and trainer.is_global_zero:
+            for worker in multiprocessing.active_children():
+                worker.kill()
 
 
 class Glutton(Callback):

@@ -29,11 +29,11 @@ def free_shared_bytes() -> int:
 
 
 class SharedBuffers:
-    """`count` buffers of `shape`. One is free again when nothing refers to its batch any more."""
+    """`shape` is (buffers, rows, ...). One is free again when nothing refers to its batch."""
 
-    def __init__(self, count: int, shape: tuple[int, ...], context: BaseContext | None) -> None:
-        self._memory = torch.empty(count, *shape).share_memory_()
-        self._taken = (context or multiprocessing.get_context()).Array("b", count)
+    def __init__(self, shape: tuple[int, ...], context: BaseContext | None) -> None:
+        self._memory = torch.empty(shape, dtype=torch.float32).share_memory_()
+        self._taken = (context or multiprocessing.get_context()).Array("b", shape[0])
         self._key = os.urandom(16)
         _BY_KEY[self._key] = self
 

@@ -132,6 +132,7 @@ class TrainerSettings:
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
     prepare_on: Literal["auto", "cpu", "device"] = "auto"
     num_workers: int | Literal["auto"] = "auto"
+    compile: bool = False
 
     def __post_init__(self) -> None:
         _check_fields("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)

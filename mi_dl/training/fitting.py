@@ -2,6 +2,8 @@
 
 import hashlib
 import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,11 +17,11 @@ from torch import nn
 from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.task import Task
+from mi_dl.batches.workers import worker_ending
 from mi_dl.config.settings import Config
 from mi_dl.devices.cluster import Cluster
-from mi_dl.devices.hardware import is_out_of_memory
 from mi_dl.devices.stopping import StopSignals
-from mi_dl.errors import MiDlError
+from mi_dl.errors import MiDlError, ProcessLostError, is_out_of_memory
 from mi_dl.features.base import Stage
 from mi_dl.inference.bundle import Bundle
 from mi_dl.models.classical import Knn, Svm
@@ -35,6 +37,7 @@ from mi_dl.training.checkpoints import (
     network_weights,
     read_checkpoint,
 )
+from mi_dl.training.compiling import compiled_pass
 from mi_dl.training.epoch_progress import EpochProgress
 from mi_dl.training.fine_tuning import StartingPoint, load_weights
 from mi_dl.training.module import StageModule
@@ -158,6 +161,22 @@ def _stored_progress(job: Job, task: Task) -> tuple[list[dict[str, Any]], bool] 
     return checkpoint["history"], is_final(checkpoint)
 
 
+@contextmanager
+def _naming_causes(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, MemoryError, OSError, EOFError) as error:
+        if ending := worker_ending(error):
+            raise ProcessLostError(f"A worker process of the data loader {ending}.") from None
+        if not is_out_of_memory(error):
+            raise
+        raise MiDlError(
+            f"Out of memory on {job.cluster.device} with trainer.batch_size "
+            f"{job.config.trainer.batch_size}. Free some and resume, or start a new run with a "
+            "smaller one; --trainer.accumulate_grad_batches makes up for it."
+        ) from error
+
+
 def _fit_network(job: Job, data: BeatDataModule, model: NetworkSettings) -> list[dict[str, Any]]:
     """Return the history."""
     task, settings = data.task, job.config.trainer
@@ -172,19 +191,14 @@ def _fit_network(job: Job, data: BeatDataModule, model: NetworkSettings) -> list
         job.run.folder / "tensorboard", f"fold-{task.fold}", task.stage, default_hp_metric=False
     )
     path = job.run.stage_folder(task.fold, task.stage) / LAST if stored else None
-    with writing(job.run.folder):
+    with writing(job.run.folder), _naming_causes(job), ExitStack() as compiling:
         for warning in job.run.facts.warnings:
             board.experiment.add_text("warning", warning)
-        try:
-            _trainer(job, task, board).fit(module, data, ckpt_path=path, weights_only=True)
-        except (RuntimeError, MemoryError) as error:
-            if not is_out_of_memory(error):
-                raise
-            raise MiDlError(
-                f"Out of memory on {job.cluster.device} with trainer.batch_size "
-                f"{settings.batch_size}. Free some and resume, or start a new run with a smaller "
-                "one; --trainer.accumulate_grad_batches makes up for it."
-            ) from error
+        if settings.compile:
+            accumulates = settings.accumulate_grad_batches > 1
+            compiled = compiled_pass(module.network, job.cluster.device, accumulates)
+            module.training_pass = compiling.enter_context(compiled)
+        _trainer(job, task, board).fit(module, data, ckpt_path=path, weights_only=True)
     return module.history
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, Literal, Self
 
@@ -57,6 +58,7 @@ class StageModule(LightningModule):
     Attributes:
         history: the figures of each finished epoch.
         learned_class_weights: those that the loss has used, which calibration takes out again.
+        training_pass: internal; what a run calls in place of the network in training steps.
     """
 
     def __init__(
@@ -104,6 +106,7 @@ class StageModule(LightningModule):
         self._counted_this_step = False
         self._scores = HeldOutScores()
         self._validation: dict[str, float | None] = {}
+        self.training_pass: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -194,7 +197,8 @@ class StageModule(LightningModule):
     def _loss(self, part: str, batch: Any) -> Tensor:
         """Also counts the batch towards `part`."""
         inputs, given = inputs_and_targets(batch)
-        logits = self.network(inputs)
+        compiled = self.training_pass if part == "train" else None
+        logits = (compiled or self.network)(inputs)
         targets = losses.as_probabilities(given, logits, type(self.network).__name__)
         members, side = members_and_side(logits)
         if self._own_loss is None:

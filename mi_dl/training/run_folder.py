@@ -41,6 +41,7 @@ FREE_ON_RESUME = (
     "data.root",
     "data.cache",
     *HARDWARE_KEYS,
+    "trainer.compile",
     "trainer.checkpoint_steps",
     "trainer.checkpoint_minutes",
 )

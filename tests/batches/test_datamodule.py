@@ -200,3 +200,23 @@ def test_a_spawned_worker_is_sent_neither_the_cache_nor_the_recordings(cohort):
     sent = pickle.dumps(samples)
     assert len(sent) < 3 * samples[0][0].nbytes
     assert torch.equal(pickle.loads(sent)[7][0], samples[7][0])
+
+
+@pytest.mark.parametrize("batch_size", [50, 20_000])
+def test_the_workers_buffers_are_no_larger_than_the_data(cohort, batch_size):
+    options = {"trainer.num_workers": 1, "trainer.batch_size": batch_size}
+    loader = data_of(cohort, "mmdcnn", options).train_dataloader()
+    samples = loader.dataset
+    assert 0 < samples.buffers._memory.nbytes <= len(samples) * samples[0][0].nbytes
+    assert len(records(loader)) == len(records(loader)) == len(samples)
+
+
+def test_without_shared_memory_the_loader_has_no_workers(cohort, monkeypatch, caplog):
+    def refuse(tensor):
+        raise RuntimeError("unable to allocate shared memory(shm): No space left on device (28)")
+
+    monkeypatch.setattr(torch.Tensor, "share_memory_", refuse)
+    loader = data_of(cohort, "mmdcnn", {"trainer.num_workers": 2}).val_dataloader()
+    assert (loader.num_workers, len(records(loader))) == (0, len(loader.dataset))
+    assert "without worker processes" in caplog.text
+    assert "No space left" in caplog.text

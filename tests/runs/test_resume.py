@@ -191,3 +191,13 @@ def test_a_read_only_folder_is_one_message(cohort, tmp_path):
     output = finish(start([*unprivileged, *MI_DL, *train_arguments(cohort, tmp_path / "run")]), 1)
     tmp_path.chmod(0o755)
     assert "Make the folder writable" in output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("devices", [1, 2])
+def test_a_killed_worker_is_one_message_that_says_how_to_resume(cohort, tmp_path, devices):
+    options = {"trainer.num_workers": 1, "trainer.batch_size": 4, "trainer.devices": devices}
+    options |= {"trainer.callbacks": "own_code.KillWorker", "trainer.accelerator": "cpu"}
+    output = finish(fork(train_arguments(cohort, tmp_path, "morphology", options)), status=1)
+    assert "A worker process of the data loader" in output
+    assert f"To go on: mi-dl train --out {tmp_path} --resume" in output
