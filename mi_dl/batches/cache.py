@@ -8,6 +8,7 @@ import hashlib
 import json
 import logging
 import os
+import shutil
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,10 +18,10 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.batches.record_rows import Recipe, extract_all
+from mi_dl.batches.record_rows import Recipe, expected_bytes, extract_all
 from mi_dl.datasets.cohort import Entry
 from mi_dl.datasets.signal_sketch import SKETCH_SHAPE
-from mi_dl.errors import DataError, StorageError
+from mi_dl.errors import DataError, StorageError, counted_causes
 from mi_dl.locks import locked
 from mi_dl.progress import progress_bar
 from mi_dl.storage import atomic_folder, read_document, remove_partials, write_document, writing
@@ -103,8 +104,25 @@ def _crc(path: Path) -> int:
     return crc
 
 
+def _size_words(size: int) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.3g} MB"
+
+
+def _check_room(folder: Path, size: int) -> None:
+    free = shutil.disk_usage(folder.parent).free
+    if size > free:
+        raise StorageError(
+            f"{folder.parent}: the prepared records need about {_size_words(size)}, but the disk "
+            f"has {_size_words(free)} free. Free some space, or prepare fewer beats of each record "
+            "with --preprocess.max_beats."
+        )
+    about = f" of about {_size_words(size)}" if size else ""
+    logger.info("Building a cache%s in %s. It can be deleted after training.", about, folder)
+
+
 def _build(folder: Path, entries: Sequence[Entry], recipe: Recipe, device: str) -> None:
-    notes, peaks, shape, crc = [], [], None, 0
+    _check_room(folder, expected_bytes(entries, recipe))
+    notes, refusals, peaks, shape, crc = [], [], [], None, 0
     # Without locks another run may have finished first, and be reading its copy.
     with atomic_folder(folder, keep_if=_is_whole) as partial:
         with (
@@ -115,14 +133,18 @@ def _build(folder: Path, entries: Sequence[Entry], recipe: Recipe, device: str) 
             for one in extract_all(entries, recipe, device):
                 notes.append([len(one.rows), one.beats, one.fs, one.warnings, one.error, one.kinds])
                 sketches.write(one.sketch.astype("<f4").tobytes())
-                if not one.error:
+                if one.error:
+                    refusals.append((one.cause, one.error))
+                else:
                     content = np.ascontiguousarray(one.rows, dtype="<f4").data
                     stream.write(content)
                     crc, shape = zlib.crc32(content, crc), one.rows.shape[1:]
                     peaks.append(one.peaks)
                 update(advance=1)
         if shape is None:
-            raise DataError(f"None of the {len(entries)} records is usable. First: {notes[0][-1]}")
+            raise DataError(
+                f"None of the {len(entries)} records is usable:{counted_causes(refusals)}"
+            )
         (partial / _PEAKS).write_bytes(np.concatenate(peaks).astype("<i8").tobytes())
         (partial / _NOTES).write_text(json.dumps({"shape": shape, "records": notes}))
         checks = {_ROWS: crc} | {name: _crc(partial / name) for name in _SMALL_FILES}

@@ -29,7 +29,7 @@ _MIN_RECORDS_FOR_PROCESSES = 200
 _RECORDS_PER_TASK = 16
 _TASKS_PER_WORKER_AND_WAVE = 12
 _BEATS_PER_DEVICE_BATCH = 4096
-_RECORDS_FOR_TIMING = 16
+_RECORDS_IN_A_TRIAL = 16
 
 Result = TypeVar("Result")
 
@@ -56,7 +56,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Extracted:
-    """One record's rows, or the `error` that says why there are none."""
+    """One record's rows, or the `error` that says why there are none, and its `cause`."""
 
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))
     peaks: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
@@ -66,6 +66,7 @@ class Extracted:
     error: str | None = None
     sketch: np.ndarray = field(default_factory=empty_sketch)
     kinds: tuple[str, ...] = ()
+    cause: str = ""
 
 
 def _extract(entry: Entry, recipe: Recipe) -> Extracted:
@@ -84,7 +85,7 @@ def _extract(entry: Entry, recipe: Recipe) -> Extracted:
         else:
             rows, peaks = prepared.beats(), prepared.peaks
     except RecordError as error:
-        return Extracted(error=str(error), sketch=sketch)
+        return Extracted(error=str(error), sketch=sketch, cause=error.cause)
     if recipe.preprocessing.beats == "median":
         singles = len(rows) if recipe.single_beats else 0
         rows = np.concatenate([median_beat(rows)[None], rows[:singles]])
@@ -140,6 +141,21 @@ def _map_entries(
                 yield from results
 
 
+def _spread(entries: Sequence[Entry], count: int) -> Sequence[Entry]:
+    return entries[:: -(-len(entries) // count)]
+
+
+def expected_bytes(entries: Sequence[Entry], recipe: Recipe) -> int:
+    """The size of all rows, going by a few records; 0 if none of those is usable."""
+    spread = _spread(entries, min(_RECORDS_IN_A_TRIAL, 1 + len(entries) // _RECORDS_IN_A_TRIAL))
+    sample = _extract_task(spread, recipe, transform=False)
+    values = sum(one.rows.size for one in sample)
+    if tensor := recipe.tensor:
+        channels, time = tensor.shape(len(recipe.preprocessing.leads))
+        values = sum(len(one.rows) for one in sample) * channels * time
+    return 4 * values * len(entries) // len(spread)
+
+
 def _tensor_device(entries: Sequence[Entry], recipe: Recipe, device: str) -> str:
     tensor = recipe.tensor
     if device == "cpu" or tensor is None:
@@ -148,7 +164,7 @@ def _tensor_device(entries: Sequence[Entry], recipe: Recipe, device: str) -> str
         chosen = device if recipe.prepare_on == "device" else "cpu"
         logger.info("Building %s tensors on %s, as trainer.prepare_on asks.", tensor.name, chosen)
         return chosen
-    spread = entries[:: -(-len(entries) // _RECORDS_FOR_TIMING)]
+    spread = _spread(entries, _RECORDS_IN_A_TRIAL)
     usable = [one.rows for one in _extract_task(spread, recipe, transform=False) if not one.error]
     if not usable:
         logger.info("Building %s tensors on cpu, for want of beats to time.", tensor.name)

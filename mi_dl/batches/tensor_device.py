@@ -1,6 +1,6 @@
 """Whether the training device or the CPU workers build the tensors.
 
-MVMD is thousands of small steps, so a GPU may well lose to the CPU. Only a trial can tell.
+Without its kernel MVMD is thousands of small steps, and a GPU may lose. Only a trial can tell.
 """
 
 import logging
@@ -8,6 +8,7 @@ from time import perf_counter
 
 import numpy as np
 
+from mi_dl.errors import is_out_of_memory
 from mi_dl.features.base import BeatTensor
 
 # So few beats are built on one thread, as in a worker.
@@ -36,11 +37,17 @@ def faster_device(
         return np.resize(sample, (count, *sample.shape[1:]))
 
     # A first call compiles or loads kernels.
-    for place in ("cpu", device):
-        tensor.transform(repeated(_BEATS_ON_ONE_CORE), place)
+    tensor.transform(repeated(_BEATS_ON_ONE_CORE), "cpu")
     trials = np.split(repeated(_CPU_TRIALS * _BEATS_ON_ONE_CORE), _CPU_TRIALS)
     on_cpu = np.median([_seconds_a_beat(tensor, beats, "cpu") for beats in trials]) / workers
-    on_device = _seconds_a_beat(tensor, repeated(device_batch), device)
+    try:
+        tensor.transform(repeated(_BEATS_ON_ONE_CORE), device)
+        on_device = _seconds_a_beat(tensor, repeated(device_batch), device)
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        logger.warning("Building %s tensors on cpu: %s ran out of memory.", tensor.name, device)
+        return "cpu"
     chosen = device if on_device < on_cpu else "cpu"
     logger.info(
         "Building %s tensors on %s: a beat takes %.2g ms on %s and %.2g ms on %d CPU worker%s.",

@@ -9,7 +9,7 @@ import numpy as np
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.copies import Copies, find_copies
 from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
-from mi_dl.errors import DataError, RecordError
+from mi_dl.errors import DataError, RecordError, counted_causes
 from mi_dl.evaluation.scores import Scores
 from mi_dl.inference.analysis import analyse_with
 from mi_dl.inference.bundle import OPERATING_POINTS, Bundle
@@ -35,7 +35,7 @@ def score_records(
     model: Bundle, cohort: Cohort, frank: str | None = None
 ) -> tuple[Scores, list[Outcome], Copies]:
     """The scores of each row, what became of each record, and which records are copies."""
-    parts = []
+    parts, refusals = [], []
     outcomes: list[Outcome] = []
     sketches = np.tile(empty_sketch(), (len(cohort.entries), 1, 1))
     with progress_bar("Scoring", len(cohort.entries)) as update:
@@ -47,6 +47,7 @@ def score_records(
             except RecordError as error:
                 logger.warning("Skipped %s", error)
                 outcomes.append((0, str(error), ()))
+                refusals.append((error.cause, str(error)))
                 continue
             outcomes.append((analysis.prediction.beats, None, analysis.prepared.warnings))
             sketches[index] = sketch_of(record)
@@ -55,7 +56,7 @@ def score_records(
             rows = np.ones(len(mi), int)
             parts.append(Scores(index * rows, rows, mi, sites, np.outer(rows, thresholds)))
     if not parts:
-        raise DataError(f"{cohort.root}: no record could be scored. First: {outcomes[0][1]}")
+        raise DataError(f"{cohort.root}: no record could be scored:{counted_causes(refusals)}")
 
     copies = find_copies(sketches)
     for index, remark in copies.remarks(cohort.entries).items():

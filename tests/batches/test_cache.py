@@ -1,6 +1,9 @@
+import logging
 import os
+import re
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +12,8 @@ from mi_dl.batches import record_rows
 from mi_dl.batches.cache import cached_rows
 from mi_dl.batches.record_rows import Recipe
 from mi_dl.datasets.loading import DataSettings, load_cohort
-from mi_dl.errors import DataError
+from mi_dl.errors import DataError, StorageError
+from mi_dl.features.morphology import Morphology
 from mi_dl.features.mvmd_modes import MvmdModes
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.records import source
@@ -102,3 +106,35 @@ def test_labels_key_and_reading_share_one_parse_of_each_header(data, monkeypatch
     monkeypatch.setattr(source, "read_header", lambda p: parsed.append(p) or read_header(p))
     rows(data)
     assert parsed == sorted(data.glob("*/*.hea"))
+
+
+def test_refusals_are_counted_by_their_cause(data):
+    for header in sorted(data.glob("*/*.hea"))[:2]:  # microvolts, given as mV
+        header.write_text(header.read_text().replace(" 2000", " 2"))
+    (data / "patient030" / "s0030_re.dat").write_bytes(b"short")
+    with pytest.raises(DataError) as raised:
+        rows(data)
+    first, units, short = str(raised.value).splitlines()
+    assert first == "None of the 3 records is usable:"
+    assert re.match(r"  2 such as .*s0001_re.*units", units)
+    assert re.match(r"  1 is .*s0030_re", short)
+
+
+@pytest.mark.parametrize("representation", [MvmdModes(max_iter=2, step=4), Morphology()])
+def test_the_size_and_place_are_said_first_and_a_small_disk_is_refused(
+    cohort, tmp_path, caplog, monkeypatch, representation
+):
+    data = shutil.copytree(cohort, tmp_path / "data")
+    recipe = Recipe(Preprocessing(), representation)
+    with caplog.at_level(logging.INFO, "mi_dl"):
+        built = rows(data, recipe)
+    said, place = re.search(r"cache of about (\S+) MB in (\S+)\. ", caplog.text).groups()
+    assert 1e6 * float(said) == pytest.approx(built.values.nbytes, rel=0.3)
+    assert place == str(built.file.parent)
+
+    room = SimpleNamespace(free=built.values.nbytes // 2)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: room)
+    assert rows(data, recipe).file == built.file  # which needs no more room
+    with pytest.raises(StorageError, match=r"need about .* has .* free.*--data\.cache"):
+        rows(data, recipe, cache="other")
+    assert not [path for path in (tmp_path / "other").iterdir() if path.is_dir()]

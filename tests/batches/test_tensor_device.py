@@ -114,3 +114,17 @@ def test_the_datamodule_builds_on_its_trainers_device(costly, cohort, tmp_path, 
     data.trainer = SimpleNamespace(state=SimpleNamespace(status="running"), strategy=strategy)
     data.prepare_data()
     assert {device for device, _ in tensor.calls} == {expected}
+
+
+def test_a_trial_that_runs_out_of_memory_leaves_the_work_to_the_cpu(costly, cohort, caplog):
+    class TooLarge(Waveform):
+        def split_tensor(self, beats):
+            if len(beats) > 8:
+                raise torch.OutOfMemoryError("Tried to take 2 GiB")
+            return super().split_tensor(beats)
+
+    entries = load_cohort(DataSettings(str(cohort))).entries[:10]
+    results = extract_all(entries, Recipe(VCG, TooLarge()), DEVICE)
+    assert [len(one.rows) for one in results] == [2] * 10
+    (warning,) = (one.message for one in caplog.records if one.levelname == "WARNING")
+    assert warning == f"Building waveform tensors on cpu: {DEVICE} ran out of memory."
