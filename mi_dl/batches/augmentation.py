@@ -93,7 +93,9 @@ class Augmentation:
         return cls(settings, tensor.bands, *time_axis(preprocessing, tensor), blends)
 
     def __call__(self, batch: Batch) -> Batch:
-        inputs = self.change(batch.inputs, batch.single_beats)
+        # A Trainer's "bf16-true" or "64-true" has converted the batch already.
+        singles = None if batch.single_beats is None else batch.single_beats.float()
+        inputs = self.change(batch.inputs.float(), singles).to(batch.inputs.dtype)
         return replace(batch, inputs=inputs, awaits_augmentation=False, single_beats=None)
 
     def change(self, beats: Tensor, single_beats: Tensor | None = None) -> Tensor:

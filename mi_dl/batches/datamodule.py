@@ -24,6 +24,7 @@ from mi_dl.batches.prepared_cohort import (
     with_injuries,
 )
 from mi_dl.batches.samplers import ScoringSampler, TrainingSampler, draw_seed
+from mi_dl.batches.stored_inputs import StoredInputs
 from mi_dl.batches.targets import class_names
 from mi_dl.batches.task import Task
 from mi_dl.batches.workers import worker_options
@@ -75,7 +76,7 @@ class BeatDataModule(LightningDataModule):
         self._task: Task | None = None
         self._plain_epochs = iter(range(sys.maxsize))  # unlike count(), this pickles
         self._drawn_seed: int | None = None
-        self._training_set: StageDataset | None = None
+        self._shared_inputs: StoredInputs | None = None
 
     @classmethod
     def from_config(
@@ -159,9 +160,9 @@ class BeatDataModule(LightningDataModule):
 
     def teardown(self, stage: str | None = None) -> None:
         """At once, since the Trainer and its loaders are freed only by a garbage collection."""
-        if self._training_set is not None:
-            self._training_set.inputs.release()
-        self._training_set = self._drawn_seed = None
+        if self._shared_inputs is not None:
+            self._shared_inputs.release()
+        self._shared_inputs = self._drawn_seed = None
 
     def on_exception(self, exception: BaseException) -> None:
         self.teardown()
@@ -201,6 +202,13 @@ class BeatDataModule(LightningDataModule):
             **worker_options(dataset, sampler.batch_size, self._device, asked),
         )
 
+    def _keep_on_device(self, dataset: StageDataset) -> None:
+        """Training and validation share one copy, however many loaders are made."""
+        if self._shared_inputs is None:
+            self._shared_inputs = dataset.inputs
+            self._shared_inputs.keep_on(self._device)
+        dataset.inputs = self._shared_inputs
+
     def _seed(self) -> int | None:
         if self._names_seed:
             return self._config.trainer.seed
@@ -218,10 +226,7 @@ class BeatDataModule(LightningDataModule):
         else:
             augment: Any = "never" if cast(Any, trainer).overfit_batches else "later"
             dataset = StageDataset(task, task.rows_of_any_epoch, augment)
-            if self._training_set is not None:  # the GPU is to hold one copy, however many loaders
-                dataset.inputs = self._training_set.inputs
-            dataset.inputs.keep_on(self._device)
-            self._training_set = dataset
+            self._keep_on_device(dataset)
         order = self._seed(), self._names_seed, self._plain_epochs
         sampler = TrainingSampler(dataset, self.batch_size, trainer, task, *order)
         loader: Any = self._loader(dataset, sampler)
@@ -231,8 +236,10 @@ class BeatDataModule(LightningDataModule):
 
     def _scoring_loader(self, name: SetName, even: bool = True) -> DataLoader[Any]:
         check_count("batch_size", self.batch_size, 1)
-        dataset = self.dataset(name)
-        sampler = ScoringSampler(dataset, self.batch_size, self._running_trainer, even)
+        dataset, trainer = self.dataset(name), self._running_trainer
+        if trainer and trainer.state.fn == "fit":  # a single pass would not repay the copy
+            self._keep_on_device(dataset)
+        sampler = ScoringSampler(dataset, self.batch_size, trainer, even)
         return self._loader(dataset, sampler)
 
     def val_dataloader(self) -> DataLoader[Any]:
@@ -264,4 +271,4 @@ class BeatDataModule(LightningDataModule):
 
     def __getstate__(self) -> dict[str, Any]:
         # A spawned process opens the cache itself.
-        return vars(self) | {"_task": None, "_training_set": None}
+        return vars(self) | {"_task": None, "_shared_inputs": None}

@@ -51,7 +51,7 @@ class StoredInputs:
         rows = np.arange(sum(len(cache.values) for cache in self._caches))
         if self.on_device is not None or 4 * len(rows) * np.prod(self.shape) > room_on(device):
             return
-        kept = torch.empty((len(rows), *self.shape), device=device)
+        kept = torch.empty((len(rows), *self.shape), dtype=torch.float32, device=device)
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
             kept[part] = torch.from_numpy(self.read(rows[part])).to(device)

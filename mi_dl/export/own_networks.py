@@ -78,7 +78,7 @@ def _with_findings(detector: nn.Module, stage: FittedNetwork, task: Task) -> tup
 
 def _site_weights(given: nn.Module, sites: int) -> np.ndarray | None:
     weights = getattr(uncompiled(given), "learned_class_weights", None)
-    return weights.cpu().numpy()[-sites:] if sites and weights is not None else None
+    return weights.float().cpu().numpy()[-sites:] if sites and weights is not None else None
 
 
 def _record_input(

@@ -53,7 +53,8 @@ def fit_scalers(network: nn.Module, trainer: Trainer) -> None:
             undo.callback(hook.remove)
         network.eval()
         for batch in _training_batches(trainer):
-            network(move_data_to_device(inputs_and_targets(batch)[0], trainer.strategy.root_device))
+            inputs = trainer.precision_plugin.convert_input(inputs_and_targets(batch)[0])
+            network(move_data_to_device(inputs, trainer.strategy.root_device))
     for layer, inputs in seen.items():
         if inputs:
             layer.fit_scaler(torch.cat(inputs))

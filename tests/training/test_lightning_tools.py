@@ -336,3 +336,43 @@ def test_lightning_cli_builds_both_classes_from_its_arguments(cohort, monkeypatc
     assert cli.trainer.train_dataloader.batch_size == 16
     loaded = StageModule.load_from_checkpoint(cli.trainer.checkpoint_callback.best_model_path)
     assert loaded.network.has_scaler
+
+
+def test_validation_uses_the_samples_on_the_device_and_forks_no_worker(cohort, monkeypatch):
+    monkeypatch.setattr("mi_dl.batches.stored_inputs.room_on", lambda device: 1e9)
+    data, seen = data_of(cohort, extra={"trainer.num_workers": 1}), []
+
+    class Look(pl.Callback):
+        def on_validation_batch_start(self, trainer, *arguments):
+            loader = trainer.val_dataloaders
+            seen.append((loader.num_workers, loader.dataset.inputs.on_device.data_ptr()))
+
+        def on_train_batch_start(self, trainer, *arguments):
+            seen.append((0, trainer.train_dataloader.dataset.inputs.on_device.data_ptr()))
+
+    module = StageModule(mi_dl.models.MLP(data.input_shape, 2))
+    trainer_with(Look(), num_sanity_val_steps=1).fit(module, data)
+    assert len(set(seen)) == 1
+    assert module.history[-1]["validation_loss"] > 0
+
+
+@pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
+@pytest.mark.parametrize("preset", ["resnet-vcg", "morphology"])
+def test_a_true_precision_trains_and_exports(cohort, preset, precision):
+    modules = []
+    for stage in ("detection", "localization"):
+        data = data_of(cohort, preset, stage=stage)
+        sizes = data.input_shape, len(data.classes)
+        tensors = len(data.input_shape) == 2
+        network = (
+            mi_dl.models.ResNet(*sizes, widths=(8, 8)) if tensors else mi_dl.models.MLP(*sizes)
+        )
+        modules.append(StageModule(network))
+        trainer = trainer_with(precision=precision)
+        trainer.fit(modules[-1], data)
+        assert trainer.test(modules[-1], data, verbose=False)[0]["records"] > 0
+    kinds = {one.dtype for one in modules[0].parameters()}
+    assert kinds == {torch.float64 if precision == "64-true" else torch.bfloat16}
+    predictor = mi_dl.Predictor.load(mi_dl.export_model(data, "model", *modules))
+    prediction = predictor.predict(mi_dl.read_record(cohort / "patient001" / "s0001_re.hea"))
+    assert sum(prediction.site_probabilities.values()) == pytest.approx(1)
