@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-slow test-gpu test-floors test-light test-runtimes lint
+.PHONY: setup demo test test-slow test-gpu rehearse-gpu test-floors test-light test-runtimes lint
 
 setup: .venv/.installed
 
@@ -26,9 +26,34 @@ test: setup
 test-slow: setup
 	$(PYTEST) -m slow
 
-# Skipped where there is no GPU.
-test-gpu: setup
-	$(BIN)/pytest -rs tests/devices/test_on_a_gpu.py
+# A PYTHON that is given is used as it is, for a machine that has torch and cannot install anything.
+ifeq ($(origin PYTHON),file)
+GPU_PYTHON := $(BIN)/python
+test-gpu rehearse-gpu: setup
+else
+GPU_PYTHON := $(PYTHON)
+endif
+GPU_TESTS ?= tests/devices/test_*on_a_gpu.py
+GPU_ROWS ?=
+GPU_TABLE ?= build/gpu.md
+GPU_SECONDS ?= 450
+# Side by side if that Python has xdist. Its other plugins and its libraries' warnings are unknown,
+# so the former stay unloaded and the latter are listed instead of failing a test.
+GPU_PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 OMP_NUM_THREADS=1 $(GPU_PYTHON) -m pytest -W default \
+	--verbose -rfEs $$($(GPU_PYTHON) -c 'import xdist' 2>/dev/null \
+	&& echo -p xdist.plugin --numprocesses auto --maxprocesses 8 --dist worksteal)
+
+rehearse-gpu: export MI_DL_TEST_DEVICE := cpu
+rehearse-gpu: HIDING := $(CURDIR)/tests/stock_image:
+rehearse-gpu: GPU_SECONDS := 3600
+
+# The benchmark runs even if a test has failed, in the time that the tests have left it.
+test-gpu rehearse-gpu:
+	@export PYTHONUNBUFFERED=1 PYTHONPATH="$(HIDING)$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}"; \
+	end=$$(($$(date +%s) + $(GPU_SECONDS))); \
+	$(GPU_PYTEST) $(GPU_TESTS); tested=$$?; \
+	$(GPU_PYTHON) benchmarks/gpu.py $(GPU_ROWS) --device="$$MI_DL_TEST_DEVICE" \
+		--out="$(GPU_TABLE)" --seconds=$$((end - $$(date +%s))) && exit $$tested
 
 # Between them these use every dependency. FLOOR_TESTS=tests runs the whole suite.
 FLOOR_TESTS ?= tests/config tests/batches/test_cache.py tests/datasets/test_download.py \

@@ -1,17 +1,22 @@
 import gc
 import logging
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import settings
 
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.record import Record
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
-settings.load_profile("seeded")
+with suppress(ModuleNotFoundError):  # `make test-gpu` does without it
+    from hypothesis import settings
+
+    settings.register_profile(
+        "seeded", derandomize=True, deadline=None, database=None, max_examples=40
+    )
+    settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")

@@ -101,12 +101,17 @@ def write_ptb_record(header: Path, record: Record, site: str | None) -> None:
 
 
 def write_cohort(
-    root: Path, per_site: int = 6, healthy: int = 18, seconds: float = 10.0, seed: int = 0
+    root: Path,
+    per_site: int = 6,
+    healthy: int = 18,
+    seconds: float = 10.0,
+    seed: int = 0,
+    fs: float = 1000.0,
 ) -> None:
     """Write a cohort in PTB's layout, one record a patient."""
     sites = [*_SITE_DIRECTIONS] * per_site + [None] * healthy
     names = [f"patient{number:03}/s{number:04}_re" for number in range(1, len(sites) + 1)]
     for index, (name, site) in enumerate(zip(names, sites, strict=True)):
-        record = simulate_record(site, seconds, seed=seed * len(sites) + index)
+        record = simulate_record(site, seconds, fs, seed=seed * len(sites) + index)
         write_ptb_record(root / f"{name}.hea", record, site)
     write_text(root / "RECORDS", "\n".join(names) + "\n")

@@ -1,4 +1,4 @@
-"""What only a real GPU can show: `make test-gpu`. MI_DL_TEST_DEVICE=cpu tries these tests."""
+"""What only a real GPU can show: `make test-gpu`. `make rehearse-gpu` tries it on the CPU."""
 
 import os
 import warnings
@@ -11,16 +11,46 @@ from small_runs import metrics, settings, train
 import mi_dl
 from mi_dl.cli.main import main
 from mi_dl.config.loading import load_config, preset_names
-from mi_dl.models.network import NetworkSettings
+from mi_dl.features.base import BeatTensor
 from mi_dl.training.library_warnings import quiet_libraries
 
 FOUND = torch.accelerator.current_accelerator(check_available=True)
 DEVICE = os.environ.get("MI_DL_TEST_DEVICE") or (FOUND and FOUND.type)
 COUNT = 2 if DEVICE == "cpu" else torch.cuda.device_count()
 ON_IT = {"trainer.accelerator": DEVICE, "trainer.prepare_on": "device"}
-NETWORKS = [n for n in preset_names() if isinstance(load_config(n).model, NetworkSettings)]
+# Handcrafted features are computed on the CPU, so one preset stands for all that have an MLP.
+NETWORKS = [n for n in preset_names() if isinstance(load_config(n).features, BeatTensor)]
+NETWORKS += ["morphology"]
 
 pytestmark = pytest.mark.skipif(not DEVICE, reason="there is no GPU")
+
+
+@pytest.mark.parametrize("accumulated", [1, 2], ids=["in CUDA graphs", "accumulating"])
+def test_a_compiled_network_learns_what_the_plain_one_does(cohort, tmp_path, accumulated):
+    from torch._dynamo.utils import counters  # which takes a second to import
+
+    options = ON_IT | {
+        "model.dropout": 0,  # the compiler draws other random numbers
+        "model.widths": "16",
+        "trainer.max_epochs": 6,
+        "trainer.batch_size": 4,
+        "trainer.learning_rate": 0.003,
+        "trainer.precision": "32-true",
+        "trainer.accumulate_grad_batches": accumulated,
+    }
+
+    def detection_losses(compiled):
+        run = tmp_path / str(compiled)
+        train(cohort, run, "resnet-vcg", options | {"trainer.compile": compiled})
+        module = mi_dl.StageModule.load_from_checkpoint(run / "fold-1" / "detection" / "last.ckpt")
+        return [epoch["train_loss"] for epoch in module.history]
+
+    plain = detection_losses(compiled=False)
+    assert plain[-1] < 0.8 * plain[0]
+    counters.clear()
+    assert detection_losses(compiled=True) == pytest.approx(plain, rel=0.1)
+    assert counters["stats"]["unique_graphs"] == 2  # one for each stage
+    assert not counters["inductor"]["cudagraph_skips"]
 
 
 @pytest.mark.parametrize("devices", [1, 2])
