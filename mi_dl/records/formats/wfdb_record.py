@@ -1,13 +1,13 @@
 """WFDB records: a header and its signal files, or the segments it joins."""
 
-from collections.abc import Collection, Iterable
-from pathlib import Path
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
 from mi_dl.errors import RecordError
 from mi_dl.records.demographics import stated_in
-from mi_dl.records.formats.wfdb_header import Channel, Header, read_header
+from mi_dl.records.formats.wfdb_checksums import Tally
+from mi_dl.records.formats.wfdb_header import Header, read_header
 from mi_dl.records.formats.wfdb_signal import SignalFile, missing_value
 from mi_dl.records.leads import FRANK_LEADS, lead_list
 from mi_dl.records.read_options import ReadOptions
@@ -33,10 +33,16 @@ def read_wfdb(header: Header, options: ReadOptions) -> Record:
     signal = np.empty((len(columns), stop - first), np.float32)
     rows = dict(zip(columns.values(), signal, strict=True))
     for file, indices in files.items():
-        sums = _fill(rows, file, indices, frames, first, stop)
+        leads = {place: rows[index] for place, index in enumerate(indices) if index in rows}
+        tally = _fill(leads, file, frames, first, stop)
         # The checksums are those of the stated length.
-        if header.length == frames and stop - first == frames * per_frame:
-            _verify_checksums(file.path, sums)
+        if header.length != frames:
+            continue
+        if stop - first == frames * per_frame:
+            tally.verify()
+        elif tally.exceeds_extremes(frames):
+            # Only the whole file can show that the header's numbers are no true checksums.
+            _tally_whole(file, list(leads), frames).verify()
     units = [header.channels[index].unit for index in columns.values()]
     return options.record(signal, list(columns), units, fs, stated_in(header.comments))
 
@@ -160,47 +166,45 @@ def _check_surplus(header: Header, files: Iterable[SignalFile]) -> None:
             )
 
 
-def _fill(
-    rows: dict[int, np.ndarray],
-    file: SignalFile,
-    indices: list[int],
-    frames: int,
-    first: int,
-    stop: int,
-) -> list[tuple[Channel, int]]:
-    """Decode samples `first` to `stop` of one file into the rows of its leads, and sum them."""
-    channels = file.channels
-    wanted = [place for place, index in enumerate(indices) if index in rows]
-    leads = [channels[place] for place in wanted]
-    per_frame = leads[0].per_frame
-    baselines = np.array([[lead.baseline] for lead in leads], np.float32)
-    gains = np.array([[lead.gain] for lead in leads], np.float32)
-    sums = np.zeros(len(leads), np.int64)
-    step = max(_BLOCK_VALUES // sum(channel.per_frame for channel in channels), 1)
+def _blocks(
+    file: SignalFile, places: list[int], frames: int, first: int, stop: int
+) -> Iterator[np.ndarray]:
+    """The stored integers of the channels at `places`, from sample `first` to `stop`."""
+    per_frame = file.channels[places[0]].per_frame
+    step = max(_BLOCK_VALUES // sum(channel.per_frame for channel in file.channels), 1)
     last_frame = -(-stop // per_frame)
     for frame in range(first // per_frame, last_frame, step):
         stored = file.read(frame, min(frame + step, last_frame), frames)
         origin = frame * per_frame
-        digital = np.array([stored[place] for place in wanted])
-        digital = digital[:, max(first - origin, 0) : stop - origin]
-        sums += digital.sum(axis=1, dtype=np.int64)
+        digital = np.array([stored[place] for place in places])
+        yield digital[:, max(first - origin, 0) : stop - origin]
+
+
+def _fill(
+    rows: dict[int, np.ndarray], file: SignalFile, frames: int, first: int, stop: int
+) -> Tally:
+    """Decode samples `first` to `stop` into `rows`, whose keys are places in the file."""
+    places = list(rows)
+    leads = [file.channels[place] for place in places]
+    baselines = np.array([[lead.baseline] for lead in leads], np.float32)
+    gains = np.array([[lead.gain] for lead in leads], np.float32)
+    tally = Tally(file, places)
+    begin = 0
+    for digital in _blocks(file, places, frames, first, stop):
+        tally.add(digital)
         physical = (digital.astype(np.float32) - baselines) / gains
         physical[digital == missing_value(leads[0])] = np.nan
-        begin = max(origin - first, 0)
-        for place, values in zip(wanted, physical, strict=True):
-            rows[indices[place]][begin : begin + len(values)] = values
-    return list(zip(leads, sums.tolist(), strict=True))
+        for row, values in zip(rows.values(), physical, strict=True):
+            row[begin : begin + len(values)] = values
+        begin += digital.shape[1]
+    return tally
 
 
-def _verify_checksums(path: Path, sums: list[tuple[Channel, int]]) -> None:
-    for lead, total in sums:
-        # Skew shifts samples out of the record, so their sum is no longer the stored one.
-        if lead.checksum and not lead.skew and (total - lead.checksum) % 65536:
-            raise RecordError(
-                f"{path.name} fails the header's checksum for {lead.label!r}: it is damaged or "
-                "belongs to another record. Copy or download both again. After an edit on "
-                "purpose, set the checksums in the header to 0."
-            )
+def _tally_whole(file: SignalFile, places: list[int], frames: int) -> Tally:
+    tally = Tally(file, places)
+    for digital in _blocks(file, places, frames, 0, frames * file.channels[places[0]].per_frame):
+        tally.add(digital)
+    return tally
 
 
 def _read_segments(header: Header, options: ReadOptions) -> Record:

@@ -205,3 +205,72 @@ def test_age_and_sex_in_comments(comments, age, sex, ecg, tmp_path):
     path.write_text(path.read_text() + comments)
     record = read_record(path)
     assert (record.age, record.sex) == (age, sex)
+
+
+def write_with_extremes(folder, fmt="16", gap_is_minimum=False):
+    """Each lead's maximum and minimum stand where its initial value and checksum belong."""
+    digital = np.random.default_rng(0).integers(-90, 90, (500, 3))
+    digital[400], digital[450] = [100, 101, 102], [-100, -101, -102]
+    minima = digital.min(axis=0)
+    digital[40:50, 2] = -(2 ** ({"16": 16, "212": 12, "24": 24}[fmt] - 1))
+    if gap_is_minimum:
+        minima = digital.min(axis=0)
+    leads = ["I", "II", "V1"]
+    scale = {"fmt": [fmt] * 3, "adc_gain": [100] * 3, "baseline": [0] * 3}
+    wfdb.wrsamp("r", 100, ["mV"] * 3, leads, d_signal=digital, write_dir=str(folder), **scale)
+    lines = [
+        f"r.dat {fmt} 100(0)/mV 16 0 {high} {low} 0 {lead}"
+        for high, low, lead in zip(digital.max(axis=0), minima, leads, strict=True)
+    ]
+    (folder / "r.hea").write_text("\n".join(["r 3 100 500", *lines]))
+    return np.where(digital < -102, np.nan, digital / 100).T
+
+
+@pytest.mark.parametrize("fmt", ["16", "212", "24"])
+@pytest.mark.parametrize("gap_is_minimum", [False, True])
+def test_extremes_in_place_of_checksums(fmt, gap_is_minimum, tmp_path, monkeypatch):
+    monkeypatch.setattr(wfdb_record, "_BLOCK_VALUES", 420)
+    signal = write_with_extremes(tmp_path, fmt, gap_is_minimum)
+    for name in ("r.hea", "r.dat"):
+        record = read_record(tmp_path / name)
+        np.testing.assert_allclose(record.signal, signal, rtol=1e-6)
+        assert record.warnings == ()
+    window = read_record(tmp_path / "r", start=1, duration=2)
+    np.testing.assert_allclose(window.signal, signal[:, 100:300], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("frame", "value", "window"),
+    [
+        (150, 102, {}),
+        (150, -102, {}),
+        (400, 100, {}),
+        (450, -100, {}),
+        (150, 102, {"start": 1, "duration": 2}),
+        (150, -102, {"start": 1, "duration": 2}),
+    ],
+)
+def test_a_changed_extreme_is_refused(frame, value, window, tmp_path):
+    write_with_extremes(tmp_path)
+    np.memmap(tmp_path / "r.dat", "<i2")[3 * frame + 1] = value
+    with pytest.raises(RecordError, match=r"r\.dat fails .* maximum and minimum for 'II'"):
+        read_record(tmp_path / "r", **window)
+
+
+@pytest.mark.parametrize("window", [{}, {"start": 1, "duration": 2}])
+def test_extremes_refuse_a_damaged_packed_file(window, tmp_path):
+    write_with_extremes(tmp_path, "212")
+    np.memmap(tmp_path / "r.dat", "u1")[600:630] = 0x77
+    with pytest.raises(RecordError, match="damaged"):
+        read_record(tmp_path / "r", **window)
+
+
+@pytest.mark.parametrize(("initial", "checksum"), [(7, -400), (0, -401), (-200, -401)])
+def test_a_checksum_below_the_initial_value_is_no_minimum(initial, checksum, tmp_path):
+    """With a wrong initial value the true checksum decides; with a usual one, a part is read."""
+    values = np.arange(-200, 200)
+    values[-1] -= 200
+    (tmp_path / "r.dat").write_bytes(values.astype("<i2").tobytes())
+    (tmp_path / "r.hea").write_text(f"r 1 100 400\nr.dat 16 100 16 0 {initial} {checksum} 0 II\n")
+    window = read_record(tmp_path / "r", start=2, duration=1)
+    np.testing.assert_allclose(window.signal[0], values[200:300] / 100, rtol=1e-6)
