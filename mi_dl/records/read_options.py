@@ -19,7 +19,7 @@ from mi_dl.records.record import Record
 from mi_dl.records.units import MILLIVOLTS_IN, canonical_unit, unit_from_amplitude
 
 _SKIP_WORDS = ("skip", "time", "-", "_", "")
-_SAME_RATE = 0.005
+SAME_RATE = 0.005
 _NO_UNIT = ("", "-", "?", "n/a", "na", "none", "unknown")
 # Messages quote a label only if it is built like a channel's: others may be the patient's name.
 _CHANNEL_LIKE = (
@@ -101,7 +101,7 @@ class ReadOptions:
             if self.fs is None:
                 raise RecordError("the file states no sampling rate. Pass it with --fs (Hz).")
             stated = self.fs
-        elif self.fs is not None and not math.isclose(stated, self.fs, rel_tol=_SAME_RATE):
+        elif self.fs is not None and not math.isclose(stated, self.fs, rel_tol=SAME_RATE):
             raise RecordError(
                 f"the file states {stated:g} Hz but --fs says {self.fs:g}. Leave out --fs, or "
                 "correct the file."

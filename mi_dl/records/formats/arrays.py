@@ -1,60 +1,29 @@
 """One ECG from a file of arrays, with the rate, names, units, age and sex saved beside it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from mi_dl.errors import RecordError
 from mi_dl.records.demographics import Person, parse_age, parse_sex
-from mi_dl.records.formats.array_layout import Stored, is_numeric, long_axes, plain_name
-from mi_dl.records.formats.variables import Array, Key, Variables
+from mi_dl.records.formats.array_layout import Stored, is_numeric, long_axes
+from mi_dl.records.formats.array_notes import Notes
+from mi_dl.records.formats.array_rates import stated_rate
+from mi_dl.records.formats.scaled_beats import PROBED_BEATS, may_be_one_beat, refuse_scaled_beats
+from mi_dl.records.formats.variables import Array, Variables
 from mi_dl.records.lead_spelling import canonical_lead
-from mi_dl.records.limits import MAX_CHANNELS, MAX_STACK
+from mi_dl.records.limits import MAX_CHANNELS
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
 
-_RATE_NAMES = ("fs", "sfreq", "srate", "samplingrate", "samplerate", "samplingfrequency")
 _LEAD_NAMES = ("leads", "leadnames", "labels", "channels", "channelnames", "signame", "block0items")
 _UNIT_NAMES = ("units", "unit")
 _SCALE_NAMES = ("gain", "adcgain", "scale", "scalefactor")
-_HEADER_NAMES = ("header", "hdr", "info", "meta", "metadata", "patient")
 _BLOCK_VALUES = 1 << 22
-_MAX_NOTE_BYTES = 1 << 26
 
 # Gives samples `first` to `stop` of every channel.
 _Reader = Callable[[int, int], "list[np.ndarray] | np.ndarray"]
-
-
-class Notes:
-    """What a file says beside its samples. Each array is read when first needed, and kept."""
-
-    def __init__(self, variables: Variables) -> None:
-        self._arrays = variables.arrays
-        self._values: dict[Key, np.ndarray] = {}
-        self._keys: dict[tuple[Key, str], Key] = {}
-        for key in sorted(filter(None, self._arrays), key=len):
-            self._keys.setdefault((key[:-1], plain_name(key[-1])), key)
-            if len(key) > 1 and plain_name(key[-2]) in _HEADER_NAMES:
-                self._keys.setdefault((key[:-2], plain_name(key[-1])), key)
-
-    def near(self, place: Key, names: tuple[str, ...]) -> Iterator[np.ndarray]:
-        """The values under any of `names`, flat, from `place` outwards."""
-        for depth in range(len(place), -1, -1):
-            for name in names:
-                if (key := self._keys.get((place[:depth], name))) and key != place:
-                    yield self._value(key)
-
-    def _value(self, key: Key) -> np.ndarray:
-        if key not in self._values:
-            array = self._arrays[key]
-            size = math.prod(array.shape)
-            is_small = size <= MAX_STACK and size * array.dtype.itemsize <= _MAX_NOTE_BYTES
-            value = np.asarray(array[()] if is_small else []).ravel()
-            if value.dtype.kind == "S":
-                value = np.char.decode(value, "utf-8", "replace")
-            self._values[key] = value
-        return self._values[key]
 
 
 def read_ecg(
@@ -62,13 +31,16 @@ def read_ecg(
 ) -> Record:
     """Read ECG `index` of those at `stored`."""
 
+    def near(names: tuple[str, ...]) -> list[np.ndarray]:
+        return [note.values for note in notes.near(stored.key, names)]
+
     def own(names: tuple[str, ...]) -> list[object]:
         """One value for the whole file, or one for each ECG of the stack."""
-        fitting = (v for v in notes.near(stored.key, names) if len(v) in (1, stored.size))
+        fitting = (v for v in near(names) if len(v) in (1, stored.size))
         return [value[index % len(value)].item() for value in fitting if value.dtype.kind in "iufU"]
 
     def texts(names: tuple[str, ...]) -> list[list[str]]:
-        return [v.tolist() for v in notes.near(stored.key, names) if v.dtype.kind == "U"]
+        return [v.tolist() for v in near(names) if v.dtype.kind == "U"]
 
     labels, length, read = _channels(variables, stored, index)
     if not any(labels):
@@ -79,7 +51,9 @@ def read_ecg(
     units = units if len(units) > 1 else (units or [""]) * len(labels)
     if len(units) != len(labels):
         raise _misfit(len(labels))
-    fs = next((float(rate) for rate in own(_RATE_NAMES) if isinstance(rate, int | float)), None)
+    fs = stated_rate(notes, stored, index, length, options.fs)
+    if not stored.leads:
+        _check_for_beats(variables.arrays[stored.key], fs or options.fs)
     if fs is None and options.fs is None and options.leads is None and not any(labels):
         raise RecordError(
             "a bare array states neither its sampling rate nor its leads. Pass --fs (Hz), and name "
@@ -96,7 +70,7 @@ def read_ecg(
         for row, channel in zip(signal, columns.values(), strict=True):
             row[begin - first : begin - first + step] = block[channel]
 
-    scales = notes.near(stored.key, _SCALE_NAMES)
+    scales = near(_SCALE_NAMES)
     if any(is_numeric(scale.dtype) and (scale != 1).any() for scale in scales):
         options.warnings.append(
             "The file holds a gain or scale, which is not applied. Check that the samples are "
@@ -107,6 +81,15 @@ def read_ecg(
         next(map(parse_sex, own(("sex", "gender", "patientsex"))), None),
     )
     return options.record(signal, list(columns), [units[i] for i in columns.values()], fs, person)
+
+
+def _check_for_beats(array: Array, fs: float | None) -> None:
+    axes = long_axes(array)
+    if len(axes) > 2 or array.dtype.names or not may_be_one_beat(array.shape[axes[-1]], fs):
+        return
+    where = {axes[0]: slice(PROBED_BEATS), axes[-1]: slice(None)}
+    rows = array[tuple(where.get(axis, 0) for axis in range(len(array.shape)))]
+    refuse_scaled_beats(np.atleast_2d(np.asarray(rows, float)))
 
 
 def _misfit(count: int) -> RecordError:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mi_dl.errors import RecordError
 from mi_dl.records import limits
+from mi_dl.records.formats.scaled_beats import PROBED_BEATS, may_be_one_beat, refuse_scaled_beats
 from mi_dl.records.lead_spelling import canonical_lead
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
@@ -51,6 +52,7 @@ def read_table_pieces(path: Path, options: ReadOptions) -> Iterator[Record]:
         table = tables[0] if len(tables) == 1 else _sheet_with_samples(tables)
         blocks = _blocks(table.rows())
         head = next(blocks, [])
+        _check_for_beats(head, options.fs)
         if not _is_transposed(head):
             yield from _read(table, head, blocks, options)
             return
@@ -124,6 +126,17 @@ def _blocks(rows: Iterator[Row]) -> Iterator[list[Row]]:
             block, cells = block[len(block) - held :], 0
     if block:
         yield block
+
+
+def _check_for_beats(head: list[Row], fs: float | None) -> None:
+    # The later half is free of titles and names.
+    rows = [cells for _, cells in head[len(head) // 2 :][:PROBED_BEATS]]
+    width = max(map(len, rows), default=0)
+    if width == 1 and may_be_one_beat(len(head), fs):  # one beat, saved as a column
+        rows, width = [[cells[0] for _, cells in head]], len(head)
+    if may_be_one_beat(width, fs):
+        padded = (cells + [""] * (width - len(cells)) for cells in rows)
+        refuse_scaled_beats(np.array([parse_column(cells)[0] for cells in padded]))
 
 
 def _is_transposed(head: list[Row]) -> bool:

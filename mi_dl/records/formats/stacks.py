@@ -11,7 +11,8 @@ from pathlib import Path
 
 from mi_dl.errors import RecordError
 from mi_dl.records.formats.array_layout import Stored, find_ecgs
-from mi_dl.records.formats.arrays import Notes, read_ecg
+from mi_dl.records.formats.array_notes import Notes
+from mi_dl.records.formats.arrays import read_ecg
 from mi_dl.records.formats.variables import Key, Variables
 from mi_dl.records.read_options import ReadOptions
 from mi_dl.records.record import Record
