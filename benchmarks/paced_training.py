@@ -23,7 +23,8 @@ from torch import nn
 
 from mi_dl.cli.main import main
 
-# A process that has used CUDA cannot be forked, and this server saves each one the imports.
+# A process that has used CUDA cannot be forked. This server has only imported Lightning, which
+# takes care not to use it, and so saves each process that wait.
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(["pytorch_lightning"])
 _NETWORK, _LOG = "network.pt", "log.txt"
