@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-slow test-gpu rehearse-gpu test-floors test-light test-runtimes lint
+.PHONY: setup demo test test-slow test-gpu rehearse-gpu test-floors test-light test-runtimes test-triton lint
 
 setup: .venv/.installed
 
@@ -91,6 +91,21 @@ $(RUNTIMES)/.installed: tests/runtimes/requirements.txt
 # The exported graphs in onnxruntime 1.17 and OpenVINO. It prints the largest differences.
 test-runtimes: setup $(RUNTIMES)/.installed
 	MI_DL_RUNTIMES_PYTHON=$(RUNTIMES)/bin/python $(BIN)/pytest --verbose tests/runtimes
+
+# That of the tested torch's CUDA build. It unpacks to 640 MB, so it stays out of .venv.
+TRITON_VERSION ?= 3.7.1
+TRITON := .triton/$(TRITON_VERSION)
+TRITON_TESTS ?= -m 'not slow'
+
+$(TRITON)/.installed: | .venv/.installed
+	rm -rf $(TRITON)
+	$(BIN)/python -m pip install --quiet --no-deps --target $(TRITON) triton==$(TRITON_VERSION)
+	touch $@
+
+# MVMD's kernel without a GPU: run in Triton's interpreter, and compiled for three architectures.
+test-triton: setup $(TRITON)/.installed
+	TRITON_INTERPRET=1 PYTHONPATH=$(CURDIR)/$(TRITON) OMP_NUM_THREADS=1 \
+		$(BIN)/pytest $(TRITON_TESTS) tests/kernel
 
 lint: setup
 	$(BIN)/ruff check .

@@ -1,6 +1,22 @@
-"""Signals that MVMD's fast form gets wrong unless it hands them to the exact form."""
+"""Signals for MVMD, among them those that its fast form must hand to the exact form."""
 
 import numpy as np
+
+from mi_dl.datasets.synthetic import simulate_record
+from mi_dl.features.preprocessing import Preprocessing, prepare
+
+
+def simulated_beats():
+    # Unfiltered, the simulator's white noise would send most of them to the exact form.
+    settings = Preprocessing(leads=("X", "Y", "Z"), normalize="peak", lowpass_hz=100)
+    return prepare(simulate_record("IMI", seconds=5), settings).beats()
+
+
+def assert_close(modes, expected, signals, tolerance):
+    """`tolerance` is a share of each signal's own peak, so a flat one must give zeros."""
+    differences = np.abs(modes - expected).max(axis=(1, 2, 3))
+    peaks = np.abs(signals).max(axis=(1, 2))
+    assert (differences <= tolerance * peaks).all(), f"{differences} for peaks of {peaks}"
 
 
 def sharp_signals(beat):

@@ -2,8 +2,8 @@
 
 The reference algorithm iterates on the complex spectra of the mirrored leads. Each update
 multiplies a spectrum by a real gain that all leads share, and the mirrored transform is a DCT-II
-up to a phase. So both back ends iterate on the (modes, time) gains alone, weighted by the power
-summed over the leads, and apply them once at the end. That is the exact form; `modes_grid`
+up to a phase. So every back end iterates on the (modes, time) gains alone, weighted by the power
+summed over the leads, and applies them once at the end. That is the exact form; `modes_grid`
 describes the faster one.
 """
 
@@ -54,8 +54,9 @@ def mvmd(
     """Split (..., leads, time) into (..., leads, modes, time).
 
     A NumPy array runs on all CPU cores through numba. A torch tensor runs batched on its own
-    device. float64 stays float64 and anything else is computed in float32. Each item of the batch
-    stops on its own, so no result depends on its neighbours.
+    device, on CUDA in a Triton kernel. float64 stays float64, which that kernel does not take, and
+    anything else is computed in float32. Each item of the batch stops on its own, so no result
+    depends on its neighbours.
 
     Args:
         n_modes: their centres start at 0.5 k / n_modes cycles a sample, and they keep that order.
@@ -79,9 +80,9 @@ def mvmd(
 
     batch = signals.reshape(-1, *signals.shape[-2:])
     if is_tensor:
-        from mi_dl.dsp.modes_torch import decompose_tensor
+        from mi_dl.dsp.modes_choice import decompose_on_device
 
-        modes: Any = decompose_tensor(batch, settings)
+        modes: Any = decompose_on_device(batch, settings)
     else:
         from mi_dl.dsp.modes_numba import decompose_array
 

@@ -1,7 +1,7 @@
 """MVMD on any torch device, a whole batch at a time."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -58,13 +58,18 @@ def _is_rough(gains: Tensor) -> Tensor:
     return differences.abs().amax(dim=(1, 2)) > CHECK.limit
 
 
+def has_power_at_the_top(power: Tensor) -> Tensor:
+    """Which items need the exact form from the start."""
+    return power[:, -TOP_BINS:].sum(1) > MAX_TOP_SHARE * power.sum(1)
+
+
 def _fast_gains(power: Tensor, tol: Tensor, settings: MvmdSettings, grid: Grid) -> Tensor:
     """As `_exact_gains`, which is left only the items that are too sharp for the grid."""
     # Node by node, as the caller may have let matrix products round to TF32 or bfloat16.
     weights = power.new_tensor(grid.weights)
     spans = [slice(*span) for span in grid.spans.tolist()]
     folded = [(power[:, span] * weights[node, span]).sum(1) for node, span in enumerate(spans)]
-    rough = power[:, -TOP_BINS:].sum(1) > MAX_TOP_SHARE * power.sum(1)
+    rough = has_power_at_the_top(power)
     for at_nodes in _rounds(torch.stack(folded, dim=1), grid.frequencies, tol, settings):
         rough |= _is_rough(at_nodes)
     gains = power.new_zeros(len(power), settings.n_modes, power.shape[1])
@@ -75,8 +80,18 @@ def _fast_gains(power: Tensor, tol: Tensor, settings: MvmdSettings, grid: Grid) 
     return gains
 
 
+def torch_gains(power: Tensor, tol: Tensor, settings: MvmdSettings) -> Tensor:
+    """(batch, bins) and each item's tolerance (batch, 1) -> (batch, modes, bins)."""
+    grid = None if power.dtype == torch.float64 else coarse_grid(power.shape[1], settings)
+    return _fast_gains(power, tol, settings, grid) if grid else _exact_gains(power, tol, settings)
+
+
 @torch.no_grad()
-def decompose_tensor(signals: Tensor, settings: MvmdSettings) -> Tensor:
+def decompose_tensor(
+    signals: Tensor,
+    settings: MvmdSettings,
+    find_gains: Callable[[Tensor, Tensor, MvmdSettings], Tensor] = torch_gains,
+) -> Tensor:
     """(batch, leads, time) -> (batch, leads, modes, time)."""
     if signals.dtype != torch.float64:
         signals = signals.float()
@@ -89,7 +104,6 @@ def decompose_tensor(signals: Tensor, settings: MvmdSettings) -> Tensor:
     spectra = torch.fft.rfft(torch.cat([signals, signals.flip(-1)], dim=-1) / peak)[..., :length]
     tol = settings.tol * 2 * length / peak[:, 0] / peak[:, 0]
     power = spectra.abs().square().sum(dim=1)
-    grid = None if signals.dtype == torch.float64 else coarse_grid(length, settings)
-    gains = _fast_gains(power, tol, settings, grid) if grid else _exact_gains(power, tol, settings)
+    gains = find_gains(power, tol, settings)
     modes = torch.fft.irfft(spectra[:, :, None] * gains[:, None], n=2 * length)
     return modes[..., :length] * peak[..., None]

@@ -1,15 +1,12 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from mvmd_signals import sharp_signals
+from mvmd_signals import sharp_signals, simulated_beats
 from vmdpy import VMD
 
 from mi_dl.datasets.loading import DataSettings, load_cohort
-from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.dsp import mvmd
 from mi_dl.errors import UsageError
 from mi_dl.features.preprocessing import Preprocessing, prepare
@@ -27,8 +24,7 @@ def decompose(request):
 
 @pytest.fixture(scope="module")
 def beats():
-    # Unfiltered, the simulator's white noise would send most of them to the exact form.
-    return prepare(simulate_record("IMI", seconds=5), replace(VCG, lowpass_hz=100)).beats()
+    return simulated_beats()
 
 
 def textbook_mvmd(x, n_modes=5, alpha=2000, tau=0, tol=1e-7, max_iter=499):
