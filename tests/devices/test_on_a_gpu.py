@@ -25,6 +25,7 @@ NETWORKS += ["morphology"]
 pytestmark = pytest.mark.skipif(not DEVICE, reason="there is no GPU")
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
 @pytest.mark.parametrize("accumulated", [1, 2], ids=["in CUDA graphs", "accumulating"])
 def test_a_compiled_network_learns_what_the_plain_one_does(cohort, tmp_path, accumulated):
     from torch._dynamo.utils import counters  # which takes a second to import
