@@ -18,7 +18,6 @@ from scipy.signal import butter, lfilter
 from sklearn.metrics import roc_auc_score
 
 import mi_dl
-from mi_dl.datasets.findings import finding_labels
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.datasets.synthetic import write_ptb_record
 from mi_dl.errors import RecordError
@@ -26,6 +25,8 @@ from mi_dl.evaluation.metrics import calibration_error
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference.bundle import Bundle, find_model
 from mi_dl.runs.calibrating import calibrate_model
+from mi_dl.targets.infarction import findings_target
+from mi_dl.targets.labels import labels_of
 
 START = "resnet-robust"
 AS_IN_THE_MANUAL = {
@@ -55,15 +56,15 @@ def figures(model, entries, beats):
     """For each finding, the share of the ECGs labelled with it in which the model names it."""
     model = Bundle(find_model(model))
     about, scores = model.description, model.score(beats)
-    mi = np.array([entry.mi for entry in entries])
-    sited = np.array([entry.site in about.sites for entry in entries])
-    named = np.array(about.sites)[scores.sites.argmax(axis=1)]
-    labelled = finding_labels(entries, about.findings) == 1
-    shares = ((scores.findings >= 0.5) & labelled).sum(axis=0) / labelled.sum(axis=0)
-    called = scores.mi >= about.thresholds["balanced"]
+    mi = np.array([entry.diagnosis.mi for entry in entries])
+    sited = np.array([entry.diagnosis.site in about.sites for entry in entries])
+    named = np.array(about.sites)[scores["site"].argmax(axis=1)]
+    labelled = labels_of(findings_target(about.findings), entries).truth == 1
+    shares = ((scores["findings"] >= 0.5) & labelled).sum(axis=0) / labelled.sum(axis=0)
+    called = scores["mi"][:, 0] >= about.calibrations["mi"].thresholds[0, 0]
     return {
-        "AUROC": roc_auc_score(mi, scores.mi),
-        "sites": (named == [entry.site for entry in entries])[sited].mean(),
+        "AUROC": roc_auc_score(mi, scores["mi"][:, 0]),
+        "sites": (named == [entry.diagnosis.site for entry in entries])[sited].mean(),
         "sensitivity": called[mi].mean(),
         "specificity": 1 - called[~mi].mean(),
         **dict(zip(about.findings, shares, strict=True)),
@@ -132,7 +133,7 @@ def probabilities(model, entries):
     predictor, found = mi_dl.Predictor.load(model), []
     for entry in entries:
         try:
-            found.append((entry.mi, predictor.predict(entry.read()).mi_probability))
+            found.append((entry.diagnosis.mi, predictor.predict(entry.read()).mi_probability))
         except RecordError:
             continue
     mi, probability = np.transpose(found)

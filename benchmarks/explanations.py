@@ -53,15 +53,15 @@ def correctly_localized(model: Path, root: Path, fold: int) -> dict[str, list[np
     predictor = Predictor.load(model)
     beats: dict[str, list[np.ndarray]] = {site: [] for site in FACING_LEADS}
     for entry in load_cohort(DataSettings(str(root), folds=(fold,))).entries:
-        if entry.site not in beats:
+        if entry.diagnosis.site not in beats:
             continue
         try:
             analysis = analyse(predictor, entry.read())
         except RecordError as error:
             print(f"refused: {error}")
             continue
-        if analysis.prediction.site == entry.site:
-            beats[entry.site].append(analysis.prepared.median_beat())
+        if analysis.prediction.site == entry.diagnosis.site:
+            beats[entry.diagnosis.site].append(analysis.prepared.median_beat())
     return beats
 
 
@@ -73,7 +73,7 @@ def shares_in_facing_leads(bundles: list[Bundle], site: str, beats: list[np.ndar
     hits = []
     for bundle, beat in zip(cycle(bundles), beats):
         explanation = explain(bundle, beat)
-        both = explanation.sites[site], explanation.detection
+        both = explanation.attributions["site"][site], explanation.attributions["mi"]["MI"]
         hits.append([one.strongest_lead in FACING_LEADS[site] for one in both])
     return np.mean(hits, axis=0)
 

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import softmax
 from sklearn import metrics as sk
 
-from mi_dl.evaluation.metrics import classification_metrics
+from mi_dl.evaluation.cases import Cases
+from mi_dl.evaluation.metrics import metrics_of
 
 POPULATION = 20_000
 # The patients of each class in a test set, and how many such sets are drawn.
@@ -85,10 +86,8 @@ class Population:
         rows = np.concatenate(chosen)
         patients = np.repeat(np.arange(len(chosen)), [len(own) for own in chosen])
         scores, names = self._probabilities[rows], [str(k) for k in range(len(self._sizes))]
-        metrics = classification_metrics(
-            self._actual[rows], scores.argmax(axis=1), scores, names, patients
-        )
-        return metrics["intervals"]
+        cases = Cases(self._actual[rows], scores.argmax(axis=1), scores, patients, len(names) == 2)
+        return metrics_of(cases, names)["intervals"]
 
 
 def coverage(scenario, test_sets):

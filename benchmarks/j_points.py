@@ -62,7 +62,7 @@ def print_machines(folder):
 def healthy_records(data, count):
     """A seeded sample of the healthy ECGs of folds 1-8, less those that are refused."""
     cohort = load_cohort(DataSettings(str(data / "ptb-xl"), folds=tuple(range(1, 9))))
-    healthy = [entry for entry in cohort.entries if entry.healthy]
+    healthy = [entry for entry in cohort.entries if entry.diagnosis.healthy]
     records = []
     for index in np.random.default_rng(0).permutation(len(healthy))[:count]:
         with suppress(RecordError):

@@ -20,14 +20,14 @@ from commands import MI_DL, run
 from pages import figure, put_table
 
 from mi_dl import evaluate_scores
-from mi_dl.datasets.cohort import SIX_SITES
-from mi_dl.datasets.findings import MIMICS, WALLS, finding_labels
 from mi_dl.datasets.loading import DataSettings, load_cohort
 from mi_dl.evaluation.metrics import auroc
 from mi_dl.evaluation.scores import Scores
-from mi_dl.evaluation.summary import Evaluation
+from mi_dl.evaluation.summary import Evaluation, stages_in
 from mi_dl.inference.bundle import DEFAULTS, PRETRAINED, SHIPPED, Bundle
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
+from mi_dl.targets.infarction import MIMICS, SIX_SITES, WALLS, findings_target
+from mi_dl.targets.labels import labels_of
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from st_patterns import add_st_elevation
@@ -86,16 +86,17 @@ def evaluated(model, entries, lines):
     refused = sum("error" in line for line in lines)
     entries, lines = scored(entries, lines)
     bundle = Bundle(PRETRAINED / model)
-    scores = Scores(
-        np.arange(len(lines)),
-        np.ones(len(lines), int),
-        np.array([line["mi_probability"] for line in lines]),
-        np.array([[line["site_probabilities"][site] for site in SIX_SITES] for line in lines]),
-        np.array([list(bundle.thresholds(line["leads"]).values()) for line in lines]),
-    )
-    evaluation = Evaluation(entries, SIX_SITES)
-    stages = {stage: levels["record"] for stage, levels in evaluation.stages(scores).items()}
-    return stages | {"subgroups": evaluation.subgroups(scores), "refused": refused}
+    probabilities = {
+        "mi": np.array([[line["mi_probability"]] for line in lines]),
+        "site": np.array([list(line["site_probabilities"].values()) for line in lines]),
+    }
+    thresholds = {"mi": np.array([bundle.thresholds(line["leads"])["mi"] for line in lines])}
+    scores = Scores(np.arange(len(lines)), np.ones(len(lines), int), probabilities, thresholds)
+    evaluation = Evaluation.of(entries, bundle.description.targets)
+    stages = {
+        stage: levels["record"] for stage, levels in stages_in(evaluation.stages(scores)).items()
+    }
+    return stages | {"subgroups": evaluation.subgroups(scores, entries), "refused": refused}
 
 
 def share(flags):
@@ -104,7 +105,7 @@ def share(flags):
 
 def specificity(entries, lines, chosen):
     pairs = zip(*scored(entries, lines), strict=True)
-    passed = [not line["mi"] for entry, line in pairs if not entry.mi and chosen(entry)]
+    passed = [not line["mi"] for entry, line in pairs if not entry.diagnosis.mi and chosen(entry)]
     return f"{share(passed)} of {len(passed)}"
 
 
@@ -120,7 +121,7 @@ def headline(model, entries, lines):
         "Balanced point: sensitivity": figure(detection, "sensitivity", True),
         "Balanced point: specificity": figure(detection, "specificity", True),
         "... in healthy men under 45": specificity(
-            entries, lines, lambda e: e.healthy and e.sex == "male" and (e.age or 99) < 45
+            entries, lines, lambda e: e.diagnosis.healthy and e.sex == "male" and (e.age or 99) < 45
         ),
         "... in bundle branch block, hypertrophy or pacing": specificity(
             entries, lines, lambda entry: "yes" in entry.groups.values()
@@ -163,8 +164,8 @@ def fold_10_tables(entries, lines):
 
 def likelihood_table(entries, lines):
     entries, lines = scored(entries, lines)
-    mi = np.array([entry.mi for entry in entries])
-    likelihood = np.array([round(100 * entry.likelihood) for entry in entries])
+    mi = np.array([entry.diagnosis.mi for entry in entries])
+    likelihood = np.array([round(100 * entry.diagnosis.likelihood) for entry in entries])
     probability = np.array([line["mi_probability"] for line in lines])
     levels = np.unique(likelihood[mi])
     kept = [~mi | (likelihood == level) for level in levels]
@@ -178,7 +179,9 @@ def likelihood_table(entries, lines):
 def findings_tables(entries, lines):
     entries, lines = scored(entries, lines)
     rows = []
-    for wall, labels in zip(WALLS, finding_labels(entries, list(WALLS)).T, strict=True):
+    for wall, labels in zip(
+        WALLS, labels_of(findings_target(list(WALLS)), entries).truth.T, strict=True
+    ):
         own = evaluate_scores(
             labels, [line["walls"][wall] for line in lines], [e.patient for e in entries]
         )
@@ -188,7 +191,9 @@ def findings_tables(entries, lines):
     put_table(PAGE, "walls", ["Wall", "Records", "AUROC against all", "Calibration error"], rows)
 
     rows = []
-    for mimic, labels in zip(MIMICS, finding_labels(entries, list(MIMICS)).T == 1, strict=True):
+    for mimic, labels in zip(
+        MIMICS, labels_of(findings_target(list(MIMICS)), entries).truth.T == 1, strict=True
+    ):
         named = np.array([mimic in line["mimics"] for line in lines])
         rows.append([mimic, labels.sum(), share(named[labels]), share(labels[named])])
     put_table(PAGE, "mimics", ["Mimic", "Records", "Named", "Right when named"], rows)
@@ -213,7 +218,7 @@ def lead_table(predictions, entries, twelve):
 
 
 def acute_table(predictions, entries):
-    normals = [entry.read() for entry in entries if entry.healthy][:_NORMALS]
+    normals = [entry.read() for entry in entries if entry.diagnosis.healthy][:_NORMALS]
     rows = []
     for wall in WALLS:
 
@@ -266,7 +271,7 @@ def multan_table(predictions, root):
 
 def rule_table(predictions, entries):
     """PTB-XL's files hold no age or sex, so each group of cut-offs is a run of its own."""
-    healthy = [entry for entry in entries if entry.healthy]
+    healthy = [entry for entry in entries if entry.diagnosis.healthy]
     men = [entry for entry in healthy if entry.sex == "male"]
     groups = {
         "Women": ([e for e in healthy if e.sex == "female"], "--sex=female"),
@@ -317,11 +322,14 @@ def hospital_table(predictions, data):
     rows, lines = [], predictions.of_entries("challenge", TWELVE, challenge)
     for hospital in sorted({entry.groups["hospital"] for entry in challenge}):
         own = [i for i, e in enumerate(challenge) if e.groups["hospital"] == hospital]
-        labels = [challenge[i].mi for i in own], [challenge[i].healthy for i in own]
+        labels = (
+            [challenge[i].diagnosis.mi for i in own],
+            [challenge[i].diagnosis.healthy for i in own],
+        )
         rows.append(hospital_row(hospital, *labels, [lines[i] for i in own]))
     lines = predictions.of_signals("LUDB", TWELVE, lambda: signals, STANDARD_LEADS, 500)
     rows.append(hospital_row("LUDB", truth, [False] * len(truth), lines))
-    labels = [entry.mi for entry in ptb], [entry.healthy for entry in ptb]
+    labels = [entry.diagnosis.mi for entry in ptb], [entry.diagnosis.healthy for entry in ptb]
     for model in (TWELVE, "resnet", VCG, MMDCNN):
         lines = predictions.of_entries("PTB", model, ptb)
         rows.append(hospital_row(f"PTB, `{model}`", *labels, lines))

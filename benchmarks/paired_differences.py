@@ -7,7 +7,8 @@ import itertools
 
 import numpy as np
 
-from mi_dl.evaluation.paired import Cases, paired_differences
+from mi_dl.evaluation.cases import Cases
+from mi_dl.evaluation.paired import paired_differences
 
 METRICS = ("kappa", "sensitivity", "specificity", "accuracy", "precision", "f1", "auroc")
 TRIALS = 1000

@@ -69,7 +69,7 @@ def signed(paired):
 def from_the_best(folders, stage, metric):
     """Each run's paired difference, by record, from the run with the highest `metric`."""
     best = max(folders, key=lambda folder: read_metrics(folder)[stage]["record"][metric])
-    contrasts = compare_folders(folders, [stage], "record", best).contrasts
+    contrasts = compare_folders(folders, stage, "record", best).contrasts
     cells = {one.name: signed(one.differences[metric]) for one in contrasts}
     return ["best" if folder == best else cells[str(folder)] for folder in folders]
 
@@ -153,9 +153,7 @@ def inputs(data, out):
             for seed, folder in zip(SEEDS, own, strict=True):
                 train_once(folder, preset, data / "ptb-xl", *flags, f"--trainer.seed={seed}")
         plain = folders["waveform"][0]
-        both = compare_folders(
-            [*folders["waveform"], *folders[other]], ["detection", "localization"], "record", plain
-        )
+        both = compare_folders([*folders["waveform"], *folders[other]], None, "record", plain)
         paired = {one.stage: one.differences for one in both.method_contrasts}
         for features, own in folders.items():
             means = {one.stage: one.figures for one in both.methods if str(own[0]) in one.runs}

@@ -15,7 +15,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from mi_dl.datasets.cohort import TEN_SITES
 from mi_dl.datasets.injury import injure
 from mi_dl.dsp.filters import Spectrum
 from mi_dl.dsp.r_peaks import locate_r_peaks
@@ -27,6 +26,7 @@ from mi_dl.records.leads import select_leads
 from mi_dl.records.reader import read_record
 from mi_dl.records.record import Record
 from mi_dl.storage import write_bytes
+from mi_dl.targets.infarction import TEN_SITES
 
 STEPS, BATCH = 9000, 128
 CHANNELS, HIDDEN = (48, 64, 64), 112

@@ -86,6 +86,23 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {', '.join(by_lower.values())}."
 
 
+def _one_slip_apart(word: str, other: str) -> bool:
+    """A letter more, less or other, or two neighbours swapped."""
+    same = next((n for n, (a, b) in enumerate(zip(word, other, strict=False)) if a != b), None)
+    if same is None:
+        return abs(len(word) - len(other)) == 1
+    word, other = word[same:], other[same:]
+    swapped = word[1::-1] + word[2:] == other
+    return swapped or word[1:] in (other, other[1:]) or word == other[1:]
+
+
+def misspelling_of(word: str, choices: Iterable[str]) -> str | None:
+    """The one choice that `word` is a slip of the keys for. A short word may mean anything."""
+    word = word.lower()
+    near = [one for one in choices if one[0] == word[:1] and _one_slip_apart(word, one)]
+    return near[0] if len(near) == 1 and len(word) >= 4 else None
+
+
 # What the light install leaves out, by the name that it is imported by.
 _LEFT_OUT = {
     *("arro3", "filelock", "jsonargparse", "numba", "onnx", "onnxscript", "pytorch_lightning"),

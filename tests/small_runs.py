@@ -14,6 +14,8 @@ NARROW = {
     "resnet-vcg": {"model.widths": "8,8", "model.members": 1},
 }
 NARROW |= {f"{name}-robust": NARROW[name] for name in ("mmdcnn", "resnet", "resnet-vcg")}
+# The synthetic cohort has no labels but those of MI.
+NARROW["superclasses"] = NARROW["resnet"] | {"targets": "mi,site"}
 
 
 def settings(root, preset="mmdcnn", extra=None):
@@ -40,3 +42,17 @@ def train_arguments(root, out, preset="mmdcnn", extra=None):
 
 def metrics(folder):
     return json.loads((folder / "metrics.json").read_text())
+
+
+def as_released(run, version, **facts):
+    """Give a run the run.json and config.yaml of an earlier format, which knew MI alone."""
+    import yaml
+
+    stored = json.loads((run / "run.json").read_text())
+    sites = stored.pop("targets").get("site", {}).get("classes", [])
+    stored |= {"format_version": version, "sites": sites, **facts}
+    (run / "run.json").write_text(json.dumps(stored))
+    document = yaml.safe_load((run / "config.yaml").read_text())
+    del document["targets"], document["data"]["table_rules"], document["split"]["join_copies"]
+    del document["trainer"]["retain"]
+    (run / "config.yaml").write_text(yaml.safe_dump(document | {"format_version": version}))

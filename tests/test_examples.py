@@ -46,7 +46,7 @@ def test_the_search_scores_one_test_set(run_example, tmp_path):
 def test_from_arrays_to_a_record_graph_that_agrees_with_the_network(run_example, cohort, tmp_path):
     entries = load_cohort(DataSettings(str(cohort))).entries
     np.save(tmp_path / "signals.npy", [entry.read().signal[:12, ::10] for entry in entries])
-    np.save(tmp_path / "labels.npy", [int(entry.mi) for entry in entries])
+    np.save(tmp_path / "labels.npy", [int(entry.diagnosis.mi) for entry in entries])
     np.save(tmp_path / "patients.npy", [entry.patient for entry in entries])
     output = run_example("from_arrays.py", tmp_path)
     assert float(re.search(r"correlation ([\d.]+)", output)[1]) > 0.999

@@ -24,8 +24,9 @@ from mi_dl.inference.prediction import Prediction
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
 from mi_dl.storage import check_version, writing
+from mi_dl.targets.infarction import MI, SITE
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION = "version of mi_dl"
 _SET_UP = """
 PRAGMA locking_mode = EXCLUSIVE;
@@ -60,6 +61,18 @@ def item_key(item: Item, place: int) -> str:
     return hashlib.sha256(ascii(facts).encode()).hexdigest()
 
 
+def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:
+    """A prediction of formats 1 and 2 has the fields of MI alone."""
+    if "labels" in fields:
+        return fields
+    sites = fields["site_probabilities"]
+    return fields | {
+        "probabilities": {MI.name: fields["mi_probability"]} | ({SITE: sites} if sites else {}),
+        "labels": {MI.name: fields["mi"]} | ({SITE: fields["site"]} if sites else {}),
+        "thresholds": {MI.name: fields["threshold"]},
+    }
+
+
 class Journal:
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
@@ -75,7 +88,7 @@ class Journal:
         for (content,) in self._database.execute(query, [key]):
             fields = json.loads(content)
             st = StFacts(*facts) if (facts := fields.pop("st", None)) else None
-            outcome = refusal(**fields) if "message" in fields else Prediction(**fields)
+            outcome = refusal(**fields) if "message" in fields else Prediction(**_upgraded(fields))
             if st is None and isinstance(outcome, Prediction) and outcome.start is None:
                 # Behind X, Y and Z there may well have been all standard leads.
                 st = StFacts("X" in outcome.leads or can_meet_rule(outcome.leads))
@@ -113,7 +126,8 @@ def _check_settings(database: sqlite3.Connection, path: Path, settings: Mapping[
                 *(path, before.get(_VERSION), __version__),
             )
         if before["format_version"] < FORMAT_VERSION:
-            if before.get("--window"):  # its windows have yet to get their ST levels
+            # The windows of format 1 have yet to get their ST levels.
+            if before["format_version"] == 1 and before.get("--window"):
                 database.execute("DELETE FROM finished")
             database.execute("UPDATE settings SET content = ?", [own])
     else:

@@ -9,8 +9,11 @@ from mi_dl.archives.long_recording import LongRecording
 from mi_dl.archives.outcomes import Outcome
 from mi_dl.errors import RecordError, UsageError
 from mi_dl.inference.bundle import Bundle
+from mi_dl.inference.prediction import Prediction
 from mi_dl.records.lead_sets import WALL_LEADS
 from mi_dl.storage import atomic_file, csv_rows, csv_text, remove_partials, write_text, writing
+from mi_dl.targets.cells import label_cell
+from mi_dl.targets.target import Target
 
 _FIRST = ("record", "start", "mi", "mi_probability", "threshold", "site")
 _LAST = ("st_elevation", "mimics", "leads", "beats", "model", "warnings", "error")
@@ -48,19 +51,35 @@ def write_episodes(path: Path, recordings: Iterable[LongRecording]) -> None:
     write_text(path, csv_text(_EPISODE_COLUMNS, rows))
 
 
-def _cells(outcome: Outcome) -> dict[str, object]:
-    own = {"record": outcome.record, "start": outcome.start}
+def _own_headings(target: Target) -> list[str]:
+    return [target.name, *target.headings("probability")]
+
+
+def _own_cells(prediction: Prediction, target: Target) -> dict[str, object]:
+    own = prediction.probabilities[target.name]
+    numbers = (
+        round(value, _DIGITS) for value in (own.values() if isinstance(own, dict) else [own])
+    )
+    cells = [label_cell(prediction.labels[target.name]), *numbers]
+    return dict(zip(_own_headings(target), cells, strict=True))
+
+
+def _cells(outcome: Outcome, targets: Sequence[Target]) -> dict[str, object]:
+    own: dict[str, object] = {"record": outcome.record, "start": outcome.start}
     if isinstance(outcome, RecordError):
         return {**own, "error": str(outcome)}
+    for target in targets:
+        own |= _own_cells(outcome, target)
     numbers = {"mi_probability": outcome.mi_probability, "threshold": outcome.threshold}
-    numbers |= {f"p_{name}": p for name, p in (outcome.site_probabilities | outcome.walls).items()}
+    places = (outcome.site_probabilities or {}) | (outcome.walls or {})
+    numbers |= {f"p_{name}": probability for name, probability in places.items()}
     return {
         **own,
-        **{name: round(value, _DIGITS) for name, value in numbers.items()},
+        **{name: round(value, _DIGITS) for name, value in numbers.items() if value is not None},
         "mi": outcome.mi,
         "site": outcome.site,
         "st_elevation": " ".join(outcome.st_elevation),
-        "mimics": ", ".join(outcome.mimics),
+        "mimics": ", ".join(outcome.mimics or ()),
         "leads": " ".join(outcome.leads),
         "beats": outcome.beats,
         "model": outcome.model,
@@ -73,6 +92,8 @@ def open_table(path: Path, bundles: Sequence[Bundle]) -> Iterator[Callable[[Outc
     """The table appears, whole, once the block has succeeded. The caller is its only writer."""
     sites = dict.fromkeys(site for bundle in bundles for site in bundle.description.sites)
     header = [*_FIRST, *(f"p_{name}" for name in (*sites, *WALL_LEADS)), *_LAST]
+    targets = [target for bundle in bundles for target in bundle.description.own_targets]
+    header += [heading for target in targets for heading in _own_headings(target)]
     remove_partials(path.parent, glob.escape(path.name[:100]))
     with atomic_file(path) as stream:
 
@@ -80,4 +101,4 @@ def open_table(path: Path, bundles: Sequence[Bundle]) -> Iterator[Callable[[Outc
             stream.write(csv_rows([row]).encode("utf-8", "backslashreplace"))
 
         write(header)
-        yield lambda outcome: write(list(map(_cells(outcome).get, header)))
+        yield lambda outcome: write(list(map(_cells(outcome, targets).get, header)))

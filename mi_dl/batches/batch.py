@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-NO_LABEL = -1
+from mi_dl.targets.kinds import Kind
+from mi_dl.targets.stages import Heads
 
 
 @dataclass
@@ -15,12 +16,13 @@ class Batch:
     """Unpacks as `inputs, targets`, and carries what training and scoring need beside them.
 
     Attributes:
-        targets: (batch, classes) probabilities, which `cross_entropy` takes as they are.
-        labels: (batch,) the true class, or NO_LABEL for a record with several sites.
-        records, patients: (batch,) whose each sample is, as a number.
-        class_weights: (classes,) for the loss.
-        sites, findings, statements: the side tasks' targets. They have no columns where they are
-            not learned, and the last two are -1 where unknown.
+        targets: (batch, classes) probabilities, which `cross_entropy` takes as they are. For a
+            multilabel target they are 1, 0, and -1 where unknown.
+        labels: (batch,) the true class, or -1 for several. For multilabel, as `targets`.
+        records: (batch,) each sample's place in `BeatDataModule.records`.
+        patients: (batch,) whose each sample is, as a number.
+        class_weights: (classes,) for the loss; for multilabel (2, classes), without and with each.
+        side: (batch, logits) the targets of the auxiliary `heads`, side by side.
         filler: a repeated batch that only keeps the devices in step, and is not to be counted.
         awaits_augmentation: which it gets on the Trainer's device, with these `single_beats`.
     """
@@ -31,9 +33,9 @@ class Batch:
     records: Tensor
     patients: Tensor
     class_weights: Tensor
-    sites: Tensor
-    findings: Tensor
-    statements: Tensor
+    side: Tensor
+    kind: Kind
+    heads: Heads
     filler: bool = False
     awaits_augmentation: bool = False
     single_beats: Tensor | None = None

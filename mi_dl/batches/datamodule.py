@@ -24,17 +24,19 @@ from mi_dl.batches.prepared_cohort import (
     with_injuries,
 )
 from mi_dl.batches.samplers import ScoringSampler, TrainingSampler, draw_seed
+from mi_dl.batches.stage_data import StageData, stage_data
 from mi_dl.batches.stored_inputs import StoredInputs
-from mi_dl.batches.targets import class_names
-from mi_dl.batches.task import Task
 from mi_dl.batches.workers import worker_options
 from mi_dl.config.loading import ConfigSource, flatten, given_settings, load_config
 from mi_dl.config.settings import Config
+from mi_dl.datasets.array_columns import implied_targets, is_table
 from mi_dl.datasets.arrays import cohort_of_arrays
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.loading import select_records
-from mi_dl.errors import UsageError
-from mi_dl.features.base import Stage
+from mi_dl.errors import DataError, UsageError
+from mi_dl.targets.infarction import SITE, cascade_target
+from mi_dl.targets.resolving import stated_target
+from mi_dl.targets.stages import JOINT, Stage, chosen_stage, stage_name, stages_of
 
 SetName = Literal["train", "validation", "test"]
 
@@ -47,7 +49,8 @@ class BeatDataModule(LightningDataModule):
     Args:
         config: a preset or a YAML file.
         settings: dotted overrides, such as {"data.root": "data/ptb"}.
-        stage: "joint" has the controls and the sites together.
+        stage: a target's name, by default the first. MI's are also called "detection" and
+            "localization", and "joint" has the controls and the sites together.
         fold: of a k-fold split.
         batch_size: in place of the config's. It may be changed until a loader is made.
     """
@@ -57,23 +60,22 @@ class BeatDataModule(LightningDataModule):
         config: str | Path,
         settings: dict[str, Any] | None = None,
         *,
-        stage: Stage = "detection",
+        stage: str | None = None,
         fold: int = 1,
         batch_size: int | None = None,
     ) -> None:
         super().__init__()
-        check_choice("stage", stage, get_args(Stage))
         check_count("fold", fold, 1)
         self.allow_zero_length_dataloader_with_multiple_devices = True
         self._config = config if isinstance(config, Config) else load_config(config, settings)
         self._names_seed = isinstance(config, Config) or (
             "trainer.seed" in given_settings(config, settings)
         )
-        self._stage = stage
+        self._stage = chosen_stage(stage, self._config.possible_stages, self._config.name)
         self._fold = fold
         self.batch_size = self._config.trainer.batch_size if batch_size is None else batch_size
         self._arrays: Cohort | None = None
-        self._task: Task | None = None
+        self._data: StageData | None = None
         self._plain_epochs = iter(range(sys.maxsize))  # unlike count(), this pickles
         self._drawn_seed: int | None = None
         self._shared_inputs: StoredInputs | None = None
@@ -84,7 +86,7 @@ class BeatDataModule(LightningDataModule):
         config: ConfigSource,
         settings: Mapping[str, Any] | None = None,
         *,
-        stage: Stage = "detection",
+        stage: str | None = None,
         fold: int = 1,
     ) -> Self:
         """The recordings in the files that `data.root` names."""
@@ -94,69 +96,106 @@ class BeatDataModule(LightningDataModule):
     def from_arrays(
         cls,
         signals: Any,
-        labels: Sequence[Any] | np.ndarray,
+        labels: Sequence[Any] | np.ndarray | Mapping[str, Any],
         patients: Sequence[Any] | np.ndarray,
         fs: float | None = None,
         leads: Sequence[str] | None = None,
         config: ConfigSource = "resnet",
         settings: Mapping[str, Any] | None = None,
         *,
-        stage: Stage = "detection",
+        stage: str | None = None,
         fold: int = 1,
         folds: Sequence[int] | np.ndarray | None = None,
+        columns: Mapping[str, Any] | None = None,
     ) -> Self:
         """Recordings that the caller holds. They get the checks, split and cache that files get.
 
         Args:
             signals: (n, leads, time) in mV, which may be a memory map; or a list of (leads, time)
                 arrays or of Records, of any lengths. They are not copied, and must not change.
-            labels: as in a manifest: 0 or 1, "MI", "healthy", or sites such as "IMI".
+            labels: as in a manifest: 0 or 1, "MI", "healthy", or sites such as "IMI". Or a
+                mapping or a DataFrame of columns. Unless the config names the targets, each of
+                those is one.
             patients: whose each recording is. No patient will be on two sides of the split.
             fs, leads: the rate in Hz and the names of the leads. Records have their own.
             folds: a split that the data comes with, as a manifest's column `fold` gives it.
+            columns: a mapping or a DataFrame of further columns, such as the hospital.
         """
-        data = cls.from_config(config, settings, stage=stage, fold=fold)
-        if "data.root" in flatten(settings or {}):
+        settings = flatten(settings or {})
+        if "data.root" in settings:
             raise UsageError("from_arrays reads no files. Leave data.root out of the settings.")
-        cohort = cohort_of_arrays(signals, labels, patients, fs, leads, folds)
+        if is_table(labels) and "targets" not in settings | given_settings(config, None):
+            settings["targets"] = implied_targets(labels)
+        data = cls.from_config(config, settings, stage=stage, fold=fold)
+        wanted = data._config.wanted
+        cohort = cohort_of_arrays(signals, labels, patients, fs, leads, folds, columns, wanted)
         data._arrays = select_records(cohort, data._config.data)
         return data
 
     @classmethod
-    def _of_run(cls, task: Task) -> Self:
-        data = cls(cast(str, task.config), stage=task.stage, fold=task.fold)
-        data._task = task
-        return data
+    def _of_run(cls, data: StageData) -> Self:
+        module = cls(cast(str, data.config), stage=data.stage.name, fold=data.fold)
+        module._data = data
+        return module
 
     @property
     def classes(self) -> tuple[str, ...]:
-        return class_names(self._stage, self._config.data.site_names)
+        """In the order of the logits. The data is read for them only if no setting gives them."""
+        sites, targets = self._config.data.site_names, self._config.targets
+        if self._stage == JOINT:
+            return cascade_target(sites).classes
+        name = next(name for name in targets if stage_name(name) == self._stage)
+        return (stated_target(name, targets[name], sites) or self.stage_data.stage.target).classes
 
     @property
     def input_shape(self) -> tuple[int, ...]:
         """(channels, time), or (features,), which is known only once they have been selected."""
-        return self._config.tensor_shape or self.task.network_shape.inputs
+        return self._config.tensor_shape or self.stage_data.network_shape.inputs
 
     @property
-    def task(self) -> Task:
+    def n_side(self) -> int:
+        """How many logits the auxiliary targets take: the `n_side` of our networks."""
+        return self.stage_data.stage.heads.width
+
+    @property
+    def records(self) -> list[dict[str, str]]:
+        """The `name`, `patient` and columns of each record. `batch.records` indexes this."""
+        return [
+            {**entry.groups, **entry.columns, "name": entry.name, "patient": entry.patient}
+            for entry in self.stage_data.prepared.entries
+        ]
+
+    @property
+    def stage_data(self) -> StageData:
         """Internal. The first use builds the cache, or opens it."""
-        if self._task is None:
-            self._task = Task(self._config, self._prepare(), self._fold, self._stage)
+        if self._data is None:
+            prepared = self._prepare()
+            self._data = stage_data(self._config, prepared, self._fold, self._stage_in(prepared))
             self._warn()
-        return self._task
+        return self._data
+
+    def _stage_in(self, prepared: PreparedCohort) -> Stage:
+        has_sites = any(target.name == SITE for target in prepared.targets)
+        if self._stage in (JOINT, stage_name(SITE)) and not has_sites:
+            raise DataError(f"{prepared.cohort.root}: too few records name a site. Label more.")
+        stages = stages_of(prepared.targets, joint=self._stage == JOINT)
+        return next(stage for stage in stages if stage.name == self._stage)
 
     def _prepare(self) -> PreparedCohort:
         config, device = self._config, self._device
         if self.trainer is None and config.trainer.prepare_on == "device":
             device = torch.accelerator.current_accelerator(check_available=True) or device
-        cohort = with_digests(self._arrays) if self._arrays else open_cohort(config.data)
+        if self._arrays:
+            cohort = with_digests(self._arrays)
+        else:
+            cohort = open_cohort(config.data, config.wanted)
         return with_injuries(config, prepare_cohort(config, *cohort, str(device)), str(device))
 
     def prepare_data(self) -> None:
-        _ = self.task
+        _ = self.stage_data
 
     def setup(self, stage: str | None = None) -> None:
-        _ = self.task
+        _ = self.stage_data
 
     def teardown(self, stage: str | None = None) -> None:
         """At once, since the Trainer and its loaders are freed only by a garbage collection."""
@@ -168,7 +207,7 @@ class BeatDataModule(LightningDataModule):
         self.teardown()
 
     def _warn(self) -> None:
-        for warning in self.task.prepared.warnings:
+        for warning in self.stage_data.prepared.warnings:
             logger.warning("%s", warning)
 
     @property
@@ -185,10 +224,10 @@ class BeatDataModule(LightningDataModule):
     def dataset(self, name: SetName, *, augment: bool = True) -> StageDataset:
         """A map-style Dataset of (inputs, targets). Only the training set is augmented."""
         check_choice("name", name, get_args(SetName))
-        task = self.task
+        data = self.stage_data
         if name == "train":
-            return StageDataset(task, task.training_rows, "now" if augment else "never")
-        return StageDataset(task, task.test_rows if name == "test" else task.validation_rows)
+            return StageDataset(data, data.rows.training, "now" if augment else "never")
+        return StageDataset(data, data.rows.test if name == "test" else data.rows.validation)
 
     def _loader(self, dataset: StageDataset, sampler: Any) -> DataLoader[Any]:
         asked = self._config.trainer.num_workers
@@ -220,15 +259,15 @@ class BeatDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         check_count("batch_size", self.batch_size, 1)
-        task, trainer = self.task, self._running_trainer
+        data, trainer = self.stage_data, self._running_trainer
         if trainer is None:
-            dataset = StageDataset(task, task.rows_of_any_epoch, "now")
+            dataset = StageDataset(data, data.rows.of_any_epoch, "now")
         else:
             augment: Any = "never" if cast(Any, trainer).overfit_batches else "later"
-            dataset = StageDataset(task, task.rows_of_any_epoch, augment)
+            dataset = StageDataset(data, data.rows.of_any_epoch, augment)
             self._keep_on_device(dataset)
         order = self._seed(), self._names_seed, self._plain_epochs
-        sampler = TrainingSampler(dataset, self.batch_size, trainer, task, *order)
+        sampler = TrainingSampler(dataset, self.batch_size, trainer, data.rows, *order)
         loader: Any = self._loader(dataset, sampler)
         # By these, Lightning knows a loader that can go on within an epoch.
         loader.state_dict, loader.load_state_dict = sampler.state_dict, sampler.load_state_dict
@@ -271,4 +310,4 @@ class BeatDataModule(LightningDataModule):
 
     def __getstate__(self) -> dict[str, Any]:
         # A spawned process opens the cache itself.
-        return vars(self) | {"_task": None, "_shared_inputs": None}
+        return vars(self) | {"_data": None, "_shared_inputs": None}

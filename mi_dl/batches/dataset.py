@@ -12,8 +12,8 @@ from torch.utils.data import Dataset, get_worker_info
 from mi_dl.batches.augmentation import Augmentation
 from mi_dl.batches.batch import Batch
 from mi_dl.batches.shared_memory import SharedBuffers
+from mi_dl.batches.stage_data import StageData
 from mi_dl.batches.stored_inputs import StoredInputs
-from mi_dl.batches.task import Task
 
 Sample = tuple[Tensor, Tensor]
 # Our samplers also give (sample, which of its record's single beats), or None for a filler.
@@ -48,33 +48,38 @@ def as_batch(fetched: Any) -> Any:
 
 
 class StageDataset(Dataset[Sample]):
-    """(inputs, targets) for each of a task's `rows`: a beat, a median beat, a strip or features.
+    """(inputs, targets) for each of a stage's `rows`: a beat, a median beat, a strip or features.
 
     Args:
         augment: "later" leaves it to `BeatDataModule`, which does it on the Trainer's device.
 
     Attributes:
-        labels: (samples,) the class, or -1 for an infarct of several sites.
+        labels: (samples,) the class, or -1 for several; (samples, classes) for multilabel.
         patients: (samples,) a number for each patient.
     """
 
     def __init__(
-        self, task: Task, rows: np.ndarray, augment: Literal["never", "now", "later"] = "never"
+        self, data: StageData, rows: np.ndarray, augment: Literal["never", "now", "later"] = "never"
     ) -> None:
-        # It keeps no hold on the task, so that a spawned worker is sent arrays of labels only.
+        # It keeps no hold on `data`, so that a spawned worker is sent arrays of labels only.
+        prepared, truth = data.prepared, data.labels.truth.astype(np.int64)
         self.rows = rows
-        self.inputs = StoredInputs(task.caches, task.columns)
+        self.inputs = StoredInputs(prepared.caches, data.columns)
         self.buffers: SharedBuffers | None = None
-        self._records = task.records[rows]
-        self.labels = torch.from_numpy(task.labels[self._records])
-        self.patients = torch.from_numpy(task.patients[self._records])
-        names = "targets", "labels", "patients", "sites", "findings", "statements"
-        self._by_record = {name: getattr(task, name) for name in names}
-        self._class_weights = task.class_weights
-        self._augmentation = None if augment == "never" else Augmentation.of(task.config)
+        self._records = prepared.records[rows]
+        self.labels = torch.from_numpy(truth[self._records])
+        self.patients = torch.from_numpy(prepared.patients[self._records])
+        self._by_record = {
+            "targets": data.labels.shares,
+            "labels": truth,
+            "patients": prepared.patients,
+            "side": data.side,
+        }
+        self._stage, self._class_weights = data.stage, data.class_weights
+        self._augmentation = None if augment == "never" else Augmentation.of(data.config)
         self._later = augment == "later"
         blends = self._augmentation and self._augmentation.blends_single_beats
-        self.beat_counts = task.beat_counts[self._records] if blends else None
+        self.beat_counts = prepared.beat_counts[self._records] if blends else None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -114,6 +119,8 @@ class StageDataset(Dataset[Sample]):
             inputs=inputs[:size],
             records=torch.from_numpy(records),
             class_weights=torch.from_numpy(self._class_weights),
+            kind=self._stage.target.kind,
+            heads=self._stage.heads,
             filler=filler,
             awaits_augmentation=self._augmentation is not None,
             single_beats=inputs[size:] if len(rows) > size else None,

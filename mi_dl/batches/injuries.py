@@ -13,8 +13,9 @@ from mi_dl.batches.cache import Rows, cache_root, cached_rows
 from mi_dl.batches.record_rows import Recipe
 from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Entry
-from mi_dl.datasets.findings import finding_labels
 from mi_dl.datasets.injury import injured_copy
+from mi_dl.targets.infarction import MI, findings_target
+from mi_dl.targets.labels import labels_of
 
 # There are up to this many times as many copies as an epoch takes, so that epochs differ.
 _SPARE = 8
@@ -37,8 +38,8 @@ def choose_sources(entries: Sequence[Entry], training: np.ndarray, share: float)
     Paced ones are spared: with an injury added they look like other paced ECGs, which the model
     would then learn to flag.
     """
-    controls = np.array([index for index in training if not entries[index].mi])
-    paced = finding_labels([entries[index] for index in controls], ["pacing"])[:, 0] == 1
+    controls = training[labels_of(MI, entries).truth[training] == 0]
+    paced = labels_of(findings_target(["pacing"]), entries).truth[controls, 0] == 1
     controls = controls if paced.all() else controls[~paced]
     count = min(len(controls), int(np.ceil(_SPARE * share * len(training))))
     return controls[np.arange(count) * len(controls) // count]

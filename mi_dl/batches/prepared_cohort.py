@@ -3,28 +3,36 @@
 import hashlib
 import itertools
 import logging
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from mi_dl.batches.cache import Rows, cache_root, cached_rows
+from mi_dl.batches.cache import Rows
+from mi_dl.batches.cohort_rows import prepare_rows, recipe_of
+from mi_dl.batches.drawn_splits import ROLE_NAMES, TEST, TRAIN
 from mi_dl.batches.injuries import Injuries, choose_sources, simulate_injuries
-from mi_dl.batches.record_rows import MEDIAN, Recipe
-from mi_dl.batches.splits import ROLE_NAMES, TRAIN, Split, make_split
-from mi_dl.batches.targets import usable_sites
-from mi_dl.config.settings import Config
+from mi_dl.batches.record_rows import MEDIAN
+from mi_dl.batches.splits import Split, make_split
+from mi_dl.batches.strata import strata_of
+from mi_dl.config.settings import Config, SplitSettings
 from mi_dl.datasets.cohort import Cohort, Entry
 from mi_dl.datasets.copies import NO_COPIES, Copies, find_copies
 from mi_dl.datasets.loading import DataSettings, load_cohort
-from mi_dl.errors import DataError, RecordError
+from mi_dl.datasets.table_settings import Wanted
+from mi_dl.errors import DataError
+from mi_dl.evaluation.scores import patient_numbers
 from mi_dl.features.base import FeatureSet
 from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.targets.infarction import MI, SITE, Diagnosis
+from mi_dl.targets.kinds import BINARY, Labels, is_scored
+from mi_dl.targets.labels import labels_of
+from mi_dl.targets.resolving import account_of, resolve_targets, unused_labels
+from mi_dl.targets.target import Target, reported
 
 SYNTHETIC_WARNING = "Synthetic data: these figures and this model say nothing about real patients."
-_WITHHELD = "Not trained or validated on: a copy puts this patient in a later set."
-_LISTED = 5
+_WITHHELD = "Not trained or validated on: this patient, or a copy, is in a later set."
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +41,8 @@ logger = logging.getLogger(__name__)
 class PreparedCohort:
     """`preprocessing` is the config's, with the low-pass that the sampling rate asks for.
 
-    `copies` are those that the split has heeded. `notes` and `leak` say what became of copies.
+    `copies` are those that the split has heeded, and `leak` says if it has not. `notes` go into
+    the results. Injured copies come after the cohort's own entries, and their rows after its rows.
     """
 
     cohort: Cohort
@@ -41,7 +50,7 @@ class PreparedCohort:
     preprocessing: Preprocessing
     rows: Rows
     split: Split
-    sites: tuple[str, ...]
+    targets: tuple[Target, ...]
     injuries: Injuries | None = None
     copies: Copies = NO_COPIES
     notes: tuple[str, ...] = ()
@@ -52,6 +61,35 @@ class PreparedCohort:
         """What every output that comes from this data and split must say."""
         synthetic = SYNTHETIC_WARNING if self.cohort.synthetic else None
         return [warning for warning in (self.split.warning, synthetic, self.leak) if warning]
+
+    @cached_property
+    def entries(self) -> tuple[Entry, ...]:
+        return self.cohort.entries + (self.injuries.entries if self.injuries else ())
+
+    @property
+    def caches(self) -> list[Rows]:
+        return [self.rows, *([self.injuries.rows] if self.injuries else [])]
+
+    @cached_property
+    def records(self) -> np.ndarray:
+        """The entry of each row."""
+        real, *injured = self.caches
+        return np.concatenate([real.records, *(len(real.notes) + one.records for one in injured)])
+
+    @cached_property
+    def beat_counts(self) -> np.ndarray:
+        return np.array([note.beats for rows in self.caches for note in rows.notes])
+
+    @cached_property
+    def patients(self) -> np.ndarray:
+        joined = self.copies.with_patients_joined(self.cohort.entries)
+        sources = self.injuries.sources.tolist() if self.injuries else []
+        return patient_numbers([*joined, *(joined[source] for source in sources)])
+
+    @cached_property
+    def labels(self) -> Callable[[Target], Labels]:
+        """Of any target, for each of `entries`."""
+        return cache(partial(labels_of, records=self.entries))
 
     def rows_of(self, fold: int, role: int) -> np.ndarray:
         """The rows that are scored or trained on; not the single beats kept beside a median."""
@@ -69,98 +107,56 @@ class PreparedCohort:
 
 def with_digests(cohort: Cohort) -> tuple[Cohort, list[str]]:
     logger.info("%s", cohort.account())
+    for caution in cohort.cautions:
+        logger.warning("%s", caution)
     return cohort, [entry.digest() for entry in cohort.entries]
 
 
-def open_cohort(settings: DataSettings) -> tuple[Cohort, list[str]]:
-    return with_digests(load_cohort(settings))
+def open_cohort(settings: DataSettings, wanted: Wanted) -> tuple[Cohort, list[str]]:
+    return with_digests(load_cohort(settings, wanted))
 
 
-def label_fingerprints(cohort: Cohort, digests: Sequence[str]) -> dict[str, str]:
+def label_fingerprints(cohort: Cohort, digests: Sequence[str], config: Config) -> dict[str, str]:
     """For each record, a hash that changes with its signal and with any label that is learned."""
-    return {
-        e.name: hashlib.sha256(
-            repr(
-                (digest, e.patient, e.mi, e.site, e.sites, e.fold, e.likelihood, e.statements)
-            ).encode()
-        ).hexdigest()[:16]
-        for e, digest in zip(cohort.entries, digests, strict=True)
-    }
+    columns, fingerprints = [*config.wanted.targets, *filter(None, [config.split.groups])], {}
+    for entry, digest in zip(cohort.entries, digests, strict=True):
+        own = entry.diagnosis or Diagnosis(False, likelihood=0)
+        facts = own.mi, own.site, own.sites, entry.fold, own.likelihood, own.statements
+        cells = [*map(entry.cell, columns), *filter(None, [entry.given_set])]
+        text = repr((digest, entry.patient, *facts, *cells))
+        fingerprints[entry.name] = hashlib.sha256(text.encode()).hexdigest()[:16]
+    return fingerprints
 
 
-def _first_rate(entries: Sequence[Entry]) -> float:
-    for entry in entries[:_LISTED]:
-        try:
-            return entry.read().fs
-        except RecordError:
-            continue
-    return np.inf
+def _lacking(target: Target, truth: np.ndarray) -> str | None:
+    """The kind of record that a set needs for this target, and has none of."""
+    if target.kind is not BINARY:
+        return None if is_scored(truth).any() else f"record with a label for {target.name}"
+    words = ("control record", "MI record")
+    if target != MI:
+        words = (f"record with {target.words_for(0)}", f"record with {target.words_for(1)}")
+    return next((words[label] for label in (1, 0) if label not in truth), None)
 
 
-def _recipe(config: Config, preprocessing: Preprocessing) -> Recipe:
-    single_beats = config.augment.single_beats > 0
-    return Recipe(preprocessing, config.features, single_beats, config.trainer.prepare_on)
+def _check_classes(prepared: PreparedCohort, has_test: bool) -> None:
+    folds = prepared.split.folds
+    # One fold of many may test a single patient.
+    roles = [role for role in ROLE_NAMES if role != TEST or (has_test and len(folds) == 1)]
+    targets = [target for target in reported(prepared.targets) if not target.given]
+    for fold, role, target in itertools.product(folds, roles, targets):
+        truth = prepared.labels(target).truth[prepared.records_of(fold, role)]
+        if lacking := _lacking(target, truth):
+            raise DataError(
+                f"{prepared.cohort.root}: the {ROLE_NAMES[role]} set of fold {fold} has no usable "
+                f"{lacking}. Add records, or choose other folds or another --split.seed."
+            )
 
 
-def prepare_rows(
-    config: Config, cohort: Cohort, digests: Sequence[str], device: str
-) -> tuple[Rows, Preprocessing]:
-    # The first record usually tells the rate of all, which saves preparing them twice.
-    preprocessing = config.preprocess.limited_to(_first_rate(cohort.entries))
-    while True:
-        recipe = _recipe(config, preprocessing)
-        rows = cached_rows(cohort.entries, digests, recipe, cache_root(config.data.cache), device)
-        slowest = min(note.fs for note in rows.notes if not note.error)
-        if preprocessing.holds_band(slowest):
-            break
-        preprocessing = preprocessing.limited_to(slowest)
-    if preprocessing != config.preprocess:
-        logger.info("Low-pass at %g Hz, to suit %g Hz records.", preprocessing.lowpass_hz, slowest)
-    _log_notes(rows, isinstance(config.features, FeatureSet))
-    return rows, preprocessing
-
-
-def _records(count: int) -> str:
-    return f"{count} record{'s' * (count != 1)}"
-
-
-def _log_notes(rows: Rows, has_features: bool) -> None:
-    errors = [note.error for note in rows.notes if note.error]
-    beats = sum(note.beats for note in rows.notes)
-    logger.info("Prepared %d beats of %d records.", beats, len(rows.notes) - len(errors))
-    if has_features and beats > len(rows.records):
-        logger.warning("%d beats gave no features and are not used.", beats - len(rows.records))
-    if errors:
-        logger.warning("Skipped %s, which a run lists in its records.csv:", _records(len(errors)))
-        for error in errors[:_LISTED]:
-            logger.warning("  %s", error)
-    by_kind: dict[str, list[str]] = {}
-    for note in rows.notes:
-        for kind, warning in dict(zip(note.kinds, note.warnings, strict=True)).items():
-            by_kind.setdefault(kind, []).append(warning)
-    for own in sorted(by_kind.values(), key=len, reverse=True)[:_LISTED]:
-        ((usual, count),) = Counter(own).most_common(1)
-        logger.warning("%s%s: %s", _records(len(own)), ", such as" * (count < len(own)), usual)
-
-
-def _check_classes(prepared: PreparedCohort) -> None:
-    for fold in prepared.split.folds:
-        for role, name in ROLE_NAMES.items():
-            labels = {entry.mi for entry in prepared.entries_of(fold, role)}
-            # One fold of many may test a single patient.
-            if len(labels) < 2 and (name != "test" or len(prepared.split.folds) == 1):
-                raise DataError(
-                    f"{prepared.cohort.root}: the {name} set of fold {fold} has no usable "
-                    f"{'control' if True in labels else 'MI'} record. Add records, or choose "
-                    "other folds or another --split.seed."
-                )
-
-
-def _treatment(split: Split, heeded: bool) -> str:
-    if split.by == "beat" or not heeded:
+def _treatment(split: Split, settings: SplitSettings) -> str:
+    if split.by == "beat" or not settings.join_copies:
         return "This split takes no account of that."
     kept = "They are kept on one side of the split, and their patients count as one."
-    if not split.withheld:
+    if settings.groups or not split.withheld:
         return kept
     return (
         f"{kept} The given folds would have separated them, so {len(split.withheld)} of those "
@@ -195,47 +191,88 @@ def _leak(split: Split, rows: Rows, copies: Copies) -> str | None:
     )
 
 
-def prepare_cohort(
-    config: Config, cohort: Cohort, digests: list[str], device: str, heed_copies: bool = True
-) -> PreparedCohort:
-    """`heed_copies` is False for a stored run whose split was made before copies were sought."""
-    if config.split.by != "beat":
-        # A split that cannot work should fail before the slow part.
-        make_split(cohort.entries, np.empty(0, int), 1, config.split)
-    rows, preprocessing = prepare_rows(config, cohort, digests, device)
-    block = config.features.block if isinstance(config.features, FeatureSet) else 1
-    found = find_copies(rows.sketches)
-    copies = found if heed_copies else NO_COPIES
+def targets_of(config: Config, cohort: Cohort, earlier: Sequence[Target]) -> tuple[Target, ...]:
+    cohort.check_columns(config.wanted.columns)
     try:
-        split = make_split(cohort.entries, rows.records, block, config.split, copies)
+        targets = resolve_targets(config.targets, cohort.entries, config.data.site_names, earlier)
     except DataError as error:
-        causes = copies.notes(cohort.entries, "Their patients count as one.")
-        raise DataError(" ".join([str(error), *causes])) from None
-    notes = tuple(found.notes(cohort.entries, _treatment(split, heed_copies)))
-    for note in notes:
-        logger.warning("%s", note)
-    rows = _with_remarks(rows, found.remarks(cohort.entries))
-    rows = _with_remarks(rows, dict.fromkeys(split.withheld, _WITHHELD))
-    leak = None if heed_copies else _leak(split, rows, found)
-    sites = usable_sites(cohort.entries, config.data.site_names)
-    if not sites and config.stages == "single":
+        raise DataError(f"{cohort.root}: {error}") from None
+    if config.stages == "single" and all(target.name != SITE for target in targets):
         raise DataError(
             f"{cohort.root}: one network for all classes needs sites. Use --stages two."
         )
+    return targets
+
+
+def _split_notes(cohort: Cohort, split: Split, settings: SplitSettings) -> list[str]:
+    notes = []
+    listed = (e for e in cohort.entries if not cohort.public_patient(e))
+    if split.by != "fold" and any(entry.has_given_role for entry in listed):
+        notes.append(
+            "The data comes with a split of its own, which these settings do not use. Records "
+            "that it marks for testing may be trained on."
+        )
+    if settings.groups and split.withheld:
+        notes.append(
+            f"{len(split.withheld)} records are left out of training or validation, as their "
+            f"patient also has a record from a {settings.groups} in a later set."
+        )
+    return notes
+
+
+def prepare_cohort(
+    config: Config, cohort: Cohort, digests: list[str], device: str, earlier: Sequence[Target] = ()
+) -> PreparedCohort:
+    """`earlier` are the targets of a model that is fine-tuned, or of a run that is scored again."""
+    entries, settings = cohort.entries, config.split
+    targets = targets_of(config, cohort, earlier)
+    for target in targets:
+        if not target.is_built_in:
+            logger.info("%s", account_of(target, entries))
+    strata = strata_of(entries, targets)
+    if settings.by != "beat":
+        # A split that cannot work should fail before the slow part.
+        make_split(entries, strata, np.empty(0, int), 1, settings)
+    rows, preprocessing = prepare_rows(config, cohort, digests, device)
+    block = config.features.block if isinstance(config.features, FeatureSet) else 1
+    found = find_copies(rows.sketches)
+    copies = found if settings.join_copies else NO_COPIES
+    try:
+        split = make_split(entries, strata, rows.records, block, settings, copies)
+    except DataError as error:
+        causes = copies.notes(entries, "Their patients count as one.")
+        raise DataError(" ".join([str(error), *causes])) from None
+    notes = [
+        *found.notes(entries, _treatment(split, settings), config.wanted.targets),
+        *_split_notes(cohort, split, settings),
+        *(note for target in targets for note in unused_labels(target, entries)),
+    ]
+    for note in notes:
+        logger.warning("%s", note)
+    rows = _with_remarks(rows, found.remarks(entries))
+    rows = _with_remarks(rows, dict.fromkeys(split.withheld, _WITHHELD))
     prepared = PreparedCohort(
-        cohort, digests, preprocessing, rows, split, sites, copies=copies, notes=notes, leak=leak
+        cohort,
+        digests,
+        preprocessing,
+        rows,
+        split,
+        targets,
+        copies=copies,
+        notes=(*cohort.cautions, *notes),
+        leak=None if settings.join_copies else _leak(split, rows, found),
     )
-    _check_classes(prepared)
+    _check_classes(prepared, has_test=settings.test_fraction > 0)
     return prepared
 
 
 def with_injuries(config: Config, prepared: PreparedCohort, device: str) -> PreparedCohort:
     """Add what only training needs: the injured copies that `augment.injury` asks for."""
-    if not config.augment.injury:
+    if not (config.augment.injury and MI in prepared.targets):
         return prepared
     entries = prepared.cohort.entries
     per_fold = [prepared.records_of(fold, TRAIN) for fold in prepared.split.folds]
     sources = choose_sources(entries, np.unique(np.concatenate(per_fold)), config.augment.injury)
     controls = {index: (entries[index], prepared.digests[index]) for index in sources.tolist()}
-    recipe = _recipe(config, prepared.preprocessing)
+    recipe = recipe_of(config, prepared.preprocessing)
     return replace(prepared, injuries=simulate_injuries(config, controls, recipe, device))

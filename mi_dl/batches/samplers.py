@@ -14,7 +14,8 @@ from pytorch_lightning import Trainer
 from torch.utils.data import DistributedSampler
 
 from mi_dl.batches.dataset import Index, StageDataset
-from mi_dl.batches.task import Task
+from mi_dl.batches.stage_rows import StageRows
+from mi_dl.lightning_internals import progress_of
 
 
 def draw_seed() -> int:
@@ -70,7 +71,7 @@ class TrainingSampler(_OneDevicesShare):
         dataset: StageDataset,
         batch_size: int,
         trainer: Trainer | None,
-        task: Task,
+        rows: StageRows,
         seed: int | None,
         even: bool,
         plain_epochs: Iterator[int],
@@ -79,10 +80,10 @@ class TrainingSampler(_OneDevicesShare):
         self._beat_counts = dataset.beat_counts
         self._sample_of_row = np.zeros(dataset.rows.max(initial=0) + 1, int)
         self._sample_of_row[dataset.rows] = np.arange(len(dataset))
-        self._trainer, self._task, self._seed, self._even = trainer, task, seed, even
+        self._trainer, self._rows, self._seed, self._even = trainer, rows, seed, even
         self._plain_epochs = plain_epochs
         self._resuming = False
-        self.num_samples = -(-len(task.training_rows) // self.num_replicas)
+        self.num_samples = -(-len(rows.training) // self.num_replicas)
         self._steps = -(-self.num_samples // batch_size)
         if even:
             self.batch_size = -(-self.num_samples // self._steps)
@@ -110,7 +111,7 @@ class TrainingSampler(_OneDevicesShare):
 
     def _order(self, seed: int, epoch: int) -> np.ndarray:
         rng = np.random.default_rng([seed, epoch])
-        rows = rng.permutation(self._task.rows_for_epoch(seed, epoch))
+        rows = rng.permutation(self._rows.for_epoch(seed, epoch))
         rows = np.resize(rows, self.num_samples * self.num_replicas)
         turn = self.batch_size if self._even else 1
         return rows.reshape(-1, self.num_replicas, turn)[:, self.rank].ravel()
@@ -122,13 +123,10 @@ class TrainingSampler(_OneDevicesShare):
         """
         if self._trainer is None:
             return next(self._plain_epochs), 0
-        loop: Any = self._trainer.fit_loop
         resuming, self._resuming = self._resuming, False
-        batches, epochs = loop.epoch_loop.batch_progress, loop.epoch_progress.total
-        done = batches.current.ready
-        if done and (done >= self._steps or batches.is_last_batch):
+        done, at_last_batch, uncounted = progress_of(self._trainer)
+        if done and (done >= self._steps or at_last_batch):
             # The checkpoint is from an epoch's end, which Lightning may have yet to count.
-            uncounted = max(epochs.started, epochs.processed) > epochs.completed
             return self._trainer.current_epoch + uncounted, 0
         return self._trainer.current_epoch, done if resuming else 0
 

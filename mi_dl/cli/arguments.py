@@ -11,8 +11,8 @@ from mi_dl.config.usual_names import usual_setting
 
 _PRESETS = (
     "mmdcnn-compact; mmdcnn, resnet, resnet-vcg, and those three with -robust; wavelet-cnn; strip; "
-    "mees, obwfb, nonlinear, morphology (with an MLP) and those four with -paper (the paper's "
-    "classifier). A further --config overrides the settings that it names."
+    "superclasses; mees, obwfb, nonlinear, morphology (with an MLP) and those four with -paper "
+    "(the paper's classifier). A further --config overrides the settings that it names."
 )
 _ANY_SETTING = (
     "Any setting can be given as --section.key VALUE, such as --split.by patient|record|beat|fold "
@@ -30,6 +30,7 @@ _COMMON_SETTINGS = {
     "trainer.devices": ("N", "train with DDP on so many"),
     "trainer.gpus": ("2,3", "or on these"),
     "trainer.fast_dev_run": ("true", "try every step once, and keep nothing"),
+    "targets.NAME.given": ("TARGET", "learn NAME only where that binary target is positive"),
     "split.by": ("patient|fold|record|beat", "the last two leak patients, as in the papers"),
     "split.scheme": ("holdout|kfold|leave-one-out", "with --split.k for the number of folds"),
     "model.name": ("module.Class", "a network of your own"),
@@ -84,6 +85,13 @@ def _add_config(parser: Parser, default: str | None = None, required: bool = Fal
     )
     parser.set_defaults(default_config=default)
     _add_data(parser)
+    parser.add_argument(
+        "--target",
+        dest="targets",
+        metavar="NAME",
+        action="append",
+        help="a column of labels to learn; repeat it for several. Default: mi and site, built in",
+    )
     parser.add_argument(
         "--stages", choices=("two", "single"), help="single: one model for all classes"
     )
@@ -166,7 +174,9 @@ def _add_compare(parser: Parser) -> None:
         "--against", type=Path, metavar="RUN", help="one of them; default: the best"
     )
     parser.add_argument("--format", choices=("text", "markdown", "csv"), default="text")
-    parser.add_argument("--stage", choices=("detection", "localization", "cascade"))
+    parser.add_argument(
+        "--stage", metavar="NAME", help="a target; or detection, localization or cascade"
+    )
     parser.add_argument("--level", choices=("beat", "record", "patient"), default="record")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: checkpoints/comparison-N")
 
@@ -176,7 +186,16 @@ def _add_calibrate(parser: Parser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", required=True)
     _add_data(parser)
     parser.add_argument(
-        "--prevalence", type=_share, metavar="SHARE", help="of ECGs with MI; default: the data's"
+        "--target",
+        metavar="NAME",
+        action="append",
+        help="repeat it for several; default: all but site",
+    )
+    parser.add_argument(
+        "--prevalence",
+        type=_share,
+        metavar="SHARE",
+        help="of the first target; default: the data's",
     )
     parser.add_argument(
         "--assumed-prevalence", type=_share, metavar="SHARE", help="if the model states none"
@@ -221,7 +240,7 @@ _COMMANDS = {
         _add_download,
         "Fetch a data set from PhysioNet, or resume doing so.",
     ),
-    "train": ("runs", _add_train, "Train both stages, evaluate them and export the model."),
+    "train": ("runs", _add_train, "Train each stage, evaluate it and export the model."),
     "evaluate": ("runs", _add_evaluate, "Score a run or a model on patients that it has not seen."),
     "compare": ("comparing", _add_compare, "Rank runs and evaluations, with paired differences."),
     "calibrate": ("calibrating", _add_calibrate, "Refit a copy of a model to your own patients."),
@@ -284,7 +303,7 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     if "config" in arguments:
         arguments.config = arguments.config or arguments.default_config
-    for key in ("stages", "name"):
+    for key in ("stages", "name", "targets") if "config" in arguments else ():
         if getattr(arguments, key, None):
             settings[key] = getattr(arguments, key)
     arguments.settings = settings

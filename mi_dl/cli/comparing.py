@@ -10,7 +10,7 @@ from mi_dl.cli.result_tables import Table, paired_parts
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.comparison import COLUMNS, Comparison
 from mi_dl.evaluation.contrasts import Contrast
-from mi_dl.evaluation.summary import HEADLINE_METRICS, STAGES
+from mi_dl.evaluation.metrics import HEADLINE_METRICS
 from mi_dl.reports.run_report import write_comparison_report
 from mi_dl.runs.comparing import compare_folders
 from mi_dl.runs.results import METRICS
@@ -84,8 +84,9 @@ def _methods_csv(comparison: Comparison) -> str:
 def compare(arguments: Namespace) -> None:
     if arguments.out and (arguments.out / METRICS).exists():
         raise UsageError(f"{arguments.out}: holds other results. Choose another --out.")
-    stages = [arguments.stage] if arguments.stage else STAGES
-    comparison = compare_folders(arguments.runs, stages, arguments.level, arguments.against)
+    comparison = compare_folders(
+        arguments.runs, arguments.stage, arguments.level, arguments.against
+    )
     forms = {
         "text": _as_text(comparison, text_table),
         "markdown": _as_text(comparison, markdown_table),

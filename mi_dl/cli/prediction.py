@@ -14,11 +14,17 @@ from mi_dl.archives.outcomes import FILE_OPTIONS, PERSON_OPTIONS, Outcome, Readi
 from mi_dl.archives.predictor import Predictor
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.inference.prediction import Prediction
-from mi_dl.inference.remarks import AMBULATORY_REMARK, QRS_REMARK, mimic_remark, st_remark
+from mi_dl.inference.remarks import (
+    AMBULATORY_REMARK,
+    QRS_REMARK,
+    mimic_remark,
+    own_labels,
+    st_remark,
+)
 
 _JSON_FIELDS = (
     *("mi_probability", "mi", "site", "site_probabilities", "beats", "warnings"),
-    *("leads", "walls", "st_elevation", "mimics"),
+    *("leads", "walls", "st_elevation", "mimics", "probabilities", "labels"),
 )
 _MOST_EPISODE_LINES = 20
 
@@ -30,19 +36,35 @@ def _rounded(probability: float) -> str:
     )
 
 
-def _as_text(prediction: Prediction) -> str:
-    name = window_name(prediction.record, prediction.start)
+def _mi_words(prediction: Prediction) -> list[str]:
+    if prediction.mi_probability is None:
+        return []
     verdict = "MI" if prediction.mi else "no MI"
-    if prediction.site:
-        verdict += (
-            f", site {prediction.site} ({_rounded(prediction.site_probabilities[prediction.site])})"
-        )
-    line = (
-        f"{name}: {verdict}; probability of MI {_rounded(prediction.mi_probability)}, threshold "
-        f"{prediction.threshold:.2f}; {prediction.beats} beat{'s' * (prediction.beats != 1)}; "
-        f"{prediction.model}"
-    )
-    walls = ", ".join(f"{wall} {_rounded(p)}" for wall, p in prediction.walls.items())
+    if prediction.site and prediction.site_probabilities:
+        sure = _rounded(prediction.site_probabilities[prediction.site])
+        verdict += f", site {prediction.site} ({sure})"
+    probability = _rounded(prediction.mi_probability)
+    return [verdict, f"probability of MI {probability}, threshold {prediction.threshold:.2f}"]
+
+
+def _own_words(prediction: Prediction, name: str, label: str) -> str:
+    own, found = prediction.probabilities[name], prediction.labels[name]
+    if not isinstance(own, dict):
+        threshold = prediction.thresholds[name]
+        return f"{name} {label} ({_rounded(own)}, threshold {threshold:.2f})"
+    classes = found if isinstance(found, list) else [label]
+    return f"{name} " + (", ".join(f"{one} ({_rounded(own[one])})" for one in classes) or label)
+
+
+def _as_text(prediction: Prediction) -> str:
+    parts = [
+        *_mi_words(prediction),
+        *(_own_words(prediction, *own) for own in own_labels(prediction).items()),
+        _counted(prediction.beats, "beat"),
+        prediction.model,
+    ]
+    line = f"{window_name(prediction.record, prediction.start)}: {'; '.join(parts)}"
+    walls = ", ".join(f"{wall} {_rounded(p)}" for wall, p in (prediction.walls or {}).items())
     below = [
         st_remark(prediction),
         f"walls: {walls}" if walls and prediction.mi else None,
@@ -73,8 +95,14 @@ def _closing_count(batch: BatchJob, windows: bool) -> str:
     tally, subject = batch.tally, _counted(len(batch.items), "recording")
     if windows:
         subject = f"{_counted(tally.total, 'window')} of {subject}"
+    scored = (
+        f"{tally.mi:,} MI, {tally.no_mi:,} no MI"
+        if tally.is_about_mi
+        else f"{tally.verdicts:,} scored"
+    )
     parts = [
-        f"{subject}: {tally.mi:,} MI, {tally.no_mi:,} no MI, {tally.refused:,} refused.",
+        f"{subject}: {scored}, {tally.refused:,} refused.",
+        tally.label_account(),
         tally.st_account(),
         f"{batch.resumed:,} kept from the interrupted run." * bool(batch.resumed),
     ]
@@ -83,7 +111,9 @@ def _closing_count(batch: BatchJob, windows: bool) -> str:
 
 def _episode_lines(batch: BatchJob) -> Iterator[str]:
     recordings = [recording for recording in batch.long_recordings if recording.tally.verdicts]
-    if any(recording.tally.is_ambulatory for recording in recordings):
+    if any(
+        recording.tally.is_ambulatory and recording.tally.is_about_mi for recording in recordings
+    ):
         yield AMBULATORY_REMARK
     judged = [recording for recording in recordings if recording.episodes is not None]
     episodes = [(r.name, episode) for r in judged for episode in r.episodes or ()]

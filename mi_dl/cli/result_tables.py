@@ -5,12 +5,14 @@ from typing import Any
 
 from mi_dl.about import NOTICE
 from mi_dl.cli.printing import number, text_table, with_interval
-from mi_dl.evaluation.contrasts import Contrast, in_words
-from mi_dl.evaluation.summary import HEADLINE_METRICS
+from mi_dl.evaluation.contrasts import Contrast, in_words, stage_title
+from mi_dl.evaluation.metrics import HEADLINE_METRICS
+from mi_dl.evaluation.summary import stages_in
 from mi_dl.runs.results import starting_contrasts
+from mi_dl.targets.stages import stage_name
 
 _SUMMARY_COLUMNS = ("accuracy", "sensitivity", "specificity", "kappa", "auroc")
-_BY_HOSPITAL = ("sensitivity", "specificity", "auroc")
+_BY_GROUP = ("sensitivity", "specificity", "auroc")
 
 Table = Callable[[Sequence[str], Sequence[Sequence[str]]], str]
 
@@ -33,37 +35,59 @@ def paired_parts(title: str, contrasts: Sequence[Contrast], table: Table) -> lis
             [name, *(_signed(one.differences[name]) for one in own)] for name in HEADLINE_METRICS
         ]
         rows.append(["n", *(str(one.count) for one in own)])
-        parts.append(f"{stage.capitalize()}: {title} minus {own[0].against}")
+        parts.append(f"{stage_title(stage)}: {title} minus {own[0].against}")
         parts += [table(["", *(one.name for one in own)], rows), "\n".join(in_words(own))]
     return list(filter(None, parts))
 
 
+def _print_subgroups(column: str, groups: Mapping[str, Any]) -> None:
+    for name in next(iter(groups.values()))["targets"] if groups else ():
+        each = {group: own["targets"][name] for group, own in groups.items()}
+        rows = [
+            [group, str(own["count"]), *(with_interval(own, metric) for metric in _BY_GROUP)]
+            for group, own in each.items()
+            if own["count"]
+        ]
+        if rows:
+            print(f"\n{stage_title(stage_name(name))} by {column}")
+            print(text_table([column, "records", *_BY_GROUP], rows))
+
+
+def _print_classes(name: str, metrics: Mapping[str, Any]) -> None:
+    rows = [
+        [label, str(own["count"]), *(with_interval(own, metric) for metric in _BY_GROUP)]
+        for label, own in metrics["per_class"].items()
+    ]
+    print(f"\n{name} by class, of which the table above has the means")
+    print(text_table(["class", "records", *_BY_GROUP], rows))
+
+
 def print_metrics(metrics: Mapping[str, Any]) -> None:
     rows, folds = [], []
-    for stage in ("detection", "localization", "cascade"):
-        for level, values in metrics[stage].items():
+    for stage, levels in stages_in(metrics).items():
+        for level, values in levels.items():
             if not values["count"]:
                 continue
             cells = [with_interval(values, "accuracy")]
             cells += [number(values[name]) for name in _SUMMARY_COLUMNS[1:]]
             rows.append([stage, level, str(values["count"]), *cells])
             if "folds" in metrics:
-                spreads = [metrics["folds"][stage][level][name] for name in _SUMMARY_COLUMNS]
+                spreads = [
+                    stages_in(metrics["folds"])[stage][level][name] for name in _SUMMARY_COLUMNS
+                ]
                 folds.append(
                     [stage, level, *(f"{number(s['mean'])} +/- {number(s['sd'])}" for s in spreads)]
                 )
     print(f"\n{metrics['method']}, split by {metrics['split']}: {metrics['protocol']}")
     print(text_table(["stage", "level", "n", "accuracy (95%)", *_SUMMARY_COLUMNS[1:]], rows))
+    for name, own in metrics["target_definitions"].items():
+        if own["kind"] == "multilabel" and metrics["targets"][name]["record"]["count"]:
+            _print_classes(name, metrics["targets"][name]["record"])
     if folds:
         print("\nMean and SD over the folds")
         print(text_table(["stage", "level", *_SUMMARY_COLUMNS], folds))
-    if hospitals := metrics["subgroups"].get("hospital"):
-        rows = [
-            [name, str(own["count"]), *(with_interval(own, c) for c in _BY_HOSPITAL)]
-            for name, own in hospitals.items()
-        ]
-        print("\nDetection by hospital")
-        print(text_table(["hospital", "records", *_BY_HOSPITAL], rows))
+    for column in dict.fromkeys(["hospital", *metrics["data"]["subgroups"]]):
+        _print_subgroups(column, metrics["subgroups"].get(column, {}))
     for part in paired_parts("this run", starting_contrasts(metrics), text_table):
         print(f"\n{part}")
     print("", *metrics["notes"], *(f"Warning: {w}" for w in metrics["warnings"]), NOTICE, sep="\n")

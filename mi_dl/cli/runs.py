@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from mi_dl.about import NOTICE
 from mi_dl.allocator import reuse_freed_memory
 from mi_dl.cli.printing import DEFAULT_FOLDER, fresh_folder, show_log
 from mi_dl.cli.result_tables import print_metrics
@@ -39,7 +40,11 @@ def train(arguments: Namespace) -> None:
         sys.path.append(str(Path.cwd()))  # for what the user's code imports only once it runs
     out = arguments.out or DEFAULT_FOLDER / config.name
     if metrics := train_run(config, out, arguments.resume):
-        _finish(metrics, out)
+        if config.split.test_fraction:
+            _finish(metrics, out)
+        else:
+            print("This run has no test set, so nothing was scored.")
+            print(*(f"Warning: {text}" for text in metrics["warnings"]), NOTICE, sep="\n")
         print(f"Model: {out / MODEL_IN_RUN}")
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -60,15 +60,17 @@ def _moved_into(key: str, values: Mapping[str, Any]) -> tuple[dict[str, Any], di
     return {k: v for k, v in values.items() if not k.startswith(f"{key}.")}, under
 
 
-def gather_init_args(key: str, values: Mapping[str, Any]) -> dict[str, Any]:
+def gather_mapping(
+    key: str, values: Mapping[str, Any], read: Callable[[str, Any], dict[str, Any]] = init_args
+) -> dict[str, Any]:
     """Move each `KEY.NAME` into the mapping at `key`."""
     gathered, single = _moved_into(key, values)
-    return gathered | ({key: init_args(key, values.get(key)) | single} if single else {})
+    return gathered | ({key: read(key, values.get(key)) | single} if single else {})
 
 
 def gather_class(key: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """Move `KEY.class_path` and `KEY.init_args`, whole or by name, into the value at `key`."""
-    gathered, parts = _moved_into(key, gather_init_args(f"{key}.init_args", values))
+    gathered, parts = _moved_into(key, gather_mapping(f"{key}.init_args", values))
     if not parts:
         return gathered
     if not (base := class_path(key, parts.pop("class_path", values.get(key)))):

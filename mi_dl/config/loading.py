@@ -1,5 +1,6 @@
 """Presets, YAML files and dotted overrides, into a checked Config."""
 
+import logging
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -16,10 +17,11 @@ from mi_dl.config.class_arguments import (
     class_path,
     class_paths,
     gather_class,
-    gather_init_args,
+    gather_mapping,
     init_args,
 )
 from mi_dl.config.settings import Config
+from mi_dl.config.target_arguments import column_names, lay_targets_over, target_settings
 from mi_dl.config.usual_names import usual_setting
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.features.registry import representation_class
@@ -27,16 +29,20 @@ from mi_dl.import_paths import is_import_path
 from mi_dl.models.registry import model_class
 from mi_dl.records.encoding import detect_encoding
 from mi_dl.storage import check_version
+from mi_dl.targets.infarction import AUXILIARY_WEIGHTS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MAX_BYTES = 1 << 20
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the presets inside the package; a checkout has them beside it.
 PRESETS = next(p for p in (_PACKAGE / "presets", _PACKAGE.parent / "configs") if p.is_dir())
 _CHOSEN_BY_NAME = {"features": representation_class, "model": model_class}
-_TOP_LEVEL = ("name", "stages")
-_TEXT_KEYS = ("name", "data.root", "data.cache", "trainer.init_from")
+_TOP_LEVEL = ("name", "stages", "targets")
+_TEXT_KEYS = ("name", "data.root", "data.cache", "data.file_pattern", "trainer.init_from")
+_COLUMNS = "data.columns"
 _INIT_ARGS = "model.init_args"
+# Among the given settings, the weights of a preset that the chosen model has no head for.
+_TURNED_OFF = "turned off"
 _ONE_CLASS = ("trainer.optimizer", "trainer.scheduler", "trainer.loss")
 _CLASS_ARGUMENTS: dict[str, Any] = {
     _INIT_ARGS: init_args,
@@ -44,11 +50,13 @@ _CLASS_ARGUMENTS: dict[str, Any] = {
     "trainer.callbacks": class_paths,
     "trainer.loggers": class_paths,
 }
-_SIDE_TASKS = ("trainer.side_task", "trainer.site_task", "trainer.finding_task")
+_SIDE_TASKS = tuple(f"trainer.{name}" for name in AUXILIARY_WEIGHTS)
 
 Section = TypeVar("Section")
 # A preset or a YAML file, or several, each of which overrides those before it.
 ConfigSource = str | Path | Sequence[str | Path]
+
+logger = logging.getLogger(__name__)
 
 
 def preset_names() -> list[str]:
@@ -75,10 +83,10 @@ class _StrictLoader(yaml.SafeLoader):
 
 
 def flatten(document: Mapping[Any, Any]) -> dict[str, Any]:
-    """{"a": {"b": 1}} -> {"a.b": 1}."""
+    """{"a": {"b": 1}} -> {"a.b": 1}. `targets` stays whole, as it replaces an earlier list."""
     flat: dict[str, Any] = {}
     for section, content in document.items():
-        nested = isinstance(content, dict) and "." not in str(section)
+        nested = isinstance(content, dict) and "." not in str(section) and section != "targets"
         items = {f"{section}.{k}": v for k, v in content.items()} if nested else {section: content}
         for key, value in items.items():
             if str(key) in flat:
@@ -152,6 +160,8 @@ def _parser_of(hint: Any) -> jsonargparse.ArgumentParser:
 def _typed(key: str, hint: Any, value: Any) -> Any:
     if key in _CLASS_ARGUMENTS:
         return _CLASS_ARGUMENTS[key](key, value)
+    if key == _COLUMNS:
+        return column_names(key, value)
     if key in _TEXT_KEYS and isinstance(value, str | int | Path):
         return str(value)
     if key == "data.root" and value is not None:
@@ -192,14 +202,14 @@ def _check_known(keys: Iterable[str], known: Collection[str]) -> None:
 
 def build_section(section: str, settings: type[Section], values: Mapping[str, Any]) -> Section:
     """Make one section's dataclass from dotted keys, converting text to the right types."""
-    hints = _keys(section, settings)
+    hints, values = _keys(section, settings), gather_mapping(_COLUMNS, values, column_names)
     _check_known(values, hints)
     return settings(**{k.partition(".")[2]: _typed(k, hints[k], v) for k, v in values.items()})
 
 
 def _gathered(values: Mapping[str, Any]) -> dict[str, Any]:
-    """With each class's arguments in one value."""
-    gathered = gather_init_args(_INIT_ARGS, values)
+    """With each class's arguments, and the table's columns, in one value."""
+    gathered = gather_mapping(_COLUMNS, gather_mapping(_INIT_ARGS, values), column_names)
     for key in _ONE_CLASS:
         gathered = gather_class(key, gathered)
     return gathered
@@ -213,7 +223,8 @@ def _build(values: dict[str, Any]) -> Config:
     names = [f"{section}.name" for section in _CHOSEN_BY_NAME]
     _check_known(values, [*_TOP_LEVEL, *names, *(key for own in keys.values() for key in own)])
     hints = get_type_hints(Config)
-    top = {key: _typed(key, hints[key], values[key]) for key in _TOP_LEVEL}
+    top = {key: _typed(key, hints[key], values[key]) for key in ("name", "stages")}
+    top["targets"] = target_settings(values.get("targets"))
     sections = {
         section: build_section(
             section, settings, {k: values[k] for k in keys[section] & values.keys()}
@@ -242,8 +253,6 @@ def _kept_settings(values: dict[str, Any], overrides: Mapping[str, Any]) -> dict
             chosen = find_class(str(name))
             kept = _keys(section, chosen).keys() - {_INIT_ARGS}
             dropped |= {key for key in values if key.startswith(f"{section}.")} - kept
-            if section == "model" and not getattr(chosen, "has_side_head", False):
-                dropped.update(_SIDE_TASKS)
     return {key: value for key, value in values.items() if key not in dropped}
 
 
@@ -265,7 +274,13 @@ def _listed(source: ConfigSource) -> Sequence[str | Path]:
 
 
 def _laid_over(values: dict[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
-    return _gathered(_kept_settings(values, layer) | dict(layer))
+    kept = _kept_settings(values, layer)
+    name = layer.get("model.name")
+    if name and name != values.get("model.name") and not model_class(str(name)).has_side_head:
+        if weighted := [key for key in _SIDE_TASKS if kept.get(key) and key not in layer]:
+            kept[_TURNED_OFF] = weighted
+        kept = {key: value for key, value in kept.items() if key not in _SIDE_TASKS}
+    return _gathered(kept | lay_targets_over(values, layer))
 
 
 def given_settings(source: ConfigSource, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -288,6 +303,11 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     if is_import_path(network := flatten(overrides or {}).get("model.name")):
         # Results must not pass for those of the preset's own network.
         name += "-" + str(network).rpartition(".")[2]
+    if weights := values.pop(_TURNED_OFF, None):
+        logger.warning(
+            "%s has no auxiliary head, so it trains without the preset's %s.",
+            *(values["model.name"], ", ".join(weights)),
+        )
     with _naming(sources):
         return _build({"name": name, "stages": "two", **values})
 

@@ -1,21 +1,28 @@
 """The settings of a run. docs/training.md lists them for users."""
 
 import math
+from collections.abc import Sequence, Sized
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from typing import Any, Literal
 
 from mi_dl.argument_checks import check_range
+from mi_dl.config.target_arguments import plain_targets
 from mi_dl.datasets.loading import DataSettings
+from mi_dl.datasets.table_settings import Wanted
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.calibration import CalibrationSettings
-from mi_dl.features.base import BeatTensor, FeatureSet, Representation, Stage
+from mi_dl.features.base import BeatTensor, FeatureSet, Representation
 from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.features.shapes import tensor_shape
 from mi_dl.features.waveform import Waveform
 from mi_dl.import_paths import ClassPath
 from mi_dl.models.imported import ImportedSettings
-from mi_dl.models.network import NetworkSettings
+from mi_dl.models.network import NetworkSettings, NetworkShape
 from mi_dl.models.registry import ModelSettings
+from mi_dl.targets.infarction import AUXILIARY_WEIGHTS, BUILT_IN, MI, SITE
+from mi_dl.targets.settings import Targets, check_targets
+from mi_dl.targets.stages import JOINT, Stage, stage_name, stages_of
+from mi_dl.targets.target import Target
 
 Monitor = Literal[
     "validation_loss",
@@ -45,12 +52,28 @@ class SplitSettings:
     train_folds: tuple[int, ...] | None = None
     validation_folds: tuple[int, ...] | None = None
     test_folds: tuple[int, ...] | None = None
+    groups: str | None = None
+    join_copies: bool = True
     seed: int = 0
 
     def __post_init__(self) -> None:
         _check_fields("split", self, "k", 2)
         _check_fields("split", self, "seed", 0)
-        _check_fields("split", self, "test_fraction validation_fraction", 0.001, 0.499)
+        _check_fields("split", self, "test_fraction", 0, 0.499)
+        _check_fields("split", self, "validation_fraction", 0.001, 0.499)
+        if not self.test_fraction and (self.scheme != "holdout" or self.test_folds):
+            raise UsageError(
+                "split.test_fraction 0 trains without a test set, so it needs split.scheme "
+                "holdout and no split.test_folds."
+            )
+        if self.groups and self.by not in ("auto", "patient"):
+            raise UsageError(
+                f"split.groups makes a split of its own. Leave out split.by {self.by}."
+            )
+
+    @property
+    def names_folds(self) -> bool:
+        return bool(self.train_folds or self.validation_folds or self.test_folds)
 
 
 @dataclass(frozen=True)
@@ -67,7 +90,7 @@ class SelectionSettings:
             raise UsageError("Keeping the best features needs a ranking: --selection.ranking auto")
 
     def keep(self, stage: Stage) -> int | None:
-        return self.detection_keep if stage == "detection" else self.localization_keep
+        return self.detection_keep if stage.detects else self.localization_keep
 
 
 @dataclass(frozen=True)
@@ -114,6 +137,7 @@ class TrainerSettings:
     localization_epochs: int | None = None
     localization_learning_rate: float | None = None
     init_from: str | None = None
+    retain: bool = True
     gradient_clip_val: float | None = None
     accumulate_grad_batches: int = 1
     monitor: Monitor = "validation_loss"
@@ -164,11 +188,11 @@ class TrainerSettings:
         return None if self.devices == "auto" else self.devices
 
     def epochs(self, stage: Stage) -> int:
-        own = self.localization_epochs if stage == "localization" else None
+        own = self.localization_epochs if stage.conditional else None
         return min(own or self.max_epochs, self.max_epochs)
 
     def peak_rate(self, stage: Stage) -> float:
-        own = self.localization_learning_rate if stage == "localization" else None
+        own = self.localization_learning_rate if stage.conditional else None
         return own or self.learning_rate
 
 
@@ -176,6 +200,7 @@ class TrainerSettings:
 class Config:
     name: str
     stages: Literal["two", "single"]
+    targets: Targets
     data: DataSettings
     preprocess: Preprocessing
     features: Representation
@@ -187,51 +212,95 @@ class Config:
     calibration: CalibrationSettings
 
     def __post_init__(self) -> None:
-        tensors = isinstance(self.features, BeatTensor)
-        network = self.model if isinstance(self.model, NetworkSettings) else None
-        fits = (
-            (network.takes_tensors if tensors else network.takes_features)
-            if network
-            else not tensors
-        )
-        median, strips = (self.preprocess.beats == kind for kind in ("median", "strip"))
-        pair = f"model {self.model.name} and features {self.features.name}"
-        conflicts = {
-            f"The {pair} do not fit: mmdcnn and resnet take waveform, mvmd or wavelet; mlp, knn "
-            "and svm take the others.": not fits,
-            "preprocess.beats: strip takes the samples as they are, so it needs features.name "
-            "waveform and features.step 1. Set the rate by preprocess.strip_fs.": strips
-            and self.features != Waveform(),
-            f"model {self.model.name} reads one aligned beat, not a strip. Use strip-resnet, or a "
-            "network of your own.": strips and not (network and network.takes_strips),
-            f"augment, but for injury, and preprocess.beats: median are for tensors, not for "
-            f"{pair}.": not tensors and (median or self.augment.changes_tensors),
-            f"selection is for named features, not for {pair}.": tensors
-            and self.selection.ranking != "none",
-            f"trainer.init_from is for mmdcnn and resnet, not for {pair}.": not tensors
-            and self.trainer.init_from is not None,
-            "trainer.side_task, site_task and finding_task are for mmdcnn and resnet.": not (
-                network and network.has_side_head
-            )
-            and bool(self.trainer.side_task or self.trainer.site_task or self.trainer.finding_task),
-            "trainer.warm_start is for mmdcnn and resnet.": not tensors and self.trainer.warm_start,
-            "trainer.optimizer, scheduler, loss, callbacks, loggers, patience and keep are not "
-            f"for {pair}, which are fitted without epochs.": not network
-            and bool(self.import_paths() or self.trainer.patience or self.trainer.keep == "best"),
-            "preprocess.any_leads and augment.lead_subsets go together: set both or neither.": (
-                self.preprocess.any_leads != bool(self.augment.lead_subsets)
-            ),
-            "preprocess.any_leads needs beats: median, and the waveform or wavelet features, "
-            "which take each lead alone.": self.preprocess.any_leads
-            and not (median and self.features.name in ("waveform", "wavelet")),
-            "A split by beat needs single beats. Add --preprocess.beats single.": median
-            and self.split.by == "beat",
-        }
-        for message, found in conflicts.items():
-            if found:
-                raise UsageError(message)
+        check_targets(self.targets)
+        self._check_inputs()
+        self._check_leads_and_beats()
+        if isinstance(self.model, NetworkSettings):
+            self._check_heads(self.model)
+        else:
+            self._check_classifier()
         if isinstance(self.features, FeatureSet):
-            self.features.names(self.preprocess.leads)
+            self._check_feature_set(self.features)
+        elif self.selection.ranking != "none":
+            raise UsageError(f"selection is for named features, not for {self._pair}.")
+        if self.stages == "single" and self._main_targets != list(BUILT_IN):
+            raise UsageError("stages: single is for the targets mi and site alone. Use two.")
+
+    @property
+    def _pair(self) -> str:
+        return f"model {self.model.name} and features {self.features.name}"
+
+    @property
+    def _main_targets(self) -> list[str]:
+        return [name for name, own in self.targets.items() if own.auxiliary is None]
+
+    def _check_inputs(self) -> None:
+        model, tensors = self.model, isinstance(self.features, BeatTensor)
+        if not (model.takes_tensors if tensors else model.takes_features):
+            raise UsageError(
+                f"The {self._pair} do not fit: mmdcnn and resnet take waveform, mvmd or wavelet; "
+                "mlp, knn and svm take the others."
+            )
+        if self.preprocess.beats != "strip":
+            return
+        if self.features != Waveform():
+            raise UsageError(
+                "preprocess.beats: strip takes the samples as they are, so it needs features.name "
+                "waveform and features.step 1. Set the rate by preprocess.strip_fs."
+            )
+        if not model.takes_strips:
+            raise UsageError(
+                f"model {model.name} reads one aligned beat, not a strip. Use strip-resnet, or a "
+                "network of your own."
+            )
+
+    def _check_leads_and_beats(self) -> None:
+        any_leads, median = self.preprocess.any_leads, self.preprocess.beats == "median"
+        if any_leads != bool(self.augment.lead_subsets):
+            raise UsageError(
+                "preprocess.any_leads and augment.lead_subsets go together: set both or neither."
+            )
+        if any_leads and not (median and self.features.name in ("waveform", "wavelet")):
+            raise UsageError(
+                "preprocess.any_leads needs beats: median, and the waveform or wavelet features, "
+                "which take each lead alone."
+            )
+        if median and self.split.by == "beat":
+            raise UsageError("A split by beat needs single beats. Add --preprocess.beats single.")
+
+    def _check_heads(self, model: ModelSettings) -> None:
+        weights = [f"trainer.{name}" for name in AUXILIARY_WEIGHTS if getattr(self.trainer, name)]
+        own = [f"targets.{n}.auxiliary" for n in self.targets if n not in self._main_targets]
+        if (asked := weights + own) and not model.has_side_head:
+            raise UsageError(
+                f"{asked[0]} needs an auxiliary head, which mmdcnn, resnet and mlp have and "
+                f"{model.name} has not. Leave it out, or choose one of those."
+            )
+
+    def _check_classifier(self) -> None:
+        self._check_heads(self.model)
+        if self.import_paths() or self.trainer.patience or self.trainer.keep == "best":
+            raise UsageError(
+                "trainer.optimizer, scheduler, loss, callbacks, loggers, patience and keep are not "
+                f"for {self._pair}, which are fitted without epochs."
+            )
+        for name, own in self.targets.items():
+            if own.kind == "multilabel" or isinstance(own.column, tuple):
+                raise UsageError(
+                    f"The target {name} is multilabel, which a {self.model.name} cannot learn. Use "
+                    "--model.name mlp, or make each class a binary target."
+                )
+
+    def _check_feature_set(self, features: FeatureSet) -> None:
+        if self.preprocess.beats == "median" or self.augment.changes_tensors:
+            raise UsageError(
+                "augment, but for injury, and preprocess.beats: median are for tensors, not for "
+                f"{self._pair}."
+            )
+        for name in ("init_from", "warm_start"):
+            if getattr(self.trainer, name):
+                raise UsageError(f"trainer.{name} is for mmdcnn and resnet, not for {self._pair}.")
+        features.names(self.preprocess.leads)
 
     def import_paths(self) -> list[str]:
         """The code that these settings would run."""
@@ -260,10 +329,36 @@ class Config:
             )
         return self.features
 
-    def stage_names(self, sites: tuple[str, ...]) -> tuple[Stage, ...]:
-        if self.stages == "single":
-            return ("joint",)
-        return ("detection", "localization") if sites else ("detection",)
+    def network_shape(self, stage: Stage, columns: Sized | None = None) -> NetworkShape:
+        """`columns` are the features that the stage has selected."""
+        classes, side = len(stage.target.classes), stage.heads.width
+        if isinstance(self.features, BeatTensor):
+            inputs = tensor_shape(self.preprocess, self.features)
+            return NetworkShape(inputs, classes, self.features.bands, side)
+        return NetworkShape((len(columns or ()),), classes, side=side)
+
+    def stages_of(self, targets: Sequence[Target]) -> tuple[Stage, ...]:
+        return stages_of(targets, joint=self.stages == "single")
+
+    @property
+    def possible_stages(self) -> list[str]:
+        """Those that a DataModule can be asked for."""
+        joint = [JOINT] * (SITE in self._main_targets)
+        return [*map(stage_name, self._main_targets), *joint]
+
+    @property
+    def wanted(self) -> Wanted:
+        groups = [*self.data.subgroups, *filter(None, [self.split.groups])]
+        return Wanted.by_settings(self.targets, groups)
+
+    @property
+    def unused_extras(self) -> list[str]:
+        """The settings that are on, but concern only MI, which is not learned here."""
+        extras = {
+            f"trainer.{n}": getattr(self.trainer, n) for n in (*AUXILIARY_WEIGHTS, "soft_labels")
+        }
+        extras["augment.injury"] = self.augment.injury
+        return [key for key, value in extras.items() if value and MI.name not in self._main_targets]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as config.yaml holds it."""
@@ -275,4 +370,4 @@ class Config:
                 items = asdict(value).items()
                 value = name | {k: list(v) if isinstance(v, tuple) else v for k, v in items}
             document[field.name] = value
-        return document
+        return document | {"targets": plain_targets(self.targets)}

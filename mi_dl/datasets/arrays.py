@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.datasets.cohort import Cohort, Entry, age_group
-from mi_dl.datasets.manifest import BLANKS, read_diagnosis
+from mi_dl.datasets.array_columns import diagnoses_of, folds_of, notes_on, patients_of, rows_of
+from mi_dl.datasets.cohort import Cohort, Entry, person_groups
+from mi_dl.datasets.table_settings import MI_ALONE, Wanted
 from mi_dl.errors import DataError, RecordError, UsageError
 from mi_dl.records.record import Record
 from mi_dl.records.validation import validated
@@ -67,28 +68,6 @@ class _Held:
         return digest.hexdigest()
 
 
-def _column(name: str, values: Any, count: int) -> list[Any]:
-    """By position, whatever index a pandas column has."""
-    try:
-        items = values.tolist() if hasattr(values, "tolist") else list(values)
-        found = len(items)
-    except TypeError:
-        found = 0
-    if found != count or isinstance(values, str):
-        raise UsageError(
-            f"{name} must have one item for each of the {count} recordings, not {found}."
-        )
-    return [item.item() if getattr(item, "ndim", None) == 0 else item for item in items]
-
-
-def _text(name: str, index: int, value: Any) -> str:
-    whole_number = isinstance(value, float) and value.is_integer()
-    text = str(int(value) if whole_number else value).strip()
-    if text.lower() in (*BLANKS, "<na>") or isinstance(value, list | tuple):
-        raise DataError(f"{name}[{index}] is {value!r}. Give one value, or leave the record out.")
-    return text
-
-
 def _check_shape(name: str, signal: Any, leads: tuple[str, ...]) -> None:
     if signal.ndim != 2 or len(signal) != len(leads):
         swapped = signal.ndim == 2 and signal.shape[1] == len(leads)
@@ -132,20 +111,6 @@ def _held(signals: Any, fs: float | None, leads: Sequence[str] | None) -> list[_
     return held
 
 
-def _diagnosis(index: int, label: Any) -> tuple[bool, bool, tuple[str, ...]]:
-    text = _text("labels", index, label)
-    try:
-        return read_diagnosis("MI", text) if "+" in text[1:-1] else read_diagnosis(text, "")
-    except DataError as error:
-        raise DataError(f"labels[{index}]: {error}") from None
-
-
-def _fold(index: int, value: Any) -> int:
-    if not (text := _text("folds", index, value)).isdecimal():
-        raise DataError(f"folds[{index}] is {value!r}. Give a whole number of 0 or more.")
-    return int(text)
-
-
 def cohort_of_arrays(
     signals: Any,
     labels: Any,
@@ -153,40 +118,25 @@ def cohort_of_arrays(
     fs: float | None,
     leads: Sequence[str] | None,
     folds: Any = None,
+    columns: Any = None,
+    wanted: Wanted = MI_ALONE,
 ) -> Cohort:
     """No sample is read or copied."""
     held = _held(signals, fs, leads)
-    labels, patients = (
-        _column("labels", labels, len(held)),
-        _column("patients", patients, len(held)),
-    )
-    folds = None if folds is None else _column("folds", folds, len(held))
-    # A cohort has few labels, and looking one up is slow.
-    diagnoses: dict[str, tuple[bool, bool, tuple[str, ...]]] = {}
-    spellings: dict[str, str] = {}
+    rows = rows_of(labels, columns, wanted, len(held))
+    diagnoses = diagnoses_of(rows, wanted)
+    owners, own_folds = patients_of(patients, len(held)), folds_of(folds, len(held))
     entries = []
-    for index, (one, label) in enumerate(zip(held, labels, strict=True)):
-        if repr(label) not in diagnoses:
-            diagnoses[repr(label)] = _diagnosis(index, label)
-        mi, healthy, sites = diagnoses[repr(label)]
-        patient = _text("patients", index, patients[index])
-        if (first := spellings.setdefault(patient.casefold(), patient)) != patient:
-            raise DataError(
-                f"patients[{index}] is {patient!r}, and an earlier one {first!r}. Spell one "
-                "patient one way, and two patients differently."
-            )
-        age, sex = one.record.age, one.record.sex
-        groups = {"sex": sex, "age": age_group(age) if isinstance(age, Real) else None}
+    for index, one in enumerate(held):
+        age = one.record.age
         entry = Entry(
             source=one,
             name=one.record.name,
-            patient=patient,
-            mi=mi,
-            site=sites[0] if len(sites) == 1 else None,
-            sites=sites,
-            healthy=healthy,
-            fold=None if folds is None else _fold(index, folds[index]),
-            groups={name: group for name, group in groups.items() if group},
+            patient=owners[index],
+            diagnosis=diagnoses[index],
+            columns=rows[index],
+            fold=own_folds[index],
+            groups=person_groups(float(age) if isinstance(age, Real) else None, one.record.sex),
         )
         entries.append(entry)
-    return Cohort("arrays", "the arrays", tuple(entries))
+    return Cohort("arrays", "the arrays", tuple(entries), notes=tuple(notes_on(rows, wanted)))

@@ -6,11 +6,12 @@ Its folders differ from release to release, so a record's source is read from it
 import re
 from pathlib import Path
 
-from mi_dl.datasets.cohort import Cohort, Entry, age_group
+from mi_dl.datasets.cohort import Cohort, Entry, person_groups
 from mi_dl.errors import RecordError
 from mi_dl.records.demographics import stated_in
 from mi_dl.records.reader import read_comments
 from mi_dl.records.source import Source
+from mi_dl.targets.infarction import Diagnosis
 
 _NAME = re.compile(r"[AIQS]\d{4}|(?:E|HR|JS)\d{5}")
 # As deep as training/georgia/g1/E00001.hea.
@@ -84,21 +85,16 @@ def _entry(source: Source, name: str) -> Entry | str:
     statements = {"NORM"} if healthy else {_SCP_CODES.get(code, code) for code in codes}
     age, sex = stated_in(comments)
     groups = {mimic: "yes" for mimic, signs in _MIMICS.items() if signs & statements}
-    known = {"hospital": _hospital(name), "sex": sex, "age": age_group(age) if age else None}
-    return Entry(
-        source,
-        name,
-        patient=name,
+    diagnosis = Diagnosis(
         mi=bool(infarcts),
         # Beside another MI code, the anterior infarct may not be the only one.
         site="AMI" if infarcts == {_ANTERIOR_MI} else None,
         sites=("AMI",) if _ANTERIOR_MI in infarcts else (),
         healthy=healthy,
         statements=tuple(sorted(statements)),
-        groups=groups | {key: value for key, value in known.items() if value},
-        age=age,
-        sex=sex,
     )
+    groups |= {"hospital": _hospital(name), **person_groups(age, sex)}
+    return Entry(source, name, name, diagnosis, groups=groups, age=age, sex=sex)
 
 
 def read_challenge(root: Path, found: list[Path]) -> Cohort:

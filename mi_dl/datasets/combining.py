@@ -56,4 +56,5 @@ def combine(cohorts: Sequence[Cohort]) -> Cohort:
         tuple(entries.values()),
         {name: why for name, why in left_out.items() if name not in entries},
         any(cohort.synthetic for cohort in cohorts),
+        tuple(note for cohort in cohorts for note in cohort.notes),
     )

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from mi_dl.datasets.cohort import Entry
+from mi_dl.targets.cells import class_key, is_blank
 
 # The difference between copies, as a share of the signal. Rounding to 1 uV makes about 0.003.
 _TOLERANCE = 0.02
@@ -51,8 +52,10 @@ class Copies:
             for index in group
         }
 
-    def notes(self, entries: Sequence[Entry], treatment: str) -> list[str]:
-        """`treatment` is a sentence on what was done about them."""
+    def notes(
+        self, entries: Sequence[Entry], treatment: str, columns: Sequence[str] = ()
+    ) -> list[str]:
+        """`treatment` is a sentence on what was done about them, and `columns` hold labels."""
         groups = [[entries[index] for index in group] for group in self.groups]
         if not groups:
             return []
@@ -60,7 +63,7 @@ class Copies:
             f"{sum(map(len, groups))} records hold the same signal as another "
             f"({_examples(groups)}); records.csv marks them. {treatment}"
         ]
-        if disputed := [group for group in groups if _labels_differ(group)]:
+        if disputed := [group for group in groups if _labels_differ(group, columns)]:
             notes.append(
                 f"Copies of one signal have different labels ({_examples(disputed)}). Each keeps "
                 "its own, so one of them is wrong: correct or remove it."
@@ -71,8 +74,16 @@ class Copies:
 NO_COPIES = Copies()
 
 
-def _labels_differ(group: Sequence[Entry]) -> bool:
-    return len({e.mi for e in group}) > 1 or len({e.site for e in group if e.site}) > 1
+def _labels_differ(group: Sequence[Entry], columns: Sequence[str]) -> bool:
+    diagnoses = [entry.diagnosis for entry in group if entry.diagnosis]
+    said: list[set[object]] = [
+        {one.mi for one in diagnoses},
+        {one.site for one in diagnoses if one.site},
+    ]
+    for column in columns:
+        cells = (entry.cell(column) or "" for entry in group)
+        said.append({class_key(cell) for cell in cells if not is_blank(cell)})
+    return any(len(own) > 1 for own in said)
 
 
 def _examples(groups: Sequence[Sequence[Entry]]) -> str:

@@ -24,6 +24,7 @@ from mi_dl.errors import SignalQualityError
 from mi_dl.quality.inspection import Inspection, inspect_signal
 from mi_dl.records.leads import FRANK_LEADS, LIMB_WEIGHTS
 from mi_dl.records.record import Record
+from mi_dl.targets.infarction import Diagnosis
 
 # Site -> the direction of the injury (X left, Y down, Z back), the chest lead that lies nearest
 # (1 is V1; None where the chest leads see it only from afar), and its share of the injuries.
@@ -137,7 +138,10 @@ class InjuredEntry(Entry):
 
     def read(self) -> Record:
         inspection = inspect_signal(super().read(), self.leads, self.any_leads, median_beat=True)
-        return injure(inspection, self.statements[0], np.random.default_rng([self.seed, 1]))
+        assert self.diagnosis is not None
+        return injure(
+            inspection, self.diagnosis.statements[0], np.random.default_rng([self.seed, 1])
+        )
 
 
 def injured_copy(
@@ -151,10 +155,7 @@ def injured_copy(
         entry.source,
         f"{entry.name} with a simulated {site}",
         entry.patient,
-        mi=True,
-        site=taught,
-        sites=(taught,),
-        statements=(site,),
+        Diagnosis(True, taught, (taught,), statements=(site,), simulated=True),
         read_options=entry.read_options,
         leads=tuple(leads),
         any_leads=any_leads,

@@ -5,16 +5,18 @@ from pathlib import Path
 from typing import Literal
 
 from mi_dl.datasets import challenge, ptb, ptb_xl
-from mi_dl.datasets.cohort import SIX_SITES, TEN_SITES, Cohort, Entry
+from mi_dl.datasets.cohort import Cohort, Entry
 from mi_dl.datasets.combining import combine
 from mi_dl.datasets.manifest import read_manifest
+from mi_dl.datasets.table_settings import MI_ALONE, TableSettings, Wanted
 from mi_dl.errors import DataError, UsageError
+from mi_dl.targets.infarction import SIX_SITES, TEN_SITES
 
 _MANIFEST_NAMES = ("manifest.csv", "manifest.tsv", "manifest.xlsx")
 
 
 @dataclass(frozen=True)
-class DataSettings:
+class DataSettings(TableSettings):
     """Which records to use.
 
     Args:
@@ -24,6 +26,7 @@ class DataSettings:
         folds: Use only these folds.
         sites: The six sites of most papers, or the ten of the eleven-class task.
         cache: Where prepared tensors are kept; by default $MI_DL_CACHE or ~/.cache/mi_dl.
+        subgroups: Columns to give the results by.
     """
 
     root: str | tuple[str, ...] | None = None
@@ -32,8 +35,10 @@ class DataSettings:
     folds: tuple[int, ...] | None = None
     sites: Literal["six", "ten"] = "six"
     cache: str | None = None
+    subgroups: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.root, list | tuple):
             roots = tuple(map(str, self.root))
             object.__setattr__(self, "root", roots[0] if len(roots) == 1 else roots or None)
@@ -49,38 +54,52 @@ class DataSettings:
         return SIX_SITES if self.sites == "six" else TEN_SITES
 
 
-def _read(root: Path, settings: DataSettings) -> Cohort:
-    if root.is_file():
-        return read_manifest(root)
-    if not root.is_dir():
+def _manifest_in(folder: Path) -> Path | None:
+    return next((folder / name for name in _MANIFEST_NAMES if (folder / name).is_file()), None)
+
+
+def _advice_for(root: Path) -> str:
+    """A download often unpacks into a folder of its own."""
+    marks = (*_MANIFEST_NAMES, ptb_xl.DATABASE, "patient001")
+    below = [
+        path.parent for depth in (1, 2, 3) for m in marks for path in root.glob("*/" * depth + m)
+    ]
+    if below:
+        return f"There is one below it: use --data.root {below[0]}"
+    if tables := sorted(root.glob("*.csv")) or sorted(root.glob("*/*.csv")):
+        return f"If a table lists the recordings, give its own path, as in --data.root {tables[0]}"
+    return (
+        f"Point --data.root at a folder that holds patient001/ (PTB), {ptb_xl.DATABASE} (PTB-XL), "
+        "records such as JS00001.hea (the Challenge 2021) or manifest.csv (your own records)."
+    )
+
+
+def _read(root: Path, settings: DataSettings, wanted: Wanted) -> Cohort:
+    if not root.exists():
         raise DataError(f"{root}: no such folder. Check --data.root, or run `mi-dl download`.")
-    for name in _MANIFEST_NAMES:
-        if (root / name).is_file():
-            return read_manifest(root / name)
+    if manifest := root if root.is_file() else _manifest_in(root):
+        return read_manifest(manifest, settings, wanted)
     if (root / ptb_xl.DATABASE).is_file():
         return ptb_xl.read_ptb_xl(root, settings.rate)
     if ptb.headers(root):
         return ptb.read_ptb(root, all_controls=settings.controls == "all")
     if headers := challenge.headers(root):
         return challenge.read_challenge(root, headers)
-    raise DataError(
-        f"{root}: no data set here. Point --data.root at a folder that holds patient001/ (PTB), "
-        f"{ptb_xl.DATABASE} (PTB-XL), records such as JS00001.hea (the Challenge 2021) or "
-        "manifest.csv (your own records)."
-    )
+    raise DataError(f"{root}: no data set here. {_advice_for(root)}")
 
 
 def _reason_to_leave_out(entry: Entry, settings: DataSettings) -> str | None:
     if settings.folds is not None and entry.fold not in settings.folds:
         return "not in data.folds"
-    if settings.controls == "healthy" and not (entry.mi or entry.healthy):
+    own = entry.diagnosis
+    if settings.controls == "healthy" and own and not (own.mi or own.healthy):
         return "neither MI nor healthy"
     return None
 
 
-def _open(root: Path, settings: DataSettings) -> Cohort:
+def _open(root: Path, settings: DataSettings, wanted: Wanted) -> Cohort:
     try:
-        return _read(root, settings)
+        return _read(root, settings, wanted)
     except OSError as error:
         raise DataError(
             f"{error.filename or root}: cannot read ({error.strerror}). Check its permissions."
@@ -105,11 +124,16 @@ def select_records(cohort: Cohort, settings: DataSettings) -> Cohort:
     return cohort
 
 
-def load_cohort(settings: DataSettings) -> Cohort:
+def load_cohort(settings: DataSettings, wanted: Wanted = MI_ALONE) -> Cohort:
     if not settings.roots or not all(settings.roots):
         raise UsageError("No data given. Add --data.root DIR.")
     roots = [Path(root).expanduser() for root in settings.roots]
-    cohorts = [_open(root, settings) for root in roots]
+    cohorts = [_open(root, settings, wanted) for root in roots]
+    if settings.describes_a_table and all(cohort.kind != "manifest" for cohort in cohorts):
+        raise UsageError(
+            "data.columns, file_pattern, fs, units and leads are for a table of your own, and "
+            f"{roots[0]} holds {cohorts[0].kind}. Leave them out, or give the table's own path."
+        )
     # data.folds chooses within the roots that have folds, and leaves the others whole.
     foldless = replace(settings, folds=None) if any(map(_has_folds, cohorts)) else settings
     selected = [

@@ -1,19 +1,19 @@
 """A table that lists a user's own recordings with their labels."""
 
-import logging
 import math
 import os
 import re
-import unicodedata
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from mi_dl.datasets.cohort import TEN_SITES, Cohort, Entry, age_group
-from mi_dl.datasets.ptb import SITE_NAMES
-from mi_dl.errors import DataError, RecordError, did_you_mean
+from mi_dl.datasets.cohort import NOT_FOUND, Cohort, Entry, person_groups
+from mi_dl.datasets.diagnoses import ambiguity_notes, read_diagnosis, word_key
+from mi_dl.datasets.manifest_columns import PERSON_ROLES, ROLE_UNITS, SETS, Columns
+from mi_dl.datasets.patient_ids import fault_in, rounding_notes
+from mi_dl.datasets.table_settings import MI_ALONE, TableSettings, Wanted
+from mi_dl.errors import DataError, RecordError
 from mi_dl.records import limits
 from mi_dl.records.demographics import parse_age, parse_sex
 from mi_dl.records.paper_layout import check_layout
@@ -21,54 +21,27 @@ from mi_dl.records.read_options import lead_names
 from mi_dl.records.source import Source
 from mi_dl.records.tables.cells import parse_number
 from mi_dl.records.tables.table import Row, Table, open_tables
-from mi_dl.records.units import canonical_unit, split_unit
+from mi_dl.records.units import canonical_unit
 from mi_dl.storage import from_text_cell
+from mi_dl.targets.cells import find_cell
 
-logger = logging.getLogger(__name__)
-
-_REQUIRED = ("file", "patient", "label")
-_COLUMNS = (*_REQUIRED, "site", "fold", "fs", "units", "leads", "start", "duration", "layout")
-_COLUMN_SPELLINGS = {name: name for name in _COLUMNS}
-_COLUMN_SPELLINGS |= {"path": "file", "filename": "file", "filepath": "file"}
-_COLUMN_SPELLINGS |= {"patientid": "patient", "subject": "patient", "subjectid": "patient"}
-_COLUMN_SPELLINGS |= {"samplingrate": "fs", "samplerate": "fs"}
-_COLUMN_UNITS = {"fs": ("hz",), "start": ("s", "sec"), "duration": ("s", "sec")}
-# These only add to a row, so nothing about them is a reason to refuse a manifest.
-_PERSON_SPELLINGS = dict.fromkeys(("age", "ageyears", "ageinyears", "patientage"), "age")
-_PERSON_SPELLINGS |= dict.fromkeys(("sex", "gender", "patientsex"), "sex")
 _PERSON_ADVICE = {"age": "Give years", "sex": "Write female or male"}
-
-# Label -> (MI, healthy). "No MI" alone does not say that the ECG is normal.
-_LABELS = dict.fromkeys(("MI", "myocardial infarction", "1", "true", "yes"), (True, False))
-_LABELS |= dict.fromkeys(("healthy", "healthy control", "HC", "normal", "norm"), (False, True))
-_LABELS |= dict.fromkeys(
-    ("control", "other", "no MI", "non-MI", "0", "false", "no"), (False, False)
-)
-_SITES = {site: site for site in TEN_SITES} | SITE_NAMES
-BLANKS = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
+_EMPTY = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
 _TITLE_ROWS = limits.MAX_TITLE_ROWS + 1
 
 
-def _key(text: str) -> str:
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
-
-
-def _column(heading: str) -> str | None:
-    name, unit = split_unit(heading)
-    column = _COLUMN_SPELLINGS.get(_key(name))
-    return column if not unit or unit.lower() in _COLUMN_UNITS.get(column or "", ()) else None
-
-
-def read_manifest(path: str | os.PathLike[str]) -> Cohort:
+def read_manifest(
+    path: str | os.PathLike[str], settings: TableSettings | None = None, wanted: Wanted = MI_ALONE
+) -> Cohort:
     """Read a manifest. Its recordings are not opened; one that is missing is left out and listed.
 
     Raises:
         DataError: with the line of the first mistake.
     """
-    path = Path(path)
+    path, columns = Path(path), Columns(settings or TableSettings(), wanted)
     try:
-        with open_tables(path, _column) as tables:
-            return _cohort(_manifest_table(tables), path)
+        with open_tables(path, columns.is_heading) as tables:
+            return _Reader(path, columns).cohort(_manifest_table(tables, columns))
     except (DataError, RecordError) as error:
         raise DataError(f"{path}: {error}") from None
     except OSError as error:
@@ -77,129 +50,177 @@ def read_manifest(path: str | os.PathLike[str]) -> Cohort:
         ) from error
 
 
-def _heading_score(row: Row) -> int:
-    return len({_column(cell) for cell in row[1]} - {None})
+def _heading_score(row: Row, columns: Columns) -> int:
+    return len({columns.role_of(cell) or cell for cell in row[1] if columns.is_heading(cell)})
 
 
-def _heading(table: Table) -> Row:
-    return max(islice(table.rows(), _TITLE_ROWS), key=_heading_score, default=(1, []))
+def _heading(table: Table, columns: Columns) -> Row:
+    rows = islice(table.rows(), _TITLE_ROWS)
+    return max(rows, key=lambda row: _heading_score(row, columns), default=(1, []))
 
 
-def _manifest_table(tables: list[Table]) -> Table:
-    complete = [t for t in tables if set(map(_column, _heading(t)[1])) >= set(_REQUIRED)]
+def _manifest_table(tables: list[Table], columns: Columns) -> Table:
+    headings = [_heading(table, columns) for table in tables]
+    complete = [
+        table
+        for table, (_, cells) in zip(tables, headings, strict=True)
+        if set(map(columns.role_of, cells)).issuperset(columns.required)
+    ]
     if len(complete) > 1 or not tables:
         names = ", ".join(repr(table.name) for table in complete)
         raise DataError(f"{len(complete)} sheets are manifests ({names}). Keep exactly one.")
-    return complete[0] if complete else max(tables, key=lambda t: _heading_score(_heading(t)))
+    scores = [_heading_score(heading, columns) for heading in headings]
+    return complete[0] if complete else tables[scores.index(max(scores))]
 
 
-def _find_columns(line: int, headings: list[str]) -> dict[str, int]:
-    import difflib
-
-    columns: dict[str, int] = {}
-    for index, heading in enumerate(headings):
-        if (name := _column(heading)) and columns.setdefault(name, index) != index:
-            raise DataError(f"line {line} has two columns for {name!r}. Remove or rename one.")
-    absent = [name for name in _COLUMNS if name not in columns]
-    for heading in headings:
-        word = _key(split_unit(heading)[0])
-        near = [name for name in absent if sorted(name) == sorted(word)]
-        near += difflib.get_close_matches(word, absent, n=1, cutoff=0.75)
-        # Ignoring a misspelt optional column would silently drop what it says.
-        if near and not _column(heading):
-            raise DataError(
-                f"line {line} has the unknown column {heading.strip()!r}. Did you mean "
-                f"'{near[0]}'? If not, start its name with 'note_'."
-            )
-    if missing := [name for name in _REQUIRED if name not in columns]:
-        raise DataError(
-            f"line {line} has no column {missing[0]!r}. A manifest starts with a row of names: "
-            f"{', '.join(_REQUIRED)}, and optionally {', '.join(_COLUMNS[len(_REQUIRED) :])}."
-        )
-    return columns
+def _is_comment(cells: Sequence[str]) -> bool:
+    return cells[0].startswith("#") and (cells[0][1:2] in ("", " ") or len(cells) == 1)
 
 
-class _PersonColumns:
-    """The columns of age and sex. Values that cannot be read are left out, with one warning."""
+def _recording(source: Source) -> tuple[Path, object] | None:
+    """What tells two spellings of one path to be the same; None if there is no such file."""
+    try:
+        return source.main.resolve(), source.part
+    except (RecordError, OSError):
+        return None
 
-    def __init__(self, headings: list[str], path: Path) -> None:
-        self._path = path
-        self._columns: dict[str, int] = {}
+
+def _pattern_root(table: Path, pattern: str | None) -> Path:
+    """Some data sets keep the table in a folder beside that of the signals."""
+    folder = re.match(r"[^{}/]+/", pattern or "")
+    above = table.absolute().parent.parent
+    if folder and not (table.parent / folder[0]).is_dir() and (above / folder[0]).is_dir():
+        return above
+    return table.parent
+
+
+class _Reader:
+    def __init__(self, path: Path, columns: Columns) -> None:
+        self._path, self._columns, self._settings = path, columns, columns.settings
+        self._root = _pattern_root(path, columns.settings.file_pattern)
+        self._lines: dict[tuple[object, ...], int] = {}
+        self._owners: dict[object, tuple[int, Entry]] = {}
         self._unread: dict[str, list[tuple[int, str]]] = {}
-        names = [_PERSON_SPELLINGS.get(_key(re.sub(r"\((?:y|yrs?)\)", "", h))) for h in headings]
-        for name in _PERSON_ADVICE:
-            if names.count(name) == 1:
-                self._columns[name] = names.index(name)
-            elif name in names:
-                logger.warning("%s: several columns give the %s, so none is used.", path, name)
+        self._labels: set[str] = set()
+        self._passed_over: dict[str, str] = {}
 
-    def add_to(self, entry: Entry, line: int, cells: list[str]) -> Entry:
-        row = {name: cells[index] for name, index in self._columns.items() if index < len(cells)}
-        age, sex = parse_age(row.get("age")), parse_sex(row.get("sex"))
-        groups = {"sex": sex, "age": age_group(age) if age else None}
-        for name, cell in row.items():
-            if not groups[name] and cell.lower() not in (*BLANKS, "unknown"):
-                self._unread.setdefault(name, []).append((line, cell))
-        known = {name: group for name, group in groups.items() if group}
-        return replace(entry, age=age, sex=sex, groups=known)
+    def cohort(self, table: Table) -> Cohort:
+        first, headings = _heading(table, self._columns)
+        headings = [heading.strip() for heading in headings]
+        rows = [(line, [cell.strip() for cell in cells]) for line, cells in table.rows()]
+        rows = [
+            (n, row) for n, row in rows if n > first and not _is_comment(row) and row != headings
+        ]
+        self._columns.find(first, headings, [cells for _, cells in rows])
+        entries, left_out = [], {}
+        for line, cells in rows:
+            try:
+                if not table.aligned and any(cells[len(headings) :]):
+                    raise DataError(
+                        f"{len(cells)} cells for {len(headings)} columns. Put a value that holds "
+                        'the delimiter in quotation marks, such as "I,II,V1".'
+                    )
+                entry = self._entry(line, headings, cells + [""] * (len(headings) - len(cells)))
+                found = self._check_listed_once(entry, line)
+            except (DataError, RecordError) as error:
+                raise DataError(f"line {line}: {error}") from None
+            if found:
+                entries.append(entry)
+            else:
+                left_out[entry.name] = NOT_FOUND
+        if not entries:
+            cause = f"no listed file is there, such as {next(iter(left_out), '')}"
+            raise DataError(
+                f"{cause if left_out else 'it lists no recordings'}. Give one recording a row, "
+                "with its path relative to the manifest or by --data.file_pattern, and save the "
+                "manifest as UTF-8."
+            )
+        notes = (f"{self._path.name}: {note}" for note in self._notes(entries))
+        return Cohort("manifest", self._root, tuple(entries), left_out, notes=tuple(notes))
 
-    def warn(self) -> None:
+    def _notes(self, entries: Sequence[Entry]) -> list[str]:
+        notes = [*self._columns.notes, *self._passed_over.values(), *ambiguity_notes(self._labels)]
         for name, unread in self._unread.items():
             line, cell = unread[0]
-            logger.warning(
-                "%s: the %s is not used on %d of the lines, such as %r on line %d. %s.",
-                *(self._path, name, len(unread), cell[:20], line, _PERSON_ADVICE[name]),
+            notes.append(
+                f"the {name} is not used on {len(unread)} of the lines, such as {cell[:20]!r} on "
+                f"line {line}. {_PERSON_ADVICE[name]}."
             )
+        return notes + rounding_notes([entry.patient for entry in entries])
 
+    def _heeds(self, role: str, line: int, fault: str) -> bool:
+        """Whether a fault counts that the first rules for tables let pass."""
+        if self._settings.table_rules == 1:
+            kept = "This run began under rules that pass over this, and keeps its reading"
+            self._passed_over.setdefault(role, f"{kept}. Line {line}: {fault}")
+        return self._settings.table_rules > 1
 
-def _cohort(table: Table, path: Path) -> Cohort:
-    root = path.parent
-    heading_line, headings = _heading(table)
-    columns = _find_columns(heading_line, headings)
-    person = _PersonColumns(headings, path)
-    entries, left_out = [], {}
-    seen: dict[tuple[object, ...], int] = {}
-    owners: dict[object, tuple[int, Entry]] = {}
-    for line, cells in table.rows():
-        cells = [from_text_cell(cell.strip()) for cell in cells]
-        is_comment = cells[0].startswith("#") and (cells[0][1:2] in ("", " ") or len(cells) == 1)
-        if line <= heading_line or is_comment or cells == [name.strip() for name in headings]:
-            continue
-        try:
-            if not table.aligned and any(cells[len(headings) :]):
-                raise DataError(
-                    f"{len(cells)} cells for {len(headings)} columns. Put a value that holds the "
-                    'delimiter in quotation marks, such as "I,II,V1".'
-                )
-            row = {name: cells[index] for name, index in columns.items() if index < len(cells)}
-            entry = person.add_to(_entry(row, root), line, cells)
-            assert isinstance(entry.source, Source)
-            try:
-                recording, found = (entry.source.main.resolve(), entry.source.part), True
-            except (RecordError, OSError):
-                recording, found = (entry.path, None), False
-            window = (
-                recording,
-                entry.read_options.get("start", 0),
-                entry.read_options.get("duration"),
-            )
-            if (earlier := seen.setdefault(window, line)) != line:
-                raise DataError(f"{entry.name} is on line {earlier} already. Remove one of them.")
-            _check_consistent(entry, line, recording, owners)
-        except (DataError, RecordError) as error:
-            raise DataError(f"line {line}: {error}") from None
-        if found:
-            entries.append(entry)
-        else:
-            left_out[entry.name] = "file not found"
-    if not entries:
-        cause = f"no listed file is there, such as {next(iter(left_out), '')}"
-        raise DataError(
-            f"{cause if left_out else 'it lists no recordings'}. Give one recording a row, with "
-            "its path relative to the manifest, and save the manifest as UTF-8."
+    def _file(self, line: int, cell: str, row: Mapping[str, str]) -> Path:
+        def path(text: str) -> Path:
+            def fill(field: re.Match[str]) -> str:
+                own = text if field[1] == "file" else find_cell(row, field[1]) or ""
+                return re.sub(r"^(\d+)\.0$", r"\1", own)
+
+            pattern = self._settings.file_pattern
+            name = re.sub(r"\{([^{}]+)\}", fill, pattern) if pattern else text
+            if "\0" in name:
+                raise DataError("the file name is not text. Save the manifest as UTF-8.")
+            return Path(name.replace("\\", "/"))
+
+        # A spreadsheet marks text with an apostrophe, but a file's name may start with one too.
+        as_written = cell.startswith("'") and _recording(Source(self._root / path(cell)))
+        if as_written and self._heeds("file", line, f"{cell} is read without its apostrophe."):
+            return path(cell)
+        return path(from_text_cell(cell))
+
+    def _person(self, line: int, own: Mapping[str, str]) -> tuple[float | None, str | None]:
+        read = parse_age(own.get("age")), parse_sex(own.get("sex"))
+        for role, value in zip(PERSON_ROLES, read, strict=True):
+            if not value and own.get(role, "unknown").lower() != "unknown":
+                self._unread.setdefault(role, []).append((line, own[role]))
+        return read
+
+    def _entry(self, line: int, headings: Sequence[str], written: Sequence[str]) -> Entry:
+        cells, places = list(map(from_text_cell, written)), self._columns.places
+        row = {name: cell for name, cell in zip(headings, cells, strict=False) if name}
+        own = {role: cells[at] for role, at in places.items() if cells[at].lower() not in _EMPTY}
+        always = [*self._columns.required, *({"split"} & places.keys())]
+        if missing := [role for role in always if role not in own]:
+            raise DataError(f"no {missing[0]} is given. Fill it in, or remove the line.")
+        patient = re.sub(r"^(\d+)\.0$", r"\1", own["patient"])  # a spreadsheet's 7.0 is 7
+        if (fault := fault_in(patient)) and self._heeds("patient", line, fault):
+            raise DataError(fault)
+        diagnosis = None
+        if "label" in own:
+            self._labels.add(own["label"])
+            diagnosis = read_diagnosis(own["label"], own.get("site", ""))
+        options = _read_options(self._settings.row_defaults | own)
+        file = self._file(line, written[places["file"]] if "file" in places else "", row)
+        age, sex = self._person(line, own)
+        return Entry(
+            source=Source(self._root / file),
+            name=file.as_posix() + _window_words(options),
+            patient=patient,
+            diagnosis=diagnosis,
+            columns=row,
+            fold=_fold(own),
+            given_set=_given_set(own),
+            groups=person_groups(age, sex),
+            read_options=options,
+            age=age,
+            sex=sex,
         )
-    person.warn()
-    return Cohort("manifest", root, tuple(entries), left_out)
+
+    def _check_listed_once(self, entry: Entry, line: int) -> bool:
+        """Return whether its file is there."""
+        assert isinstance(entry.source, Source)
+        found, options = _recording(entry.source), entry.read_options
+        recording = found or (entry.path, None)
+        window = recording, options.get("start", 0), options.get("duration")
+        if (earlier := self._lines.setdefault(window, line)) != line:
+            raise DataError(f"{entry.name} is on line {earlier} already. Remove one of them.")
+        _check_consistent(entry, line, recording, self._owners)
+        return found is not None
 
 
 def _check_consistent(
@@ -221,72 +242,47 @@ def _check_consistent(
     if None not in (first.fold, entry.fold) and first.fold != entry.fold:
         raise DataError(
             f"patient {entry.patient!r} is in fold {first.fold} on line {first_line} and in fold "
-            f"{entry.fold} here. Keep each patient in one fold."
+            f"{entry.fold} here. Keep each patient in one fold, or add --data.columns.fold null."
+        )
+    if first.given_set != entry.given_set:
+        raise DataError(
+            f"patient {entry.patient!r} is in the {first.given_set} set on line {first_line} and "
+            f"in the {entry.given_set} set here. Keep each patient in one, or add "
+            "--data.columns.split null to draw a new split by patient."
         )
     if first.fold is None:
         owners[entry.patient.casefold()] = (line, entry)
 
 
-def _entry(cells: Mapping[str, str], root: Path) -> Entry:
-    row = {name: cell for name, cell in cells.items() if cell.lower() not in BLANKS}
-    if missing := [name for name in _REQUIRED if name not in row]:
-        raise DataError(f"no {missing[0]} is given. Fill it in, or remove the line.")
-    if "\0" in row["file"]:
-        raise DataError("the file name is not text. Save the manifest as UTF-8.")
-    mi, healthy, sites = read_diagnosis(row["label"], row.get("site", ""))
+def _window_words(options: Mapping[str, Any]) -> str:
+    if "start" not in options and "duration" not in options:
+        return ""
+    start = options.get("start", 0)
+    end = f"{start + options['duration']:.10g}" if "duration" in options else ""
+    return f" [{start:.10g}-{end} s]"
+
+
+def _fold(row: Mapping[str, str]) -> int | None:
     fold = _number(row, "fold")
     if fold is not None and not fold.is_integer():
         raise DataError(f"fold {row['fold']!r} is not a whole number.")
-    options = _read_options(row)
-    file = Path(row["file"].replace("\\", "/"))
-    name = file.as_posix()
-    if "start" in options or "duration" in options:
-        start = options.get("start", 0)
-        end = f"{start + options['duration']:.10g}" if "duration" in options else ""
-        name += f" [{start:.10g}-{end} s]"
-    return Entry(
-        source=Source(root / file),
-        name=name,
-        patient=re.sub(r"^(\d+)\.0$", r"\1", row["patient"]),  # a spreadsheet's 7.0 is 7
-        mi=mi,
-        site=sites[0] if len(sites) == 1 else None,
-        sites=sites,
-        healthy=healthy,
-        fold=None if fold is None else int(fold),
-        read_options=options,
-    )
+    return None if fold is None else int(fold)
 
 
-def _look_up(word: str, known: Mapping[str, Any]) -> Any:
-    return next((value for name, value in known.items() if _key(name) == _key(word)), None)
-
-
-def read_diagnosis(label: str, site: str) -> tuple[bool, bool, tuple[str, ...]]:
-    """Whether it is an MI, whether the ECG is normal, and the sites."""
-    sites = []
-    for word in filter(str.strip, re.split(r"[+,;|/]", site)):
-        if not (code := _look_up(word, _SITES)):
-            raise DataError(f"unknown site {word.strip()!r}. {did_you_mean(word.strip(), _SITES)}")
-        sites.append(code)
-    if code := _look_up(label, _SITES):
-        if sites and code not in sites:
-            raise DataError(f"the label {label!r} and the site {site!r} differ. Correct one.")
-        return True, False, tuple(dict.fromkeys(sites or [code]))
-    # Numbers are compared as numbers: without its marks, -1 would be 1.
-    number = parse_number(label)
-    meaning = _look_up(label, _LABELS) if number is None else _LABELS.get(f"{number:g}")
-    if meaning is None or "?" in label or label.endswith("-"):
-        raise DataError(f"unknown label {label!r}. {did_you_mean(label, [*_LABELS, *TEN_SITES])}")
-    if sites and not meaning[0]:
-        raise DataError(f"the label {label!r} means no MI, but the site is {site!r}. Correct one.")
-    return meaning[0], meaning[1], tuple(dict.fromkeys(sites))
+def _given_set(row: Mapping[str, str]) -> str | None:
+    if "split" in row and word_key(row["split"]) not in SETS:
+        raise DataError(
+            f"the split is {row['split']!r}. Write train, validation or test. For numbered folds "
+            "add --data.columns.fold COLUMN, and to ignore the column --data.columns.split null."
+        )
+    return SETS.get(word_key(row.get("split", "")))
 
 
 def _number(row: Mapping[str, str], column: str) -> float | None:
     if column not in row:
         return None
     text = row[column].lower()
-    for unit in _COLUMN_UNITS.get(column, ()):
+    for unit in ROLE_UNITS.get(column, ()):
         text = text.removesuffix(unit)
     number = parse_number(text)
     if number is None or not 0 <= number < math.inf:

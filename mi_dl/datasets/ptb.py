@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from mi_dl.datasets.cohort import Cohort, Entry, age_group
+from mi_dl.datasets.cohort import Cohort, Entry, person_groups
 from mi_dl.errors import RecordError
 from mi_dl.records.reader import read_comments
 from mi_dl.records.source import Source
+from mi_dl.targets.infarction import Diagnosis
 
 SYNTHETIC_MARK = "Source: synthetic"
 SITE_NAMES = {
@@ -49,12 +50,11 @@ def parse_label(comments: Iterable[str]) -> PtbLabel:
 
 
 def _groups(comments: Iterable[str]) -> dict[str, str]:
-    fields, groups = _fields(comments), {}
-    if (sex := fields.get("sex", "").lower()) in ("male", "female"):
-        groups["sex"] = sex
-    if fields.get("age", "").isdecimal():
-        groups["age"] = age_group(int(fields["age"]))
-    return groups
+    fields = _fields(comments)
+    age, sex = fields.get("age", ""), fields.get("sex", "").lower()
+    return person_groups(
+        int(age) if age.isdecimal() else None, sex if sex in ("male", "female") else None
+    )
 
 
 def headers(root: Path) -> list[Path]:
@@ -85,16 +85,7 @@ def read_ptb(root: Path, all_controls: bool) -> Cohort:
         elif label.mi is None and not all_controls:
             left_out[name] = f"neither MI nor healthy: {label.diagnosis}"
         else:
-            entries.append(
-                Entry(
-                    source,
-                    name,
-                    patient,
-                    mi=bool(label.mi),
-                    site=label.site,
-                    sites=(label.site,) if label.site else (),
-                    healthy=label.mi is False,
-                    groups=_groups(comments),
-                )
-            )
+            sites = (label.site,) if label.site else ()
+            diagnosis = Diagnosis(bool(label.mi), label.site, sites, healthy=label.mi is False)
+            entries.append(Entry(source, name, patient, diagnosis, groups=_groups(comments)))
     return Cohort("ptb", root, tuple(entries), left_out | not_found, synthetic)

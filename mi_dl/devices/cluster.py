@@ -131,6 +131,9 @@ class Cluster:
         return np.concatenate([result for _, _, result in parts])
 
 
+ALONE = Cluster(torch.device("cpu"), "32-true")
+
+
 @contextmanager
 def join_cluster(settings: TrainerSettings, launch: Launch) -> Iterator[Cluster]:
     """Choose this process's device, meet the others, and agree with them on a precision."""

@@ -4,8 +4,6 @@ Each move is the one that the cases ask for, times 1 - c / s, where s is the sta
 no change and c its critical value at 5%. So a handful of cases moves nothing, and many move it all.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import bdtr, chdtri, expit, log_expit, logit, softmax
@@ -13,11 +11,12 @@ from scipy.special import bdtr, chdtri, expit, log_expit, logit, softmax
 from mi_dl.evaluation.calibration import (
     MIN_RECORDS_FOR_THRESHOLD,
     SIGNIFICANCE,
-    Calibration,
     choose_thresholds,
     fit_scales_and_biases,
 )
-from mi_dl.evaluation.scores import NO_SITE, group_means
+from mi_dl.evaluation.scores import group_means
+from mi_dl.targets.calibration import Calibration
+from mi_dl.targets.kinds import UNKNOWN
 
 # Nearer to 0 or 1 than this, the log-odds of a float32 probability are mostly rounding error.
 EDGE = 1e-5
@@ -81,16 +80,16 @@ def justified_corrections(
 
 
 def cases_to_show(sensitivity: float) -> float:
-    """With fewer infarcts than this, finding them all does not show `sensitivity` to be reached."""
+    """With fewer cases than this, finding them all does not show `sensitivity` to be reached."""
     return np.ceil(np.log(SIGNIFICANCE) / np.log(sensitivity)) if sensitivity < 1 else 1
 
 
 def justified_thresholds(
-    probability: np.ndarray, mi: np.ndarray, before: np.ndarray, sensitivity: float
+    probability: np.ndarray, positive: np.ndarray, before: np.ndarray, sensitivity: float
 ) -> np.ndarray:
     """The balanced and the high-sensitivity threshold, starting from those `before`."""
-    own = choose_thresholds(probability, mi, sensitivity)
-    positives, negatives = probability[mi], probability[~mi]
+    own = choose_thresholds(probability, positive, sensitivity)
+    positives, negatives = probability[positive], probability[~positive]
     balanced, sensitive = before
     if min(len(positives), len(negatives)) >= MIN_RECORDS_FOR_THRESHOLD:
         rates = np.array([(positives >= balanced).mean(), (negatives < balanced).mean()])
@@ -108,45 +107,49 @@ def justified_thresholds(
 
 
 def adapted(
-    logits: np.ndarray,
+    before: Calibration,
+    scores: np.ndarray,
     record: np.ndarray,
-    labels: np.ndarray,
-    before: np.ndarray,
-    thresholds: np.ndarray,
+    marks: np.ndarray,
     sensitivity: float,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The scales and biases and the two thresholds, moved from those `before`, and MI's share.
+) -> tuple[Calibration, np.ndarray]:
+    """Of a target with sigmoids, and the share of the whole move that each column has made.
 
-    `logits` are (rows, outputs), MI first, and `record` numbers the rows for `labels`.
+    `scores` are (rows, columns), and `record` numbers the rows for `marks`.
     """
 
-    def by_record(pairs: np.ndarray) -> np.ndarray:
-        return group_means(expit(pairs[:, 0] * logits + pairs[:, 1]), record)
+    def by_record(own: Calibration) -> np.ndarray:
+        return group_means(expit(own.scale * scores + own.bias), record)
 
-    corrections, shares = justified_corrections(log_odds_of(by_record(before)), labels)
-    after, mi = followed_by(before, corrections), labels[:, 0] > 0
-    same_verdicts = corrected(thresholds, corrections[0])
-    moved = justified_thresholds(by_record(after)[:, 0], mi, same_verdicts, sensitivity)
-    return after, moved, float(shares[0])
+    corrections, shares = justified_corrections(log_odds_of(by_record(before)), marks)
+    after = before.with_pairs(followed_by(before.pairs, corrections))
+    probabilities, thresholds = by_record(after), before.thresholds.copy()
+    for column, own in enumerate(thresholds):
+        known, same_decisions = marks[:, column] >= 0, corrected(own, corrections[column])
+        positive = marks[known, column] > 0
+        own[:] = justified_thresholds(
+            probabilities[known, column], positive, same_decisions, sensitivity
+        )
+    return after._replace(thresholds=thresholds), shares
 
 
-def with_justified_sites(
-    before: Calibration, logits: np.ndarray, record: np.ndarray, site: np.ndarray, lean: np.ndarray
+def with_justified_classes(
+    before: Calibration, logits: np.ndarray, record: np.ndarray, truth: np.ndarray, lean: np.ndarray
 ) -> Calibration:
-    """`record` numbers the rows of `logits` for `site`. `lean` is NaN where a bias is to stay."""
-    free, known = ~np.isnan(lean), np.flatnonzero(site != NO_SITE)
+    """Of a multiclass target. `record` numbers the rows for `truth`; a `lean` of NaN stays."""
+    free, known = ~np.isnan(lean), np.flatnonzero(truth != UNKNOWN)
     if not (free.any() and len(known)):
         return before
 
     def moved(change: np.ndarray) -> Calibration:
-        scale, bias = float(np.exp(change[0])), np.array(before.site_bias, float)
+        bias = before.bias.copy()
         bias[free] += change[1:]
-        return replace(before, site_scale=scale * before.site_scale, site_bias=tuple(bias.tolist()))
+        return before._replace(scale=np.exp(change[0]) * before.scale, bias=bias)
 
     def surprise(change: np.ndarray) -> float:
         own = moved(change)
-        given_mi = group_means(softmax(own.site_scale * logits + own.site_bias, axis=1), record)
-        return float(-np.log(given_mi[known, site[known]] + 1e-6).sum())
+        by_record = group_means(softmax(own.scale * logits + own.bias, axis=1), record)
+        return float(-np.log(by_record[known, truth[known]] + 1e-6).sum())
 
     none = np.zeros(1 + free.sum())
     best = minimize(lambda change: surprise(change) + 0.5 * change @ change, none).x

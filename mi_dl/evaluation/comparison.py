@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mi_dl.evaluation.contrasts import Contrast, contrast, mean_and_sd
-from mi_dl.evaluation.predictions_table import Scored
-from mi_dl.evaluation.summary import HEADLINE_METRICS
+from mi_dl.evaluation.metrics import HEADLINE_METRICS
+from mi_dl.evaluation.predictions_table import Predictions
+from mi_dl.evaluation.summary import stages_in
 
 COLUMNS = ("kappa", "sensitivity", "specificity", "accuracy", "auroc")
 
@@ -16,7 +17,7 @@ class Tested:
     """A run or an evaluation. Those of one `recipe` differ at most in their `seed`."""
 
     metrics: Mapping[str, Any]
-    predictions: Sequence[Scored]
+    predictions: Predictions
     recipe: str
     seed: int
 
@@ -93,9 +94,8 @@ def _ranking(
 
     rows = []
     for stage in stages:
-        scored = {
-            name: run[stage][level] for name, run in runs.items() if run[stage][level]["count"]
-        }
+        levels = {name: stages_in(run).get(stage) for name, run in runs.items()}
+        scored = {name: own[level] for name, own in levels.items() if own and own[level]["count"]}
         kappa = {name: -2 if m["kappa"] is None else m["kappa"] for name, m in scored.items()}
         for name in sorted(scored, key=lambda name: -kappa[name]) if ranked else scored:
             rank = 1 + sum(other > kappa[name] for other in kappa.values()) if ranked else None

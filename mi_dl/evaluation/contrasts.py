@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from mi_dl.evaluation.paired import paired_differences
-from mi_dl.evaluation.predictions_table import Scored, cases_of
+from mi_dl.evaluation.predictions_table import Predictions
+from mi_dl.targets.infarction import CASCADE, SITE
+from mi_dl.targets.stages import JOINT, STAGE_NAMES, stage_name
 
 # The words go by these two alone, since among eight metrics one would often differ by chance.
 _JUDGED_BY = {"kappa": "kappa", "auroc": "AUROC"}
@@ -30,20 +32,32 @@ class Contrast:
         return int(interval[0] > 0) - int(interval[1] < 0)
 
 
+def _question(run: Predictions, stage: str) -> object:
+    """The kind and the classes of the stage's target; None if the run has none such."""
+    wanted = stage_name(SITE) if stage == CASCADE else stage
+    own = (target for target in run.targets if stage_name(target.name) == wanted)
+    return next(((target.kind, target.classes) for target in own), None)
+
+
+def stage_title(stage: str) -> str:
+    """To start a sentence with. A user's name stays as it was written."""
+    return stage.capitalize() if stage in (*STAGE_NAMES.values(), CASCADE, JOINT) else stage
+
+
 def contrast(
     stage: str,
     level: str,
     names: tuple[str, str],
-    first: Sequence[Sequence[Scored]],
-    second: Sequence[Sequence[Scored]],
+    first: Sequence[Predictions],
+    second: Sequence[Predictions],
 ) -> Contrast | None:
     """Each side holds the predictions of one run or of several. None if they share no case."""
     runs = [*first, *second]
-    shared = set.intersection(*({row.record for row in rows} for rows in runs))
-    sites = {tuple(rows[0].site_probabilities) for rows in runs}
-    if not shared or (stage != "detection" and len(sites) > 1):
+    shared = set.intersection(*(set(run.records.tolist()) for run in runs))
+    asked = {_question(run, stage) for run in runs}
+    if not shared or len(asked) > 1 or None in asked:
         return None
-    cases = [cases_of(rows, shared, stage, level) for rows in runs]
+    cases = [run.cases(shared, stage, level) for run in runs]
     if not len(cases[0].actual):
         return None
     differences = paired_differences(cases[: len(first)], cases[len(first) :])
@@ -64,7 +78,7 @@ def in_words(contrasts: Sequence[Contrast]) -> list[str]:
                 if (names := [one.name for one in own if one.sign(metric) == sign])
             ]
             if parts:
-                sentences.append(f"{stage.capitalize()}, by {shown}: {'; '.join(parts)}.")
+                sentences.append(f"{stage_title(stage)}, by {shown}: {'; '.join(parts)}.")
     return sentences
 
 

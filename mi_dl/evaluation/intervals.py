@@ -7,11 +7,12 @@ way for the upper. For a proportion of single cases this tends to Clopper and Pe
 benchmarks/interval_coverage.py measures the coverage of the rest.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 
+from mi_dl.evaluation.cases import Cases
 from mi_dl.evaluation.ratios import margins_of, overall_ratios
 
 DRAWS = 1000
@@ -21,7 +22,7 @@ _MAX_WEIGHTS_AT_ONCE = 1 << 22
 # Exponential, but evenly spread rather than random, since it alone decides a small set's bound.
 _UNSEEN_WEIGHT = -np.log((np.arange(DRAWS) + 0.5) / DRAWS)
 # Each metric in each draw, at its lowest and at its highest.
-_Extremes = dict[str, tuple[np.ndarray, np.ndarray]]
+Extremes = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 def _tally(group: np.ndarray, owner: np.ndarray, groups: int, patients: int) -> sparse.csr_array:
@@ -32,12 +33,14 @@ def _tally(group: np.ndarray, owner: np.ndarray, groups: int, patients: int) -> 
 class RankedPairs:
     """The pairs of a positive and a negative case that the scores put in order; a tie is half."""
 
-    def __init__(self, positive: np.ndarray, score: np.ndarray, owner: np.ndarray) -> None:
+    def __init__(
+        self, positive: np.ndarray, score: np.ndarray, owner: np.ndarray, patients: int
+    ) -> None:
         rank = np.unique(score, return_inverse=True)[1]
         # Neighbouring scores of one kind win and lose alike, so they are summed as one step.
         kind = np.sign(np.bincount(rank, positive)) - np.sign(np.bincount(rank, ~positive))
         step = np.concatenate([[0], np.cumsum((kind[1:] != kind[:-1]) | (kind[1:] == 0))])[rank]
-        shape = step.max() + 1, owner.max() + 1
+        shape = step.max() + 1, patients
         self._positives = _tally(step[positive], owner[positive], *shape)
         self._negatives = _tally(step[~positive], owner[~positive], *shape)
 
@@ -81,7 +84,7 @@ def _unseen_shares(present: np.ndarray) -> np.ndarray:
     return np.column_stack([np.eye(len(present))[:, present], present / present.sum()])
 
 
-def _ratio_extremes(margins: np.ndarray, sizes: np.ndarray, binary: bool) -> _Extremes:
+def _ratio_extremes(margins: np.ndarray, sizes: np.ndarray, binary: bool) -> Extremes:
     """`sizes` (classes,) is the number of cases that an unseen patient of each class has."""
     same = np.eye(len(sizes))[:, :, None]
     cases = (sizes[:, None] * _unseen_shares(sizes > 0))[:, None]
@@ -97,7 +100,7 @@ def _ratio_extremes(margins: np.ndarray, sizes: np.ndarray, binary: bool) -> _Ex
     return {name: (np.fmin.reduce(low[name]), np.fmax.reduce(high[name])) for name in low}
 
 
-def _allow_for_bias(extremes: _Extremes, margins: np.ndarray, f1: float) -> None:
+def _allow_for_bias(extremes: Extremes, margins: np.ndarray, f1: float) -> None:
     """A small class's F1 runs low, and a mean over classes shrinks the spread but not the bias.
 
     The draws lie as far below the measured `f1` as that lies below the truth.
@@ -121,39 +124,42 @@ def _auroc_extremes(
     return low.min(axis=0), high.max(axis=0)
 
 
-def confidence_intervals(
-    values: Mapping[str, float | None],
-    actual: np.ndarray,
-    predicted: np.ndarray,
-    probabilities: np.ndarray,
-    patients: np.ndarray,
-    binary: bool,
-) -> dict[str, list[float] | None]:
-    """[low, high] around each of the metrics' `values`, or None where the cases allow none."""
-    names, owner = np.unique(patients, return_inverse=True)
-    if len(names) < 2:
-        return {}
-    n_classes = probabilities.shape[1]
-    own_cases = _tally(actual, owner, n_classes, len(names)).toarray()
+def extremes_of(cases: Cases, f1: float | None) -> Extremes:
+    """Cases with the same `owners` get the same draws, so their extremes can be averaged."""
+    actual, owner, patients, binary = cases.actual, cases.owner, cases.owners, cases.binary
+    n_classes = cases.probabilities.shape[1]
+    own_cases = _tally(actual, owner, n_classes, patients).toarray()
     # As many cases as the patient of a typical case has, so that a few long records count as few.
     sizes = (own_cases**2).sum(axis=1) / np.maximum(own_cases.sum(axis=1), 1)
     present = np.flatnonzero(sizes).tolist()
     ranked = [] if len(present) < 2 else [1] if binary else present
 
-    cells = _tally(actual * n_classes + predicted, owner, n_classes**2, len(names))
-    rankings = [RankedPairs(actual == index, probabilities[:, index], owner) for index in ranked]
-    shapes = np.ones(len(names)) if binary else _gamma_shapes(own_cases)
+    cells = _tally(actual * n_classes + cases.predicted, owner, n_classes**2, patients)
+    rankings = [
+        RankedPairs(actual == n, cases.probabilities[:, n], owner, patients) for n in ranked
+    ]
+    shapes = np.ones(patients) if binary else _gamma_shapes(own_cases)
     counts, in_order = _weighted_sums(cells, rankings, shapes)
     margins = margins_of(counts.reshape(n_classes, n_classes, DRAWS))
     extremes = _ratio_extremes(margins, sizes, binary)
-    if not binary and values["f1"] is not None:
-        _allow_for_bias(extremes, margins, values["f1"])
-    if ranked:
-        extremes["auroc"] = _auroc_extremes(in_order, margins[1], sizes, ranked)
-    else:
+    if not binary and f1 is not None:
+        _allow_for_bias(extremes, margins, f1)
+    if not ranked:
         # The others weigh one class against another, of which nothing is known.
-        extremes = {name: extremes[name] for name in ("accuracy", "sensitivity", "specificity")}
+        return {name: extremes[name] for name in ("accuracy", "sensitivity", "specificity")}
+    return extremes | {"auroc": _auroc_extremes(in_order, margins[1], sizes, ranked)}
 
+
+def mean_extremes(each: Sequence[Extremes], names: Iterable[str]) -> Extremes:
+    """Of a mean over classes. The unseen patient is then wrong, or right, in all of them."""
+    means = {name: np.mean([own[name] for own in each], axis=0) for name in names}
+    return {name: (lows, highs) for name, (lows, highs) in means.items()}
+
+
+def intervals_around(
+    values: Mapping[str, float | None], extremes: Extremes
+) -> dict[str, list[float] | None]:
+    """[low, high] around each of the metrics' `values`, or None where the cases allow none."""
     intervals: dict[str, list[float] | None] = dict.fromkeys(values)
     for name, (lows, highs) in extremes.items():
         if (value := values[name]) is not None:

@@ -4,25 +4,27 @@ torchmetrics gives the confusion matrix, AUROC, curves and calibration error. Wh
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from torchmetrics.functional import classification as tm
 
-from mi_dl.evaluation.intervals import confidence_intervals
+from mi_dl.evaluation.cases import AnyCases, Cases, LabelCases
+from mi_dl.evaluation.intervals import Extremes, extremes_of, intervals_around, mean_extremes
 from mi_dl.evaluation.ratios import class_ratios, margins_of, mean_of_defined, overall_ratios
 
 _CALIBRATION_BINS = 10
-_WITH_INTERVALS = (
+HEADLINE_METRICS = (
     "accuracy",
     "sensitivity",
     "specificity",
+    "kappa",
+    "auroc",
+    "balanced_accuracy",
     "precision",
     "f1",
-    "kappa",
-    "balanced_accuracy",
-    "auroc",
 )
 
 
@@ -76,6 +78,13 @@ def auroc(positive: np.ndarray, probability: np.ndarray) -> float | None:
     return float(tm.binary_auroc(*_tensors(positive, probability)))
 
 
+def mean_auroc(marks: np.ndarray, probabilities: np.ndarray) -> float:
+    """Over the (cases, columns) where it is defined; `marks` are 1, 0 and UNKNOWN."""
+    pairs = zip(marks.T, probabilities.T, strict=True)
+    areas = np.array([auroc(own[own >= 0] == 1, p[own >= 0]) for own, p in pairs], float)
+    return _number(mean_of_defined(areas)) or 0.0
+
+
 def _bins(probability: np.ndarray) -> np.ndarray:
     return np.minimum((probability * _CALIBRATION_BINS).astype(int), _CALIBRATION_BINS - 1)
 
@@ -113,30 +122,52 @@ def curves(positive: np.ndarray, probability: np.ndarray) -> dict[str, np.ndarra
     }
 
 
-def classification_metrics(
-    actual: np.ndarray,
-    predicted: np.ndarray,
-    probabilities: np.ndarray,
-    classes: Sequence[str],
-    patients: np.ndarray | None = None,
-    binary: bool | None = None,
-) -> dict[str, Any]:
-    """All metrics of class indices and (cases, classes) probabilities; intervals given `patients`.
-
-    With more than two classes the AUROC is the mean of each class against the rest.
-    """
-    binary = len(classes) == 2 if binary is None else binary
-    actual, predicted = actual.astype(np.int64), predicted.astype(np.int64)
+def _class_metrics(cases: Cases, classes: Sequence[str]) -> dict[str, Any]:
+    actual, predicted = cases.actual.astype(np.int64), cases.predicted.astype(np.int64)
     areas = [
-        auroc(actual == index, probabilities[:, index])
-        for index in ([1] if binary else range(len(classes)))
+        auroc(actual == index, cases.probabilities[:, index])
+        for index in ([1] if cases.binary else range(len(classes)))
     ]
-    metrics = confusion_metrics(confusion_of(actual, predicted, len(classes)), classes, binary)
-    metrics["auroc"] = _number(mean_of_defined(np.array(areas, dtype=float)))
-    if patients is not None:
-        metrics["patients"] = len(np.unique(patients))
-        values = {name: metrics[name] for name in _WITH_INTERVALS}
-        metrics["intervals"] = confidence_intervals(
-            values, actual, predicted, probabilities, patients, binary
-        )
-    return metrics
+    confusion = confusion_of(actual, predicted, len(classes))
+    metrics = confusion_metrics(confusion, classes, cases.binary)
+    return metrics | {"auroc": _number(mean_of_defined(np.array(areas, dtype=float)))}
+
+
+def _with_intervals(metrics: dict[str, Any], extremes: Extremes | None) -> dict[str, Any]:
+    values = {name: metrics[name] for name in HEADLINE_METRICS}
+    return metrics | {"intervals": intervals_around(values, extremes) if extremes else {}}
+
+
+def _label_metrics(cases: LabelCases, classes: Sequence[str], intervals: bool) -> dict[str, Any]:
+    """Each class is a binary target. The means are over those that have both kinds of case."""
+    per_class, extremes = {}, []
+    for name, own, counts in zip(classes, cases.by_class, cases.counted, strict=True):
+        found = _class_metrics(own, ("no", "yes"))
+        per_class[name] = {metric: found[metric] for metric in (*HEADLINE_METRICS, "confusion")}
+        per_class[name] |= {"count": int(own.actual.sum()), "labelled": len(own.actual)}
+        if intervals and counts and own.owners > 1:
+            extremes.append(extremes_of(own, None))
+            per_class[name] = _with_intervals(per_class[name], extremes[-1])
+    counted = list(compress(per_class.values(), cases.counted))
+    # A class that occurs but is never predicted must lower the mean precision, not drop out of it.
+    metrics: dict[str, Any] = {
+        metric: float(np.mean([own[metric] or 0 for own in counted])) if counted else None
+        for metric in HEADLINE_METRICS
+    }
+    metrics |= {"count": len(cases.actual), "classes": list(classes), "per_class": per_class}
+    if not intervals:
+        return metrics
+    return _with_intervals(metrics, mean_extremes(extremes, HEADLINE_METRICS) if extremes else None)
+
+
+def metrics_of(cases: AnyCases, classes: Sequence[str], intervals: bool = True) -> dict[str, Any]:
+    """All metrics. With several classes the AUROC is the mean of each against the rest."""
+    patients = len(np.unique(cases.patients))
+    if isinstance(cases, LabelCases):
+        metrics = _label_metrics(cases, classes, intervals)
+    else:
+        metrics = _class_metrics(cases, classes)
+        if intervals:
+            extremes = extremes_of(cases, metrics["f1"]) if patients > 1 else None
+            metrics = _with_intervals(metrics, extremes)
+    return metrics | {"patients": patients} if intervals else metrics

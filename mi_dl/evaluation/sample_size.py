@@ -1,40 +1,61 @@
-"""Say when a test set holds too few patients for its figures to mean much."""
+"""Say when a test set holds too few patients for its metrics to mean much."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 
-from mi_dl.datasets.cohort import Entry
+import numpy as np
+
+from mi_dl.targets.infarction import MI, SITE
+from mi_dl.targets.kinds import BINARY
+from mi_dl.targets.target import Target
 
 # Thirty right out of thirty still leave a true rate of 88% possible, and ten out of ten 69%.
-ENOUGH_OF_A_CLASS, ENOUGH_OF_A_SITE = 30, 10
+ENOUGH_OF_A_CLASS, ENOUGH_OF_ONE_AMONG_MANY = 30, 10
 
 
-def _remedy(folds: int) -> str:
+def patients_by_class(target: Target, truth: np.ndarray, patients: np.ndarray) -> list[int]:
+    marks = target.kind.marks(truth, target.classes)
+    return [len(np.unique(patients[own == 1])) for own in marks.T]
+
+
+def class_words(target: Target) -> tuple[str, str]:
+    """What a message calls one of a target's classes, and several."""
+    if target.name == SITE:
+        return "site", "sites"
+    return f"class of {target.name}", f"classes of {target.name}"
+
+
+def positive_words(target: Target) -> str:
+    return "MI" if target == MI else target.words_for(1)
+
+
+def _notes(target: Target, counts: list[int], remedy: str) -> list[str]:
+    if target.kind is BINARY:
+        if min(counts) >= ENOUGH_OF_A_CLASS:
+            return []
+        return [
+            f"The test set is too small to mean much (patients with {positive_words(target)}: "
+            f"{counts[1]}, without: {counts[0]}; {ENOUGH_OF_A_CLASS} of each is a minimum), so "
+            f"read the intervals rather than the figures. {remedy}"
+        ]
+    pairs = zip(target.classes, counts, strict=True)
+    if not (rare := [f"{name}: {n}" for name, n in pairs if 0 < n < ENOUGH_OF_ONE_AMONG_MANY]):
+        return []
+    return [
+        f"Some {class_words(target)[1]} have too few test patients for their figures, or the "
+        f"means over them, to mean much ({', '.join(rare)}). {remedy}"
+    ]
+
+
+def small_test_notes(
+    truths: Iterable[tuple[Target, np.ndarray]], patients: np.ndarray, folds: int = 1
+) -> list[str]:
+    """Of the records that were scored, in all `folds` together."""
+    remedy = "Add patients, or train with --split.scheme kfold, which tests every patient once."
     if folds > 1:
-        return "Only more patients can help."
-    return "Add patients, or train with --split.scheme kfold, which tests every patient once."
-
-
-def few_patients_notes(with_mi: int, controls: int, folds: int = 1) -> list[str]:
-    if min(with_mi, controls) >= ENOUGH_OF_A_CLASS:
-        return []
-    return [
-        f"The test set is too small to mean much (patients with MI: {with_mi}, without: "
-        f"{controls}; {ENOUGH_OF_A_CLASS} of each is a minimum), so read the intervals "
-        f"rather than the figures. {_remedy(folds)}"
-    ]
-
-
-def rare_site_notes(patients: Mapping[str, int], folds: int = 1) -> list[str]:
-    if not (rare := [f"{site}: {n}" for site, n in patients.items() if 0 < n < ENOUGH_OF_A_SITE]):
-        return []
-    return [
-        f"Some sites have too few test patients for their figures, or the means over sites, "
-        f"to mean much ({', '.join(rare)}). {_remedy(folds)}"
-    ]
-
-
-def small_test_notes(tested: Sequence[Entry], sites: Sequence[str], folds: int) -> list[str]:
-    """`tested` are the records that were scored, in all `folds` together."""
-    with_mi, controls = (len({e.patient for e in tested if e.mi == mi}) for mi in (True, False))
-    by_site = {site: len({e.patient for e in tested if e.site == site}) for site in sites}
-    return few_patients_notes(with_mi, controls, folds) or rare_site_notes(by_site, folds)
+        remedy = "Only more patients can help."
+    notes: dict[str, list[str]] = {}
+    for target, truth in truths:
+        # What is too small for the first stage is plainly so for the second.
+        if not (target.given and notes.get(target.given.name)):
+            notes[target.name] = _notes(target, patients_by_class(target, truth, patients), remedy)
+    return [note for own in notes.values() for note in own]

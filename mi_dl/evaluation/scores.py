@@ -1,14 +1,13 @@
 """Scored beats, and their means over records and patients."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from mi_dl.datasets.cohort import Entry
-
-NO_SITE = -1
+from mi_dl.targets.target import Target
 
 
 def group_means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -22,10 +21,6 @@ def patient_numbers(entries: Sequence[Entry]) -> np.ndarray:
     return np.unique([entry.patient for entry in entries], return_inverse=True)[1]
 
 
-def site_indices(entries: Sequence[Entry], sites: Sequence[str]) -> np.ndarray:
-    return np.array([sites.index(e.site) if e.site in sites else NO_SITE for e in entries], int)
-
-
 @dataclass(frozen=True, eq=False)
 class Scores:
     """One row for each beat, record or patient.
@@ -33,37 +28,50 @@ class Scores:
     Attributes:
         record: the index of the row's entry in the cohort.
         fold: the fold that tested the row, from 1.
-        site_probabilities: (rows, sites), given MI.
-        thresholds: (rows, 2), the balanced and the high-sensitivity one of the row's fold.
+        probabilities: (rows, columns) by target.
+        thresholds: (rows, columns, 2) by target, the balanced and the high-sensitivity one.
     """
 
     record: np.ndarray
     fold: np.ndarray
-    mi_probability: np.ndarray
-    site_probabilities: np.ndarray
-    thresholds: np.ndarray
+    probabilities: dict[str, np.ndarray]
+    thresholds: dict[str, np.ndarray]
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        def joined(own: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+            return {name: np.concatenate([one[name] for one in own]) for name in own[0]}
+
+        return cls(
+            np.concatenate([part.record for part in parts]),
+            np.concatenate([part.fold for part in parts]),
+            joined([part.probabilities for part in parts]),
+            joined([part.thresholds for part in parts]),
+        )
 
     def __len__(self) -> int:
         return len(self.record)
 
-    def __getitem__(self, rows: np.ndarray) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def _with(self, rows: np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        return type(self)(
+            self.record[rows],
+            self.fold[rows],
+            {name: change(values) for name, values in self.probabilities.items()},
+            {name: change(values) for name, values in self.thresholds.items()},
+        )
 
-    @property
-    def called_mi(self) -> np.ndarray:
-        return self.mi_probability >= self.thresholds[:, 0]
+    def __getitem__(self, rows: np.ndarray) -> Self:
+        return self._with(rows, lambda values: values[rows])
+
+    def decisions(self, target: Target, point: int = 0) -> np.ndarray:
+        """In the form of the target's truth. `point` numbers the operating point."""
+        thresholds = self.thresholds[target.name][..., point] if target.has_thresholds else 0
+        return target.kind.decide(self.probabilities[target.name], np.asarray(thresholds))
 
     def mean_by(self, key: np.ndarray) -> Self:
         """Average the rows that share a key; each result keeps its first row's record and fold."""
         _, first, group = np.unique(key, return_index=True, return_inverse=True)
-        averaged = (self.mi_probability, self.site_probabilities, self.thresholds)
-        return type(self)(
-            self.record[first], self.fold[first], *(group_means(v, group) for v in averaged)
-        )
+        return self._with(first, lambda values: group_means(values, group))
 
     def by_record(self) -> Self:
         return self.mean_by(self.record)

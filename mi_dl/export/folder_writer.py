@@ -15,8 +15,10 @@ from mi_dl.export.record_model import RecordInput, add_record_graph
 from mi_dl.export.trial_rows import TOLERANCE, rounded, trial_rows, trial_seconds, vector_json
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference import bundle
-from mi_dl.inference.bundle import Bundle, Description
+from mi_dl.inference.bundle import Bundle
+from mi_dl.inference.description import Description
 from mi_dl.storage import atomic_folder, write_bytes, write_document
+from mi_dl.targets.infarction import MI
 
 _TEST_VECTOR_ROWS = 2
 
@@ -34,7 +36,10 @@ def _test_vector(exported: Bundle) -> bytes:
     inputs = exported.inputs(prepared)[:_TEST_VECTOR_ROWS]
     if exported.feature_set is None:
         inputs = rounded(inputs)
-    mi, sites, _ = exported.score(inputs)
+    scores, about = exported.score(inputs), exported.description
+    outputs = {t.output_name: scores[t.name].reshape(-1, *t.output_shape) for t in about.targets}
+    if MI in about.outputs and not about.sites:
+        outputs["site_probabilities"] = np.empty((len(inputs), 0))
     rows = [record.leads.index(lead) for lead in prepared.leads]
     return vector_json(
         {
@@ -42,8 +47,7 @@ def _test_vector(exported: Bundle) -> bytes:
             "signal": rounded(record.signal[rows]),
             "r_peaks": prepared.peaks,
             exported.description.input: inputs,
-            "mi_probability": mi,
-            "site_probabilities": sites,
+            **outputs,
         }
     )
 

@@ -8,11 +8,12 @@ from typing import cast
 
 import numpy as np
 
+from mi_dl.batches.drawn_splits import TRAIN, VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.seen_patients import identity_hashes, seen_by
-from mi_dl.batches.splits import TRAIN, VALIDATION
+from mi_dl.datasets.cohort import Entry
+from mi_dl.devices.cluster import ALONE
 from mi_dl.errors import StorageError
-from mi_dl.evaluation.lead_set_table import LeadSetTable
 from mi_dl.export.copied_model import check_destination
 from mi_dl.export.folder_writer import array_bytes, write_checked
 from mi_dl.export.model_graph import build_graph
@@ -20,20 +21,33 @@ from mi_dl.export.record_model import RecordInput
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.inference import bundle
-from mi_dl.inference.bundle import Bundle, Description
+from mi_dl.inference.bundle import Bundle
+from mi_dl.inference.description import Description
 from mi_dl.records.lead_sets import ALL_TWELVE
+from mi_dl.targets.calibration import Calibration
+from mi_dl.targets.kinds import BINARY
+from mi_dl.targets.lead_set_table import LeadSetTable
+from mi_dl.targets.target import Target, reported
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.run_folder import FoldChoice, Run
 
 _REFERENCE_RECORDS = 64
 
 
+def _reference_entries(prepared: PreparedCohort, fold: int) -> list[Entry]:
+    """The training controls, healthy ones if any are known to be; else all training records."""
+    first, records = reported(prepared.targets)[0], prepared.records_of(fold, TRAIN)
+    if first.kind is BINARY:
+        records = records[prepared.labels(first).truth[records] == 0]
+    entries = [prepared.entries[index] for index in records]
+    return [entry for entry in entries if entry.diagnosis and entry.diagnosis.healthy] or entries
+
+
 def data_traces(
     prepared: PreparedCohort, fold: int, seen_before: np.ndarray | None = None
 ) -> dict[str, bytes]:
     """The two files that an export needs from the data. A run keeps them, to work without it."""
-    controls = [entry for entry in prepared.entries_of(fold, TRAIN) if not entry.mi]
-    chosen = [entry for entry in controls if entry.healthy] or controls
+    chosen = _reference_entries(prepared, fold)
     chosen = chosen[:: -(-len(chosen) // _REFERENCE_RECORDS)]
     beats = [prepare(entry.read(), prepared.preprocessing).median_beat() for entry in chosen]
     used = np.union1d(prepared.records_of(fold, TRAIN), prepared.records_of(fold, VALIDATION))
@@ -46,39 +60,56 @@ def data_traces(
     }
 
 
-def _thresholds(model: FoldModel) -> Sequence[float]:
-    assert model.calibration is not None
-    if model.lead_sets:
-        return model.lead_sets.thresholds[ALL_TWELVE].tolist()
-    return model.calibration.thresholds.tolist()
+def _for_all_leads(model: FoldModel, target: Target) -> Calibration:
+    own = model.calibrations[target.name]
+    if not (model.lead_sets and target.kind.has_thresholds):
+        return own
+    table = model.lead_sets.calibration(target).for_sets(ALL_TWELVE)
+    return table._replace(prevalence=own.prevalence)
+
+
+def _calibration(models: Sequence[FoldModel], target: Target) -> Calibration:
+    """A mean of several folds has their mean thresholds, and no one scale or bias."""
+    first, *others = each = [_for_all_leads(model, target) for model in models]
+    shares = [own.prevalence for own in each if own.prevalence]
+    thresholds = np.mean([own.thresholds for own in each], axis=0)
+    prevalence = float(np.mean(shares)) if shares else None
+    return Calibration(np.empty(0), np.empty(0), thresholds, prevalence) if others else first
+
+
+def _shared_outputs(models: Sequence[FoldModel]) -> tuple[Target, ...]:
+    """Folds may have learned different findings."""
+    learned = [
+        {(one.name, name) for one in model.outputs for name in one.classes} for model in models
+    ]
+    shared = set.intersection(*learned)
+    outputs = (
+        one._replace(classes=tuple(name for name in one.classes if (one.name, name) in shared))
+        for one in models[0].outputs
+    )
+    return tuple(output for output in outputs if output.classes)
 
 
 def describe(
-    models: Sequence[FoldModel],
-    preprocessing: Preprocessing,
-    sites: tuple[str, ...],
-    warnings: tuple[str, ...],
+    models: Sequence[FoldModel], preprocessing: Preprocessing, warnings: Sequence[str], seen_by: str
 ) -> Description:
-    """Of several folds, with their mean thresholds and the findings that all have learned."""
-    model, settings = models[0], models[0].config.to_dict()
-    thresholds = np.mean([_thresholds(one) for one in models], axis=0).tolist()
-    calibrations = [one.calibration for one in models if one.calibration]
-    shares = [one.prevalence for one in calibrations if one.prevalence]
-    own_warnings = (text for one in calibrations for text in one.warnings)
-    taken = "beats" if isinstance(model.config.features, BeatTensor) else "features"
+    config, outputs = models[0].config, _shared_outputs(models)
+    settings = config.to_dict()
+    taken = "beats" if isinstance(config.features, BeatTensor) else "features"
     return Description(
-        method=model.config.name,
+        method=config.name,
         input="strips" if preprocessing.beats == "strip" else taken,
         # A cap on beats only shortens training; a prediction uses all that there are.
         preprocessing=replace(preprocessing, max_beats=None),
         features=settings["features"],
         model=settings["model"],
-        sites=sites,
-        thresholds=dict(zip(bundle.OPERATING_POINTS, thresholds, strict=True)),
-        warnings=tuple(dict.fromkeys([*warnings, *own_warnings])),
-        findings=tuple(n for n in model.findings if all(n in one.findings for one in models)),
-        folds=tuple(one.fold for one in models),
-        prevalence=float(np.mean(shares)) if shares else None,
+        outputs=outputs,
+        calibrations={output.name: _calibration(models, output) for output in outputs},
+        warnings=tuple(
+            dict.fromkeys([*warnings, *(text for one in models for text in one.warnings)])
+        ),
+        seen_by=seen_by,
+        folds=tuple(model.fold for model in models),
     )
 
 
@@ -86,13 +117,14 @@ def _largest_difference(models: Sequence[FoldModel], exported: Bundle, inputs: n
     features, description = models[0].config.features, exported.description
     of_beats = isinstance(features, BeatTensor) and description.input == "beats"
     values = cast(BeatTensor, features).transform(inputs) if of_beats else inputs
-    folds = []
+    found = exported.score(inputs)
+    expected = {name: np.zeros_like(own) for name, own in found.items()}
     for model in models:
-        own = model.calibrated(model.logits(values), values, np.arange(len(values)))
-        folds.append((own.mi, own.sites, own.findings[:, model.places(description.findings)]))
-    expected = (np.mean(parts, axis=0) for parts in zip(*folds, strict=True))
-    pairs = zip(exported.score(inputs), expected, strict=True)
-    return max(float(np.abs(ours - theirs).max(initial=0)) for ours, theirs in pairs)
+        own, _ = model.probabilities(values, np.arange(len(values)), ALONE)
+        for target in (one for one in model.outputs if one.name in expected):
+            kept = np.isin(target.columns, description.outputs_by_name[target.name].columns)
+            expected[target.name] += own[target.name][:, kept] / len(models)
+    return max(float(np.abs(found[name] - own).max()) for name, own in expected.items())
 
 
 def _stored_array(run: Run, fold: int, name: str) -> np.ndarray:
@@ -124,8 +156,7 @@ def export_run(
     check_destination(out, overwrite)
     models = [FoldModel.of_run(run, one) for one in folds]
     unasked = [first_fold_warning(facts.folds)] if fold is None and facts.folds > 1 else []
-    description = describe(models, facts.preprocessing, facts.sites, (*facts.warnings, *unasked))
-    description = replace(description, seen_by=facts.seen_by)
+    description = describe(models, facts.preprocessing, (*facts.warnings, *unasked), facts.seen_by)
     beats, seen = (
         [_stored_array(run, one, name) for one in folds]
         for name in (bundle.REFERENCE_BEAT, bundle.SEEN)
@@ -149,7 +180,5 @@ def write_model_folder(
         record.check_fits(description)
     files = {bundle.GRAPH: build_graph(models, description).SerializeToString(), **from_data}
     if tables := [model.lead_sets for model in models if model.lead_sets]:
-        files[bundle.LEAD_SETS] = (
-            LeadSetTable.mean_of(tables, description.findings).to_csv().encode()
-        )
+        files[bundle.LEAD_SETS] = LeadSetTable.mean_of(tables).to_csv().encode()
     return write_checked(description, files, partial(_largest_difference, models), out, record)

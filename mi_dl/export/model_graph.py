@@ -6,15 +6,17 @@ import numpy as np
 import onnx
 from onnx import compose
 
-from mi_dl.batches.targets import class_names
 from mi_dl.dsp.beats import BEAT_LENGTH
-from mi_dl.evaluation.calibration import Calibration
 from mi_dl.export.tracing import trace_network
 from mi_dl.features.base import BeatTensor
 from mi_dl.graphs.files import make_model
-from mi_dl.graphs.values import INT, Recorder, Value, concatenate, where
-from mi_dl.inference.bundle import FINDINGS, FORMAT_VERSION, Description
+from mi_dl.graphs.values import INT, Recorder, Value, where
+from mi_dl.inference.bundle import FORMAT_VERSION, tensor_of
+from mi_dl.inference.description import Description
 from mi_dl.records.lead_sets import ALL_LIMBS, CHEST_BITS, CHEST_SETS, LIMBS
+from mi_dl.targets.kinds import BINARY
+from mi_dl.targets.lead_set_table import by_lead_set
+from mi_dl.targets.target import Target
 from mi_dl.training.fitted_stage import FittedClassifier, FittedNetwork
 from mi_dl.training.fold_model import FoldModel
 
@@ -38,38 +40,31 @@ def _lead_set_number(beats: Value) -> Value:
     return (state * CHEST_SETS + chest @ CHEST_BITS).astype(INT)
 
 
-def _scale_and_bias(model: FoldModel, calibration: Calibration, beats: Value) -> list[Value]:
-    """Of MI and each finding; for a model of any leads, those that suit each row's leads."""
-    constant = beats.recorder.value
-    if table := model.lead_sets:
-        number = _lead_set_number(beats)
-        return [constant(part).take(number) for part in (table.scales, table.biases)]
-    return [constant(part) for part in calibration.scales_and_biases.T]
+def _calibrated(model: FoldModel, target: Target, scores: Value, lead_set: Value | None) -> Value:
+    """For a model of any leads, with the scales and biases that suit each row's leads."""
+    constant, own = scores.recorder.value, model.calibrations[target.name]
+    scale, bias = constant(own.scale), constant(own.bias)
+    if model.lead_sets and target in by_lead_set(model.outputs):
+        own = model.lead_sets.calibration(target)
+        scale, bias = constant(own.scale).take(lead_set), constant(own.bias).take(lead_set)
+    return (scores * scale + bias).op(target.kind.onnx_activation)
 
 
 def _fold_probabilities(
-    model: FoldModel, prefix: str, source: Value, inputs: Value, description: Description
+    model: FoldModel, prefix: str, inputs: Value, lead_set: Value | None, outputs: Sequence[Target]
 ) -> list[Value]:
-    """Of MI and then of the description's findings; and of the sites, if there are any."""
-    calibration = model.calibration
-    assert calibration is not None
-    first, *rest = (_add_stage(prefix + name, one, inputs) for name, one in model.stages.items())
-    classes = len(class_names(next(iter(model.stages)), description.sites))
-    infarcts = first[:, 1:classes]
-    any_infarct = infarcts.reduce("LogSumExp", 1, keepdims=True) if classes > 2 else infarcts
-    log_odds = any_infarct - first[:, :1]
-    if model.findings:
-        log_odds = concatenate([log_odds, first[:, classes : classes + len(model.findings)]], 1)
-    scale, bias = _scale_and_bias(model, calibration, source)
-    probabilities = (log_odds * scale + bias).op("Sigmoid")
-    if model.findings != description.findings:
-        probabilities = probabilities.take(
-            [0, *(1 + n for n in model.places(description.findings))], 1
-        )
-    if not description.sites:
-        return [probabilities]
-    logits = (rest[0] if rest else infarcts) * calibration.site_scale + calibration.site_bias
-    return [probabilities, logits.op("Softmax")]
+    """Of each of the `outputs`, which may have fewer findings than this fold has."""
+    scores: dict[str, Value] = {}
+    for fitted in model.stages:
+        logits = _add_stage(prefix + fitted.stage.name, fitted, inputs)
+        scores |= fitted.stage.scores(logits, lambda own: own.reduce("LogSumExp", 1, keepdims=True))
+    own, results = {target.name: target for target in model.outputs}, []
+    for output in outputs:
+        target = own[output.name]
+        result = _calibrated(model, target, scores[output.name], lead_set)
+        places = [target.columns.index(name) for name in output.columns]
+        results.append(result if target == output else result.take(places, 1))
+    return results
 
 
 def build_graph(models: Sequence[FoldModel], description: Description) -> onnx.ModelProto:
@@ -86,21 +81,24 @@ def build_graph(models: Sequence[FoldModel], description: Description) -> onnx.M
         given = source.info(["n", len(features.names(leads))])
 
     several = len(models) > 1
+    lead_set = _lead_set_number(source) if description.preprocessing.any_leads else None
     folds = [
-        _fold_probabilities(model, f"fold-{model.fold}/" * several, source, inputs, description)
-        for model in models
+        _fold_probabilities(
+            one, f"fold-{one.fold}/" * several, inputs, lead_set, description.outputs
+        )
+        for one in models
     ]
-    probabilities, *sites = (
-        sum(others, first) / len(models) if others else first
-        for first, *others in zip(*folds, strict=True)
-    )
-    # Some runtimes' Sigmoid is an approximation that can stray just outside 0-1.
-    probabilities = probabilities.op("Clip", 0.0, 1.0)
-    outputs = [probabilities[:, 0].named("mi_probability").info(["n"])]
-    outputs += [
-        one.named("site_probabilities").info(["n", len(description.sites)]) for one in sites
-    ]
-    unlisted = [probabilities[:, 1:].named(FINDINGS)] if description.findings else []
+    outputs, unlisted = [], []
+    for target, (first, *others) in zip(description.outputs, zip(*folds, strict=True), strict=True):
+        mean = sum(others, first) / len(models) if others else first
+        if target.kind.has_thresholds:
+            # Some runtimes' Sigmoid is an approximation that can stray just outside 0-1.
+            mean = mean.op("Clip", 0.0, 1.0)
+        result = (mean[:, 0] if target.kind is BINARY else mean).named(tensor_of(target))
+        if target.auxiliary is None:
+            outputs.append(result.info(["n", *target.output_shape]))
+        else:
+            unlisted.append(result)
 
     about = {"format_version": FORMAT_VERSION, **description.to_json()}
     result = make_model(recorder.finish([given], outputs, unlisted), about)

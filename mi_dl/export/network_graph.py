@@ -15,15 +15,16 @@ from mi_dl.export.trial_rows import TOLERANCE, rounded, vector_json
 from mi_dl.graphs.files import METADATA, make_model
 from mi_dl.graphs.values import Recorder
 from mi_dl.inference.bundle import (
-    FINDINGS,
     GRAPH,
     NETWORK_GRAPH,
     NETWORK_VECTOR,
     Bundle,
-    Description,
     open_session,
+    tensor_of,
 )
+from mi_dl.inference.description import Description
 from mi_dl.storage import write_bytes
+from mi_dl.targets.target import Target
 
 INPUTS = "inputs"
 
@@ -52,6 +53,11 @@ def _represent(graph: onnx.GraphProto, tensor: str, rows: np.ndarray, origin: Pa
     return session.run(None, {graph.input[0].name: rows.astype(np.float32)})[0]
 
 
+def _outputs(description: Description) -> list[Target]:
+    """The findings come after MI's two targets, and before any others."""
+    return sorted(description.outputs, key=lambda one: (not one.is_built_in, bool(one.auxiliary)))
+
+
 def _cut(
     graph: onnx.GraphProto, tensor: str, shape: tuple[int, ...], description: Description
 ) -> onnx.GraphProto:
@@ -63,9 +69,10 @@ def _cut(
         leads = len(description.preprocessing.leads)
         inputs.reshape(0, leads, -1).named(description.input)
     recorder.include(graph, given=[tensor])
-    outputs = list(graph.output)
-    if description.findings:
-        outputs.append(recorder.input(FINDINGS).info(["n", len(description.findings)]))
+    outputs = [
+        recorder.input(tensor_of(output)).info(["n", *output.output_shape])
+        for output in _outputs(description)
+    ]
     return recorder.finish([inputs.info(["n", *shape])], outputs)
 
 
@@ -100,7 +107,8 @@ def _network_files(model: Bundle, rows: np.ndarray) -> dict[str, bytes]:
     content = network.SerializeToString()
     session = open_session(content, model.folder / NETWORK_GRAPH)
     names = [output.name for output in session.get_outputs()]
-    expected = [scores for scores in model.score(rows) if scores.size]
+    scores = model.score(rows)
+    expected = [scores[one.name].reshape(-1, *one.output_shape) for one in _outputs(description)]
     pairs = zip(session.run(None, {INPUTS: inputs}), expected, strict=True)
     difference = np.max([np.abs(ours - theirs).max() for ours, theirs in pairs])
     if not difference <= TOLERANCE:

@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,26 +14,27 @@ from torch import nn
 from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.seen_patients import seen_by
-from mi_dl.batches.targets import class_names
-from mi_dl.batches.task import Task
-from mi_dl.devices.cluster import Cluster
+from mi_dl.batches.stage_data import StageData, stage_data
+from mi_dl.devices.cluster import ALONE
 from mi_dl.errors import UsageError
 from mi_dl.export.copied_model import check_destination
 from mi_dl.export.model_folder import data_traces, describe, write_model_folder
 from mi_dl.export.network_check import check_exportable
 from mi_dl.export.record_model import RecordInput
-from mi_dl.features.base import Stage
-from mi_dl.inference.bundle import Description
+from mi_dl.inference.description import Description
+from mi_dl.lightning_internals import attached_trainer
 from mi_dl.models.imported import check_logits
-from mi_dl.models.network import SIDE_HEAD, WithSideLogits
+from mi_dl.models.network import WithSideLogits
 from mi_dl.models.registry import settings_of
 from mi_dl.progress import progress_in_notebook
 from mi_dl.records.leads import FRANK_LEADS
+from mi_dl.targets.stages import JOINT, Stage, chosen_stage, stage_name, stages_of
 from mi_dl.training.checkpoints import uncompiled
 from mi_dl.training.fitted_stage import FittedNetwork
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.lead_set_calibration import with_lead_sets
 from mi_dl.training.module import StageModule
+from mi_dl.training.stored_networks import with_side_rows
 
 logger = logging.getLogger(__name__)
 
@@ -47,38 +48,55 @@ def _network(role: str, given: nn.Module) -> nn.Module:
         given = uncompiled(given.network)
     # Neither the Trainer of a LightningModule nor the gradients need copying.
     memo: dict[int, Any] = {id(p.grad): None for p in given.parameters() if p.grad is not None}
-    if trainer := getattr(given, "_trainer", None):
+    if trainer := attached_trainer(given):
         memo[id(trainer)] = None
     return copy.deepcopy(given, memo).cpu().float().eval()
 
 
-def _fitted(role: str, given: nn.Module, task: Task) -> FittedNetwork:
-    network, shape = _network(role, given), task.network_shape
-    classes = ", ".join(class_names(task.stage, task.prepared.sites))
-    check_logits(f"The {role}", network, shape, f" The classes are: {classes}.")
-    return FittedNetwork(network, shape.inputs, task.columns, "cpu")
+def _with_findings(given: nn.Module, network: Any, data: StageData) -> tuple[Stage, nn.Module]:
+    """The stage as it is exported: with the findings, if its side head has learned them."""
+    stage, exported = data.stage, data.stage.as_exported()
+    learned = isinstance(given, StageModule) and given.hparams["finding_task"]
+    side = getattr(network, "arguments", {}).get("n_side")
+    if not (learned and exported.heads.width and side == stage.heads.width):
+        return stage.with_heads(()), network
+    narrow = type(network)(**network.arguments | {"n_side": exported.heads.width})
+    rows = stage.heads.rows_of(exported.heads.logit_names)
+    narrow.load_state_dict(with_side_rows(network.state_dict(), rows))
+    return exported, narrow
 
 
-def _with_findings(detector: nn.Module, stage: FittedNetwork, task: Task) -> tuple[str, ...]:
-    """Add to the stage's logits those of the findings, if its side head has learned them."""
-    learned = isinstance(detector, StageModule) and detector.hparams["finding_task"]
-    side = getattr(stage.network, "arguments", {}).get("n_side")
-    if not (learned and task.finding_names and side == task.network_shape.side):
-        return ()
-    network: Any = stage.network
-    first = task.sites.shape[1]
-    rows, weights = slice(first, first + len(task.finding_names)), network.state_dict()
-    narrow = type(network)(**network.arguments | {"n_side": len(task.finding_names)})
-    narrow.load_state_dict(
-        {name: one[rows] if name.startswith(SIDE_HEAD) else one for name, one in weights.items()}
-    )
-    stage.network = WithSideLogits(narrow).eval()
-    return tuple(task.finding_names)
+def _fitted(given: nn.Module, data: StageData) -> FittedNetwork:
+    role, shape = f"The {data.stage.name} network", data.network_shape
+    network = _network(role, given)
+    check_logits(role, network, shape, f" The classes are: {', '.join(data.stage.target.classes)}.")
+    return FittedNetwork(*_with_findings(given, network, data), shape.inputs, data.columns)
 
 
-def _site_weights(given: nn.Module, sites: int) -> np.ndarray | None:
-    weights = getattr(uncompiled(given), "learned_class_weights", None)
-    return weights.float().cpu().numpy()[-sites:] if sites and weights is not None else None
+def _class_weights(networks: Mapping[Stage, nn.Module]) -> dict[str, np.ndarray]:
+    """By stage, those that its StageModule has trained with."""
+    weights = {
+        stage.name: getattr(uncompiled(given), "learned_class_weights", None)
+        for stage, given in networks.items()
+    }
+    return {name: own.float().cpu().numpy() for name, own in weights.items() if own is not None}
+
+
+def _by_stage(data: StageData, first: Any, second: nn.Module | None) -> dict[Stage, nn.Module]:
+    """In the order of the targets."""
+    stages = {one.name: one for one in stages_of(data.prepared.targets, data.stage.name == JOINT)}
+    if isinstance(first, Mapping) and second is None:
+        given = {chosen_stage(name, list(stages), "This data"): one for name, one in first.items()}
+    elif second is not None and (len(stages) < 2 or isinstance(first, Mapping)):
+        raise UsageError(f"This data has the stages {', '.join(stages)}. Leave out the localizer.")
+    else:
+        given = dict(zip(stages, [first] if second is None else [first, second], strict=False))
+    for name in given:
+        if (parent := stages[name].target.given) and stage_name(parent.name) not in given:
+            raise UsageError(f"{name} is given {parent.name}. Pass a network for that too.")
+    if not given:
+        raise UsageError(f"Pass a network for at least one of: {', '.join(stages)}.")
+    return {stage: given[name] for name, stage in stages.items() if name in given}
 
 
 def _record_input(
@@ -96,10 +114,12 @@ def _record_input(
     return RecordInput(float(fs), frank=set(first.leads) <= set(FRANK_LEADS))
 
 
-def _about_network(networks: Mapping[Stage, FittedNetwork]) -> tuple[dict[str, Any], str]:
+def _about_network(stages: Sequence[FittedNetwork]) -> tuple[dict[str, Any], str]:
     """model.json's `model`, by which one of ours can be loaded again, and the class's name."""
-    first, *others = (settings_of(stage.network) for stage in networks.values())
-    kind = type(next(iter(networks.values())).network)
+    networks = [
+        s.network.network if isinstance(s.network, WithSideLogits) else s.network for s in stages
+    ]
+    (first, *others), kind = map(settings_of, networks), type(networks[0])
     if first and all(other == first for other in others):
         return first, kind.__name__
     return {"name": f"{kind.__module__}.{kind.__name__}"}, kind.__name__
@@ -108,7 +128,7 @@ def _about_network(networks: Mapping[Stage, FittedNetwork]) -> tuple[dict[str, A
 def export_model(
     data: BeatDataModule,
     out: str | Path,
-    detector: nn.Module,
+    detector: nn.Module | Mapping[str, nn.Module],
     localizer: nn.Module | None = None,
     *,
     fs: float | None = None,
@@ -119,9 +139,10 @@ def export_model(
     The test set is not touched. The networks must have been trained on `data`'s training set alone.
 
     Args:
-        data: what they were trained on, of either stage.
+        data: what they were trained on, of any stage.
         detector, localizer: networks or StageModules. For `data` of the stage "joint", `detector`
-            is the one network of all classes.
+            is the one network of all classes. For other targets, `detector` maps each one's name to
+            its network.
         fs: the rate that record.onnx takes; by default that of the data.
         overwrite: replace a model that `out` holds.
     """
@@ -130,35 +151,26 @@ def export_model(
     out = Path(out)
     check_destination(out, overwrite, "overwrite=True")
     with progress_in_notebook(), torch.random.fork_rng(devices=[]):
-        _export(data.task, out, detector, localizer, fs)
+        _export(data.stage_data, out, _by_stage(data.stage_data, detector, localizer), fs)
     return out
 
 
 def _export(
-    task: Task, out: Path, detector: nn.Module, localizer: nn.Module | None, fs: float | None
+    data: StageData, out: Path, networks: Mapping[Stage, nn.Module], fs: float | None
 ) -> None:
-    if task.stage == "joint" and localizer is not None:
-        raise UsageError("A joint network names the sites itself. Leave out the localizer.")
-    first = task if task.stage != "localization" else replace(task, stage="detection")
-    stages: dict[Stage, Any] = {first.stage: _fitted("detector", detector, first)}
-    if localizer is not None:
-        stages["localization"] = _fitted(
-            "localizer", localizer, replace(task, stage="localization")
-        )
+    config, prepared, fold = data.config, data.prepared, data.fold
+    stages = [_fitted(one, stage_data(config, prepared, fold, s)) for s, one in networks.items()]
+    model = FoldModel(config, fold, stages).with_calibration(
+        prepared, ALONE, _class_weights(networks)
+    )
+    model = with_lead_sets(model, prepared, ALONE)
     about, kind = _about_network(stages)
-    findings = _with_findings(detector, stages[first.stage], first)
-    sites = task.prepared.sites if localizer is not None or task.stage == "joint" else ()
-    prepared = replace(task.prepared, sites=sites)
-
-    model = FoldModel(task.config, task.fold, stages, findings)
-    weights = _site_weights(detector if localizer is None else localizer, len(sites))
-    here = Cluster(torch.device("cpu"), "32-true")
-    model = with_lead_sets(model.with_calibration(prepared, here, weights), prepared, here)
-    description = describe([model], prepared.preprocessing, sites, tuple(prepared.warnings))
+    description = describe(
+        [model], prepared.preprocessing, prepared.warnings, seen_by(prepared.cohort)
+    )
     # Results must not pass for those of the preset's own network.
-    method = f"{task.config.name}-{kind}"
-    description = replace(description, method=method, model=about, seen_by=seen_by(prepared.cohort))
-    files = data_traces(prepared, task.fold)
+    description = replace(description, method=f"{config.name}-{kind}", model=about)
+    files = data_traces(prepared, fold)
     try:
         write_model_folder(
             [model], description, files, out, _record_input(prepared, description, fs)
@@ -166,6 +178,6 @@ def _export(
     except UsageError:
         raise
     except Exception:  # the networks are the user's, and this names the cause if it lies in one
-        for stage, fitted in stages.items():
-            check_exportable(f"The {stage} network", fitted.network, fitted.input_shape)
+        for fitted in stages:
+            check_exportable(f"The {fitted.stage.name} network", fitted.network, fitted.input_shape)
         raise

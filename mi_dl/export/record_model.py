@@ -15,9 +15,10 @@ from mi_dl.inference.bundle import (
     RECORD_DESCRIPTION,
     RECORD_GRAPH,
     Bundle,
-    Description,
     open_session,
 )
+from mi_dl.inference.description import Description
+from mi_dl.inference.prediction import Prediction
 from mi_dl.quality.layout import Layout
 from mi_dl.records import limits
 from mi_dl.records.leads import FRANK_LEADS, STANDARD_LEADS, select_leads
@@ -100,15 +101,24 @@ def _trials(given: RecordInput, seed: int) -> dict[str, Record]:
     }
 
 
+def _probabilities(prediction: Prediction, description: Description) -> dict[str, list[float]]:
+    """As the graph's outputs should be."""
+    named = {one.output_name: prediction.probabilities[one.name] for one in description.targets}
+    named |= {"walls": prediction.walls} if prediction.walls else {}
+    return {name: list(p.values()) if isinstance(p, dict) else [p] for name, p in named.items()}
+
+
 def _disagreement(
     session: onnxruntime.InferenceSession, model: Bundle, record: Record, rows: tuple[str, ...]
 ) -> str | None:
     signal = np.zeros((len(rows), record.signal.shape[1]), np.float32)
     signal[[rows.index(lead) for lead in record.leads]] = record.signal
     try:
-        probability, sites, walls, mi, usable, peaks = session.run(None, {"signal": signal})
+        results = session.run(None, {"signal": signal})
     except Exception as error:  # onnxruntime's errors share no base class
         return f"it fails ({error})"
+    found = dict(zip((output.name for output in session.get_outputs()), results, strict=True))
+    usable, peaks = found["usable"], found["r_peaks"]
     try:
         analysis = analyse_with(model, "balanced", record)
     except RecordError:
@@ -121,11 +131,12 @@ def _disagreement(
     peaks, marks = (p[(p > edge) & (p < signal.shape[1] - edge)] for p in (peaks, marks))
     if len(peaks) != len(marks) or np.abs(peaks - marks).max() > 1 + _PEAK_SECONDS * record.fs:
         return "it finds other R peaks than predict"
-    expected = [theirs.mi_probability, *theirs.site_probabilities.values(), *theirs.walls.values()]
-    difference = np.abs(np.hstack([probability, sites, walls]) - expected).max()
+    expected = _probabilities(theirs, model.description)
+    difference = np.max([np.abs(found[name] - own).max() for name, own in expected.items()])
     if not difference <= TOLERANCE:
         return f"it differs from predict by {difference:.2g}"
-    if mi != theirs.mi and abs(theirs.mi_probability - theirs.threshold) > difference + 1e-6:
+    margin = abs((theirs.mi_probability or 0) - (theirs.threshold or 0))
+    if found.get("mi") != theirs.mi and margin > difference + 1e-6:
         return "it gives another verdict than predict"
     return None
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -14,9 +14,6 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from mi_dl.graphs.values import Value
-
-# "joint" is the single network that has the controls as one more class beside the sites.
-Stage = Literal["detection", "localization", "joint"]
 
 
 @dataclass(frozen=True)
@@ -41,8 +38,8 @@ class FeatureSet(ABC):
     def names(self, leads: Sequence[str]) -> list[str]:
         """Name every column. Raises UsageError when the method cannot work on these leads."""
 
-    def columns(self, stage: Stage, leads: Sequence[str]) -> list[int]:
-        """The columns that a stage may use."""
+    def columns(self, detects: bool, leads: Sequence[str]) -> list[int]:
+        """The columns that a stage may use: one that `detects`, or one that comes after."""
         return list(range(len(self.names(leads))))
 
     @abstractmethod

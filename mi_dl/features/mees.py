@@ -10,7 +10,7 @@ from mi_dl.argument_checks import check_choice, check_count
 from mi_dl.dsp.beats import SAMPLES_AFTER, SAMPLES_BEFORE, cut_beats
 from mi_dl.dsp.wavelets import denoise, find_wavelet, wavelet_levels
 from mi_dl.errors import UsageError
-from mi_dl.features.base import FeatureRows, FeatureSet, Stage
+from mi_dl.features.base import FeatureRows, FeatureSet
 
 Subset = Literal["all", "energy", "eigenvalues"]
 
@@ -73,12 +73,12 @@ class Mees(FeatureSet):
             names += [f"{band}_eigenvalue{rank}" for band in bands for rank in ranks]
         return [f"frame_{name}" for name in names] + names if self.block > 1 else names
 
-    def columns(self, stage: Stage, leads: Sequence[str]) -> list[int]:
-        every = super().columns(stage, leads)
+    def columns(self, detects: bool, leads: Sequence[str]) -> list[int]:
+        every = super().columns(detects, leads)
         if self.block == 1:
             return every
         half = len(every) // 2
-        return every[:half] if stage == "detection" else every[half:]
+        return every[:half] if detects else every[half:]
 
     def extract(self, signal: np.ndarray, peaks: np.ndarray, leads: Sequence[str]) -> FeatureRows:
         width = len(self.names(leads))

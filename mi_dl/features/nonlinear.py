@@ -11,7 +11,7 @@ from mi_dl.dsp import complexity, entropy, regularity
 from mi_dl.dsp.beats import BEAT_LENGTH, cut_beats
 from mi_dl.dsp.wavelets import denoise, find_wavelet, wavelet_levels
 from mi_dl.errors import UsageError
-from mi_dl.features.base import FeatureRows, FeatureSet, Stage
+from mi_dl.features.base import FeatureRows, FeatureSet
 
 MEASURES = (
     "approximate_entropy",
@@ -108,13 +108,13 @@ class Nonlinear(FeatureSet):
             )
 
     def names(self, leads: Sequence[str]) -> list[str]:
-        self._stage_leads("detection", leads)
-        self._stage_leads("localization", leads)
+        for detects in (True, False):
+            self._stage_leads(detects, leads)
         bands = [f"{kind}{level}" for level in range(1, self.levels + 1) for kind in "AD"]
         return [f"{lead}_{band}_{name}" for lead in leads for band in bands for name in MEASURES]
 
-    def columns(self, stage: Stage, leads: Sequence[str]) -> list[int]:
-        prefixes = tuple(f"{lead}_" for lead in self._stage_leads(stage, leads))
+    def columns(self, detects: bool, leads: Sequence[str]) -> list[int]:
+        prefixes = tuple(f"{lead}_" for lead in self._stage_leads(detects, leads))
         return [i for i, name in enumerate(self.names(leads)) if name.startswith(prefixes)]
 
     def extract(self, signal: np.ndarray, peaks: np.ndarray, leads: Sequence[str]) -> FeatureRows:
@@ -155,8 +155,8 @@ class Nonlinear(FeatureSet):
         )
         return np.stack(measures, axis=-1)
 
-    def _stage_leads(self, stage: Stage, leads: Sequence[str]) -> Sequence[str]:
-        setting = "detection_lead" if stage == "detection" else "localization_lead"
+    def _stage_leads(self, detects: bool, leads: Sequence[str]) -> Sequence[str]:
+        setting = "detection_lead" if detects else "localization_lead"
         wanted = getattr(self, setting)
         if wanted == ALL_LEADS or len(leads) == 1:
             return leads

@@ -26,6 +26,8 @@ def select_features(
     "t" ranks by Welch's t and "f" by the ANOVA F. "correlation" ranks by F and then drops each
     column whose absolute correlation with a better, kept one exceeds `max_correlation`; no other
     ranking uses that limit. "none" gives every column in its own order, whatever `keep` is.
+
+    `labels` may be (rows, classes) of 1, 0 and -1 for unknown. A column's best class then counts.
     """
     check_choice("selection.ranking", ranking, get_args(Ranking))
     if keep is not None:
@@ -41,7 +43,12 @@ def select_features(
         )
     if ranking == "none":
         return np.arange(values.shape[1])
-    scores = t_scores(values, labels) if ranking == "t" else f_scores(values, labels)
+    score = t_scores if ranking == "t" else f_scores
+    if labels.ndim == 1:
+        scores = score(values, labels)
+    else:
+        each = [score(values[own >= 0], own[own >= 0]) for own in labels.T if (own >= 0).any()]
+        scores = np.max(each, axis=0)
     order = np.argsort(-scores, kind="stable")
     if ranking == "correlation":
         order = _drop_correlated(values, order, max_correlation)

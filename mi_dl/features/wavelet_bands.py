@@ -79,7 +79,8 @@ class WaveletBands(BeatTensor):
         from mi_dl.dsp.precision import full_float32
 
         # The bands are cached under a key that knows nothing of a caller's TF32 or autocast.
-        with full_float32(), torch.autocast(beats.device.type, enabled=False):
+        device = beats.device.type if torch.amp.is_autocast_available(beats.device.type) else "cpu"
+        with full_float32(), torch.autocast(device, enabled=False):
             bands = [
                 beats @ beats.new_tensor(down) @ beats.new_tensor(up) for down, up in self._matrices
             ]

@@ -8,15 +8,15 @@ import numpy as np
 
 from mi_dl.features.preprocessing import Prepared, Preprocessing, prepare
 from mi_dl.inference.bundle import Bundle
+from mi_dl.inference.decisions import decided
 from mi_dl.inference.prediction import Prediction
 from mi_dl.inference.st_rule import elevated_leads, j_levels
 from mi_dl.quality.beat_changes import check_beat_changes
-from mi_dl.records.lead_sets import ALL_TWELVE, WALL_LEADS, set_number, unseen_walls
+from mi_dl.records.lead_sets import ALL_TWELVE, set_number, unseen_walls
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.records.record import Record
-
-# A mimic is named when it is likelier than not.
-_LIKELY = 0.5
+from mi_dl.targets.calibration import OPERATING_POINTS
+from mi_dl.targets.infarction import MI
 
 
 class Analysis(NamedTuple):
@@ -25,8 +25,8 @@ class Analysis(NamedTuple):
     prediction: Prediction
     bundle: Bundle
     prepared: Prepared
-    row_mi_probability: np.ndarray
-    row_site_probabilities: np.ndarray
+    # (rows, columns) by output.
+    row_probabilities: dict[str, np.ndarray]
     j_levels: dict[str, float]
     # What to group each of the prediction's warnings by.
     warning_kinds: tuple[str, ...] = ()
@@ -46,7 +46,7 @@ def _fewer_leads(bundle: Bundle, leads: Sequence[str]) -> str:
         f"model's validation records that gives an AUROC of {own:.3f}, against {full:.3f} with all "
         "twelve."
     )
-    if walls := unseen_walls(leads):
+    if MI in bundle.description.outputs and (walls := unseen_walls(leads)):
         listed = " or ".join(filter(None, [", ".join(walls[:-1]), walls[-1]]))
         text += f" No lead here sees the {listed} wall."
     return text
@@ -68,7 +68,7 @@ def analyse_with(
         settings = replace(settings, frank="kors" if frank == "kors" else "measured")
     prepared = prepare(record, settings)
     inputs = bundle.inputs(prepared)
-    row_mi, row_sites, row_findings = bundle.score(inputs)
+    rows = bundle.score(inputs)
     leads = prepared.used_leads
 
     # Each with what to group it by.
@@ -86,30 +86,21 @@ def analyse_with(
     if not inspection.rebuilt:
         changes = check_beat_changes(inspection.sound, inspection.peaks)
         warnings += [(str(finding.kind), finding.as_warning()) for finding in changes]
-    probability = float(row_mi.mean())
-    threshold = bundle.thresholds(leads)[operating_point]
-    sites = dict(zip(description.sites, row_sites.mean(axis=0).tolist(), strict=True))
-    mi = probability >= threshold
-    site = max(sites, key=sites.__getitem__) if mi and sites else None
     levels = j_levels(inspection.sound, inspection.peaks)
     if levels is None and not set(record.leads).isdisjoint(STANDARD_LEADS):
         text = "No J point: the QRS has no clear end, so ST elevation was not looked for."
         warnings.append(("no J point", text))
-    findings = dict(zip(description.findings, row_findings.mean(axis=0).tolist(), strict=True))
+    point = OPERATING_POINTS.index(operating_point)
+    means = {name: own.mean(axis=0) for name, own in rows.items()}
+    thresholds = {name: own[:, point] for name, own in bundle.thresholds(leads).items()}
     prediction = Prediction(
         record=record.name,
-        mi_probability=probability,
-        mi=mi,
-        site=site,
-        site_probabilities=sites,
         beats=beats,
         warnings=[text for _, text in warnings],
-        threshold=threshold,
         model=description.method,
         leads=list(leads),
-        walls={wall: findings[wall] for wall in WALL_LEADS if wall in findings},
         st_elevation=elevated_leads(levels or {}, record.age, record.sex),
-        mimics=[name for name, p in findings.items() if name not in WALL_LEADS and p >= _LIKELY],
+        **decided(description, means, thresholds),
     )
     kinds = tuple(kind for kind, _ in warnings)
-    return Analysis(prediction, bundle, prepared, row_mi, row_sites, levels or {}, kinds)
+    return Analysis(prediction, bundle, prepared, rows, levels or {}, kinds)

@@ -8,27 +8,28 @@ import csv
 import hashlib
 import io
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import onnxruntime
 
-from mi_dl.about import NOTICE, __version__
-from mi_dl.dsp.beats import BEAT_FS, BEAT_LENGTH, SAMPLES_AFTER, SAMPLES_BEFORE
+from mi_dl.dsp.beats import BEAT_LENGTH
 from mi_dl.errors import StorageError, UsageError, did_you_mean
-from mi_dl.features.preprocessing import Prepared, Preprocessing
+from mi_dl.features.preprocessing import Prepared
+from mi_dl.inference.description import Description
 from mi_dl.records.lead_sets import set_number
 from mi_dl.storage import read_document
+from mi_dl.targets.infarction import FINDINGS, MI
+from mi_dl.targets.target import Target
 
 # A cold prediction from twelve leads does without these.
 if TYPE_CHECKING:
-    from mi_dl.evaluation.lead_set_table import LeadSetTable
     from mi_dl.features.base import FeatureSet
+    from mi_dl.targets.lead_set_table import LeadSetTable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DESCRIPTION = "model.json"
 GRAPH = "model.onnx"
 NETWORK_GRAPH = "network.onnx"
@@ -60,15 +61,13 @@ DEFAULTS = ("resnet-robust", "resnet-vcg-robust")
 SHIPPED = (*DEFAULTS, "mmdcnn-compact", "resnet", "resnet-vcg")
 # That of PTB-XL's fold 8, which calibrated those whose model.json does not hold the figure.
 _SHIPPED_PREVALENCE = 0.248
-OPERATING_POINTS = ("balanced", "high-sensitivity")
 
 _REMEDY = "Export the model again with `mi-dl export`, or copy it anew."
 _BATCH = 128
 
-# The graph computes this tensor but does not list it, since programs unpack its two outputs.
-FINDINGS = "findings"
-# A graph of nothing but that output. ONNX files merge when joined, which lists it without `onnx`:
-# the light install has none, and importing it takes as long as a prediction.
+# The graph computes the findings but does not list them, since programs unpack its two outputs.
+# This is a graph of nothing but that output. ONNX files merge when joined, which lists it without
+# `onnx`: the light install has none, and importing it takes as long as a prediction.
 FINDINGS_OUTPUT = Path(__file__).with_name("findings_output.onnx")
 # The same for a function that nothing calls. Only in a model that has one does onnxruntime expand
 # CastLike before it optimises, and so fold the zero biases and BatchNorm into the convolutions.
@@ -82,68 +81,9 @@ def before_calibrating(tensor: str, time: int) -> str:
     return f"calibration-{time}/{tensor}"
 
 
-@dataclass(frozen=True)
-class Description:
-    """The content of model.json.
-
-    Attributes:
-        input: the graph's input, "beats" (n, leads, 651), "strips" (n, leads, time) or
-            "features" (n, features).
-        features, model: the `features` and `model` sections of the config it was trained with.
-        thresholds: by operating point.
-        warnings: what every prediction of this model must carry.
-        findings: the walls and mimics that it gives a probability of.
-        seen_by: whether `seen` holds hashes of "files" only, or also of "samples".
-        folds: those of its run that it was made from; none where that was not recorded.
-        prevalence: the share of records with MI that its probabilities assume, if recorded.
-    """
-
-    method: str
-    input: str
-    preprocessing: Preprocessing
-    features: dict[str, Any]
-    model: dict[str, Any]
-    sites: tuple[str, ...]
-    thresholds: dict[str, float]
-    warnings: tuple[str, ...]
-    findings: tuple[str, ...] = ()
-    seen_by: str = "files"
-    folds: tuple[int, ...] = ()
-    prevalence: float | None = None
-
-    def to_json(self) -> dict[str, Any]:
-        beat = {"fs": BEAT_FS, "samples_before": SAMPLES_BEFORE, "samples_after": SAMPLES_AFTER}
-        return {"notice": NOTICE, "mi_dl": __version__, **asdict(self), "beat": beat}
-
-    @classmethod
-    def from_json(cls, document: dict[str, Any]) -> "Description":
-        thresholds = {point: float(document["thresholds"][point]) for point in OPERATING_POINTS}
-        if not all(0 <= threshold <= 1 for threshold in thresholds.values()):
-            raise ValueError("a threshold lies outside 0-1")
-        if (prevalence := document.get("prevalence")) is not None and not 0 < prevalence < 1:
-            raise ValueError("the prevalence lies outside 0-1")
-        return cls(
-            str(document["method"]),
-            str(document["input"]),
-            Preprocessing(**document["preprocessing"]),
-            dict(document["features"]),
-            dict(document["model"]),
-            tuple(map(str, document["sites"])),
-            thresholds,
-            tuple(map(str, document["warnings"])),
-            tuple(map(str, document.get("findings", ()))),
-            str(document.get("seen_by", "files")),
-            tuple(map(int, document.get("folds", ()))),
-            None if prevalence is None else float(prevalence),
-        )
-
-
-class RowScores(NamedTuple):
-    """The probability of MI (rows,), of each site given MI, and of each finding."""
-
-    mi: np.ndarray
-    sites: np.ndarray
-    findings: np.ndarray
+def tensor_of(output: Target) -> str:
+    """Its name in the graphs."""
+    return FINDINGS if output.name == FINDINGS else output.output_name
 
 
 def open_session(
@@ -269,32 +209,35 @@ class Bundle:
         """Hashes of the records and patients that training or calibration used."""
         return self._array(SEEN)
 
-    @property
-    def prevalence(self) -> float | None:
-        """The share of records with MI that its probabilities assume, if that is known."""
-        if self.description.prevalence:
-            return self.description.prevalence
+    def prevalence(self, target: str = MI.name) -> float | None:
+        """The share of positive records that a binary target assumes, if that is known."""
+        stored = self.description.calibrations[target].prevalence
+        if stored or target != MI.name:
+            return stored
         shipped = (Bundle(PRETRAINED / name).seen for name in SHIPPED)  # a copy has the same
         return _SHIPPED_PREVALENCE if any(np.array_equal(self.seen, s) for s in shipped) else None
 
     @cached_property
     def lead_sets(self) -> "LeadSetTable":
         """Of a model for any leads."""
-        from mi_dl.evaluation.lead_set_table import LeadSetTable
+        from mi_dl.targets.lead_set_table import LeadSetTable
 
         try:
-            return LeadSetTable.from_csv(self.read(LEAD_SETS).decode())
+            return LeadSetTable.from_csv(self.read(LEAD_SETS).decode(), self.description.outputs)
         except (ValueError, csv.Error) as error:
             raise StorageError(
                 f"{self.folder / LEAD_SETS}: damaged ({error}). {_REMEDY}"
             ) from error
 
-    def thresholds(self, leads: Sequence[str]) -> dict[str, float]:
-        """By operating point, for a verdict on `leads`."""
-        if len(leads) == len(self.description.preprocessing.leads):
-            return self.description.thresholds
-        own = self.lead_sets.thresholds[set_number(leads)].tolist()
-        return dict(zip(OPERATING_POINTS, own, strict=True))
+    def thresholds(self, leads: Sequence[str]) -> dict[str, np.ndarray]:
+        """(columns, operating points) by output, for a prediction from `leads`."""
+        about = self.description
+        thresholds = {name: own.thresholds for name, own in about.calibrations.items()}
+        if len(leads) < len(about.preprocessing.leads):
+            for target in (one for one in about.targets if one.has_thresholds):
+                by_set = self.lead_sets.calibration(target).thresholds
+                thresholds[target.name] = by_set[set_number(leads)]
+        return thresholds
 
     @cached_property
     def _session(self) -> onnxruntime.InferenceSession:
@@ -309,8 +252,9 @@ class Bundle:
     def check(self) -> None:
         """Raise StorageError now, rather than at the first record, if the graph is unusable."""
         outputs = {output.name: output.shape for output in self._session.get_outputs()}
-        sites = outputs.get("site_probabilities", [0, 0])[-1]
-        if "mi_probability" not in outputs or sites != len(self.description.sites):
+        widths = {name: shape[1:] for name, shape in outputs.items() if name != FINDINGS}
+        targets = self.description.targets
+        if widths != {target.output_name: target.output_shape for target in targets}:
             raise StorageError(f"{self.folder}: {GRAPH} does not fit {DESCRIPTION}. {_REMEDY}")
 
     def inputs(self, prepared: Prepared) -> np.ndarray:
@@ -323,7 +267,8 @@ class Bundle:
             return prepared.median_beat()[None]
         return prepared.beats()
 
-    def score(self, inputs: np.ndarray) -> RowScores:
+    def score(self, inputs: np.ndarray) -> dict[str, np.ndarray]:
+        """(rows, columns) probabilities by output."""
         session, name = self._session, self.description.input
         try:
             batches = [
@@ -338,12 +283,10 @@ class Bundle:
         }
         if not all(np.isfinite(values).all() for values in found.values()):
             raise StorageError(f"{self.folder}: the model gave no number. {_REMEDY}")
-        none = np.empty((len(inputs), 0))
-        scores = RowScores(
-            found["mi_probability"],
-            found.get("site_probabilities", none),
-            found.get(FINDINGS, none),
-        )
-        if scores.findings.shape != (len(inputs), len(self.description.findings)):
-            raise StorageError(f"{self.folder}: {GRAPH} does not fit {DESCRIPTION}. {_REMEDY}")
+        scores = {}
+        for output in self.description.outputs:
+            own = found.get(tensor_of(output), np.empty(0))
+            if own.size != len(inputs) * len(output.columns):
+                raise StorageError(f"{self.folder}: {GRAPH} does not fit {DESCRIPTION}. {_REMEDY}")
+            scores[output.name] = own.reshape(len(inputs), -1)
         return scores

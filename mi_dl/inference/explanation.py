@@ -53,16 +53,14 @@ class Explanation:
         beat, reference: (leads, 651) as the model takes them, on one isoelectric level.
         edges: the sample at which each of PARTS begins, and the end of the last.
         delineated: false when the beat's waves were not found and `edges` are the usual ones.
-        detection: of MI against no MI.
-        sites: of each site against the others, given MI.
+        attributions: by target and class, of that class against the others or its absence.
     """
 
     beat: np.ndarray
     reference: np.ndarray
     edges: tuple[int, ...]
     delineated: bool
-    detection: Attribution
-    sites: dict[str, Attribution]
+    attributions: dict[str, dict[str, Attribution]]
 
 
 def can_explain(bundle: Bundle) -> bool:
@@ -89,13 +87,18 @@ def _part_weights(edges: tuple[int, ...]) -> np.ndarray:
 
 
 def _log_odds(bundle: Bundle, beats: np.ndarray) -> np.ndarray:
-    """(beats, 1 + sites): of MI, then of each site."""
-    mi, sites, _ = bundle.score(beats)
-    # Summed rather than taken from 1, which would round to 0 for a sure site.
-    other_sites = sites @ (1 - np.eye(sites.shape[1]))
-    mi = mi.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-    odds = [mi / (1 - mi), sites.clip(min=1e-30) / other_sites.clip(min=1e-30)]
-    return np.log(np.column_stack(odds))
+    """(beats, the columns of each target in turn)."""
+    scores, odds = bundle.score(beats), []
+    for target in bundle.description.targets:
+        own = scores[target.name]
+        if target.has_thresholds:
+            own = own.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+            odds.append(own / (1 - own))
+        else:
+            # Summed rather than taken from 1, which would round to 0 for a sure class.
+            others = own @ (1 - np.eye(own.shape[1]))
+            odds.append(own.clip(min=1e-30) / others.clip(min=1e-30))
+    return np.log(np.hstack(odds))
 
 
 def explain(bundle: Bundle, beat: np.ndarray) -> Explanation:
@@ -135,9 +138,11 @@ def explain(bundle: Bundle, beat: np.ndarray) -> Explanation:
         between = log_odds(reference + (swapped @ weights) * (beat - reference))
         values += np.diff(np.vstack([start, between, end]), axis=0)[turn] / len(turns)
 
-    detection, *sites = (
+    each = (
         Attribution(leads, column.reshape(len(leads), -1), float(after), float(before))
         for column, after, before in zip(values.T, end, start, strict=True)
     )
-    by_site = dict(zip(description.sites, sites, strict=True))
-    return Explanation(beat, reference, edges, delineated, detection, by_site)
+    by_target = {
+        one.name: {name: next(each) for name in one.columns} for one in description.targets
+    }
+    return Explanation(beat, reference, edges, delineated, by_target)

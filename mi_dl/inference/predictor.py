@@ -6,10 +6,11 @@ from typing import Self
 
 from mi_dl.errors import RecordError, UsageError, did_you_mean
 from mi_dl.inference.analysis import Analysis, analyse_with
-from mi_dl.inference.bundle import DEFAULTS, OPERATING_POINTS, PRETRAINED, Bundle, find_model
+from mi_dl.inference.bundle import DEFAULTS, PRETRAINED, Bundle, find_model
 from mi_dl.inference.prediction import Prediction
 from mi_dl.records.leads import FRANK_LEADS, can_provide
 from mi_dl.records.record import Record
+from mi_dl.targets.calibration import OPERATING_POINTS
 
 
 def analyse(predictor: "RecordPredictor", record: Record, frank: str | None = None) -> Analysis:

@@ -1,6 +1,8 @@
 """What the terminal and the report say beside a verdict."""
 
 from mi_dl.inference.prediction import Prediction
+from mi_dl.targets.cells import label_cell
+from mi_dl.targets.infarction import BUILT_IN
 
 AMBULATORY_REMARK = (
     "The verdict of MI is not for the few leads of a Holter recorder or monitor: go by the ST "
@@ -13,7 +15,7 @@ def st_remark(prediction: Prediction) -> str | None:
     if not prediction.st_elevation:
         return None
     text = f"ST ELEVATION in {', '.join(prediction.st_elevation)} meets the guideline's cut-offs"
-    if not prediction.mi:
+    if prediction.mi is False:
         text += ", although the model finds no MI. Do not take this ECG for a negative one"
     return text + "."
 
@@ -26,3 +28,17 @@ def mimic_remark(prediction: Prediction) -> str | None:
         "infarct or hide one"
     )
     return text + (", and can raise the ST segment by itself." if prediction.st_elevation else ".")
+
+
+def own_labels(prediction: Prediction) -> dict[str, str]:
+    """Each of the user's own targets that applies, with its label in words."""
+    own = {
+        n: label
+        for n, label in prediction.labels.items()
+        if n not in BUILT_IN and label is not None
+    }
+    words = {True: "positive", False: "negative"}
+    return {
+        name: words[label] if isinstance(label, bool) else str(label_cell(label))
+        for name, label in own.items()
+    }

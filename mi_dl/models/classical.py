@@ -26,8 +26,17 @@ Kernel = Literal["rbf", "linear"]
 logger = logging.getLogger(__name__)
 
 
+class _OnFeatures:
+    """As `NetworkSettings` says of a network."""
+
+    takes_tensors: ClassVar[bool] = False
+    takes_features: ClassVar[bool] = True
+    takes_strips: ClassVar[bool] = False
+    has_side_head: ClassVar[bool] = False
+
+
 @dataclass(frozen=True)
-class Knn:
+class Knn(_OnFeatures):
     """A majority vote of the nearest training rows. A tie goes to the first class.
 
     Args:
@@ -80,7 +89,7 @@ class Knn:
 
 
 @dataclass(frozen=True)
-class Svm:
+class Svm(_OnFeatures):
     """A support vector machine, one against one for more than two classes.
 
     Args:

@@ -22,6 +22,7 @@ class MLPSettings(NetworkSettings):
     name: ClassVar[str] = "mlp"
     takes_tensors: ClassVar[bool] = False
     takes_features: ClassVar[bool] = True
+    has_side_head: ClassVar[bool] = True
 
     hidden: tuple[int, ...] = (128, 64)
     dropout: float = 0.2
@@ -34,7 +35,7 @@ class MLPSettings(NetworkSettings):
             )
 
     def build(self, shape: NetworkShape) -> Network:
-        return MLP(shape.inputs, shape.classes, **asdict(self))
+        return MLP(shape.inputs, shape.classes, n_side=shape.side, **asdict(self))
 
 
 class MLP(Network):
@@ -43,9 +44,11 @@ class MLP(Network):
     mean: Tensor
     spread: Tensor
 
-    def __init__(self, input_shape: Sequence[int], n_classes: int, **settings: Any) -> None:
+    def __init__(
+        self, input_shape: Sequence[int], n_classes: int, *, n_side: int = 0, **settings: Any
+    ) -> None:
         own = MLPSettings(**settings)
-        super().__init__(input_shape, 1, n_classes=n_classes, **asdict(own))
+        super().__init__(input_shape, 1, n_classes=n_classes, n_side=n_side, **asdict(own))
         (features,) = input_shape
         self.register_buffer("mean", torch.zeros(features))
         self.register_buffer("spread", torch.ones(features))
@@ -55,6 +58,7 @@ class MLP(Network):
             self.hidden.extend([nn.Linear(before, after), nn.ReLU(), nn.Dropout(own.dropout)])
         self.embedding_size = widths[-1]
         self.head = nn.Linear(widths[-1], n_classes)
+        self.side_head = nn.Linear(widths[-1], n_side) if n_side else None
 
     @property
     def has_scaler(self) -> bool:

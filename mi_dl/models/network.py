@@ -1,9 +1,10 @@
 """What our networks have in common, and what training needs from a network's settings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +14,18 @@ from mi_dl.errors import UsageError
 SIDE_HEAD = "side_head."
 
 
+class InnerLogits(NamedTuple):
+    """What a network returned, and the (batch, members, logits) of its heads behind that."""
+
+    returned: Tensor
+    members: Tensor
+    side: Tensor | None
+
+
 class Network(nn.Module):
     """Maps a batch of inputs to logits (batch, classes).
 
-    The layer that depends on the classes is called `head`, and that of the side task `side_head`.
+    The layer for the classes is called `head`, and that for auxiliary targets `side_head`.
     All other weights can be carried from one stage or task to another.
 
     Attributes:
@@ -26,6 +35,7 @@ class Network(nn.Module):
 
     head: nn.Module
     embedding_size: int
+    listener: list[InnerLogits] | None = None
 
     def __init__(self, input_shape: Sequence[int], axes: int, **arguments: Any) -> None:
         super().__init__()
@@ -51,18 +61,32 @@ class Network(nn.Module):
         return self.head(embedding)[:, None], side
 
     def forward(self, inputs: Tensor) -> Tensor:
-        if not self.training:
+        if self.listener is None:
             return self.logits(inputs)
         members, side = self.member_logits(inputs)
-        logits: Any = members.mean(dim=1)
-        # On the result itself, they reach the loss through any wrapper that passes the result on.
-        logits.members_and_side = members, side
+        logits = members.mean(dim=1)
+        # A copy, since a wrapper may change the result in place.
+        self.listener.append(InnerLogits(logits.clone(), members, side))
         return logits
 
 
-def members_and_side(logits: Tensor) -> tuple[Tensor, Tensor | None]:
-    """What any network's `logits` are the mean of, and the logits of its side task, if any."""
-    return getattr(logits, "members_and_side", None) or (logits[:, None], None)
+def _networks_in(module: nn.Module) -> list[Network]:
+    if isinstance(module, Network):
+        return [module]
+    return [network for child in module.children() for network in _networks_in(child)]
+
+
+@contextmanager
+def listening_to(module: nn.Module) -> Iterator[list[InnerLogits]]:
+    """Collect the inner logits of each pass through one of our networks, however it is wrapped."""
+    networks, heard = _networks_in(module), list[InnerLogits]()
+    for network in networks:
+        network.listener = heard
+    try:
+        yield heard
+    finally:
+        for network in networks:
+            network.listener = None
 
 
 class WithSideLogits(nn.Module):
@@ -91,7 +115,7 @@ class NetworkShape:
     Attributes:
         inputs: (channels, time) or (features,).
         bands: how many neighbouring channels belong to one lead.
-        side: how many labels the side task has.
+        side: how many logits the auxiliary targets have.
     """
 
     inputs: tuple[int, ...]

@@ -6,8 +6,10 @@ from pathlib import Path
 import jinja2
 
 from mi_dl.about import NOTICE, __version__
+from mi_dl.inference.remarks import own_labels
 from mi_dl.reports.charts import interval_plot
 from mi_dl.storage import write_text
+from mi_dl.targets.infarction import BUILT_IN
 
 SITE_NAMES = {
     "AMI": "anterior",
@@ -56,7 +58,12 @@ def _environment() -> jinja2.Environment:
         number=_number, signed=_signed, probability=_probability, clock=clock
     )
     environment.globals.update(
-        notice=NOTICE, version=__version__, site_names=SITE_NAMES, interval_plot=interval_plot
+        notice=NOTICE,
+        version=__version__,
+        site_names=SITE_NAMES,
+        interval_plot=interval_plot,
+        own_labels=own_labels,
+        built_in=BUILT_IN,
     )
     return environment
 

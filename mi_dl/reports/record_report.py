@@ -19,8 +19,11 @@ from mi_dl.reports.loops import draw_loops
 from mi_dl.reports.modes import draw_modes
 from mi_dl.reports.pages import write_page
 from mi_dl.reports.paper import draw_sheets
+from mi_dl.targets.kinds import Label
+from mi_dl.targets.target import Target
 
 INDEX = "index.html"
+_MOST_EXPLAINED = 4
 
 
 def _ecg(excerpt: Excerpt, model_leads: tuple[str, ...]) -> dict[str, Any]:
@@ -55,15 +58,29 @@ def _median_beat(excerpt: Excerpt, shown: list[str]) -> dict[str, Any]:
     return {"amplitudes": amplitudes, "st_offset": ST_OFFSET_MS, "loops": loops}
 
 
+def _explained(target: Target, label: Label | None) -> dict[str, str]:
+    """The classes that a page explains, with their titles."""
+    if isinstance(label, bool):
+        return {target.classes[1]: f"{target.words_for(1)} against {target.words_for(0)}"}
+    if isinstance(label, str):
+        others = "sites" if target.is_built_in else "classes"
+        return {
+            label: f"{target.words_for(target.classes.index(label))} against the other {others}"
+        }
+    return {name: f"{name} against its absence" for name in (label or [])[:_MOST_EXPLAINED]}
+
+
 def _model_view(analysis: Analysis) -> dict[str, Any]:
     """The explanations and the modes, both of the median beat as the model takes it."""
     if not can_explain(analysis.bundle):
         return {"explanation": None, "modes": None}
-    beat, site = analysis.prepared.median_beat(), analysis.prediction.site
+    beat = analysis.prepared.median_beat()
     explanation = explain(analysis.bundle, beat)
-    targets = {"MI against no MI": explanation.detection}
-    if site:
-        targets[f"{site} against the other sites"] = explanation.sites[site]
+    targets = {
+        title: explanation.attributions[target.name][name]
+        for target in analysis.bundle.description.targets
+        for name, title in _explained(target, analysis.prediction.labels[target.name]).items()
+    }
     return {
         "explanation": explanation,
         "beat_parts": PARTS,

@@ -1,22 +1,26 @@
 """The page of a run or an evaluation, and the page that compares several."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mi_dl.evaluation.comparison import COLUMNS, Comparison
-from mi_dl.evaluation.contrasts import in_words
-from mi_dl.evaluation.metrics import curves
-from mi_dl.evaluation.predictions_table import Scored, read_predictions
-from mi_dl.evaluation.summary import HEADLINE_METRICS, STAGES
-from mi_dl.reports.charts import Chart, Series, line_chart, ticks
+from mi_dl.evaluation.contrasts import in_words, stage_title
+from mi_dl.evaluation.metrics import HEADLINE_METRICS, curves
+from mi_dl.evaluation.predictions_table import Predictions
+from mi_dl.evaluation.summary import stages_in
+from mi_dl.reports.charts import COLOURS, Chart, Series, line_chart, ticks
 from mi_dl.reports.pages import write_page
-from mi_dl.runs.results import read_metrics, starting_contrasts
+from mi_dl.reports.worst_records import worst
+from mi_dl.runs.results import read_results, starting_contrasts
+from mi_dl.targets.kinds import BINARY
+from mi_dl.targets.stages import stage_name
+from mi_dl.targets.target import Target
 
 REPORT = "report.html"
-_WORST_RECORDS = 10
 
 
 def _learning_charts(history: Sequence[Mapping[str, Any]]) -> list[Chart]:
@@ -42,21 +46,27 @@ def _learning_charts(history: Sequence[Mapping[str, Any]]) -> list[Chart]:
             ]
             top = max(np.nanmax(one.y, initial=0) for one in series) if figure == "loss" else 1
             x_ticks = ticks(max(one.x.max() for one in series), least_step=1)
-            title = f"{stage.capitalize()} {figure}"
+            title = f"{stage_title(stage)} {figure}"
             charts.append(line_chart(title, ("epoch", figure), series, x_ticks, ticks(top)))
     return charts
 
 
-def _detection_charts(runs: Mapping[str, Sequence[Scored]]) -> list[Chart]:
-    """One line for each run that was tested on both MI and controls."""
+def _curves(target: Target, run: Predictions, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """For each column that was tested on both kinds of case, with its label in the legend."""
+    marks = target.kind.column_marks(run.truths[target.name], target.classes)
+    columns = zip(target.columns, marks.T, run.scores.probabilities[target.name].T, strict=True)
+    for column, own, probability in columns:
+        if 0 in own and 1 in own:
+            label = name if target.kind is BINARY else f"{name} {column}".strip()
+            yield label, curves(own[own >= 0] == 1, probability[own >= 0])
+
+
+def _curve_charts(target: Target, runs: Mapping[str, Predictions]) -> list[Chart]:
+    """One line for each run, or for each of the first classes, since there are few colours."""
+    tested = {name: run for name, run in runs.items() if target in run.targets}
+    lines = (line for name, run in tested.items() for line in _curves(target, run, name))
     roc, precision_recall, calibration = [], [], []
-    for colour, (name, scored) in enumerate(runs.items()):
-        if len({row.true_mi for row in scored}) < 2:
-            continue
-        c = curves(
-            np.array([row.true_mi for row in scored]),
-            np.array([row.mi_probability for row in scored]),
-        )
+    for colour, (name, c) in enumerate(lines if target.kind is BINARY else islice(lines, COLOURS)):
         roc.append(Series(name, c["false_positive_rate"], c["true_positive_rate"], colour))
         # Drawn as steps: a straight line between two points of this curve overstates precision.
         recall, precision = np.repeat(c["recall"], 2)[1:], np.repeat(c["precision"], 2)[:-1]
@@ -66,57 +76,69 @@ def _detection_charts(runs: Mapping[str, Sequence[Scored]]) -> list[Chart]:
         )
     if not roc:
         return []
+    what = target.words_for(1) if target.kind is BINARY else "the class"
+    labels = f"probability of {what}", f"share with {what}"
     return [
         line_chart("ROC", ("1 \N{MINUS SIGN} specificity", "sensitivity"), roc, diagonal=True),
         line_chart("Precision and recall", ("recall", "precision"), precision_recall),
-        line_chart(
-            "Calibration", ("probability of MI", "share with MI"), calibration, diagonal=True
-        ),
+        line_chart("Calibration", labels, calibration, diagonal=True),
     ]
-
-
-def _worst(scored: Sequence[Scored]) -> dict[str, list[Scored]]:
-    """The errors of each kind, the most confident first."""
-    by_probability = sorted(scored, key=lambda row: row.mi_probability)
-    misplaced = [row for row in scored if row.true_site and row.likeliest_site != row.true_site]
-    errors = {
-        "missed": [row for row in by_probability if row.true_mi and not row.mi],
-        "false_alarms": [row for row in by_probability[::-1] if row.mi and not row.true_mi],
-        "misplaced": sorted(misplaced, key=lambda row: row.site_probabilities[row.true_site]),
-    }
-    return {kind: rows[:_WORST_RECORDS] for kind, rows in errors.items()}
 
 
 def write_run_report(folder: Path) -> Path:
     """Write report.html beside the folder's metrics.json and predictions.csv."""
-    metrics, scored = read_metrics(folder), read_predictions(folder)
+    metrics, predictions = read_results(folder)
+    stages = {name: own for name, own in stages_in(metrics).items() if own["record"]["count"]}
+    targets = {stage_name(target.name): target for target in predictions.targets}
+    with_curves = {
+        name: one for name, one in targets.items() if one.has_thresholds and name in stages
+    }
     return write_page(
         folder / REPORT,
         "run.html",
         metrics=metrics,
-        stages=[stage for stage in STAGES if metrics[stage]["record"]["count"]],
+        stages=stages,
+        tested=(len(predictions.records), len(set(predictions.patients))),
+        folds=stages_in(metrics["folds"]) if "folds" in metrics else None,
+        targets=targets,
         columns=COLUMNS,
         learning=_learning_charts(metrics["history"]),
-        detection=_detection_charts({"": scored}),
-        worst=_worst(scored),
+        curves={name: _curve_charts(one, {"": predictions}) for name, one in with_curves.items()},
+        worst=[
+            table
+            for name in targets
+            if name in stages
+            for table in worst(targets[name], predictions)
+        ],
         against_start=starting_contrasts(metrics),
         all_metrics=HEADLINE_METRICS,
         in_words=in_words,
+        title_of=stage_title,
     )
 
 
 def write_comparison_report(out: Path, comparison: Comparison, run_folders: Sequence[Path]) -> Path:
     """Write `out`/report.html for the runs that `comparison` was made from."""
     stages = list(dict.fromkeys(row.stage for row in comparison.rows))
-    with_curves = run_folders if "detection" in stages else []
+    results = {str(folder): read_results(folder) for folder in run_folders}
+    predictions = {name: own for name, (_, own) in results.items()}
+    binary = {
+        stage_name(t.name): t
+        for run in predictions.values()
+        for t in run.targets
+        if t.kind is BINARY
+    }
     return write_page(
         out / REPORT,
         "comparison.html",
         comparison=comparison,
-        runs={str(folder): read_metrics(folder) for folder in run_folders},
+        runs={name: metrics for name, (metrics, _) in results.items()},
         stages=stages,
         all_metrics=HEADLINE_METRICS,
         in_words=in_words,
+        title_of=stage_title,
         columns=COLUMNS,
-        detection=_detection_charts({str(run): read_predictions(run) for run in with_curves}),
+        curves={
+            name: _curve_charts(one, predictions) for name, one in binary.items() if name in stages
+        },
     )

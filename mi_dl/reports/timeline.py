@@ -4,6 +4,7 @@ import math
 from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 from markupsafe import Markup
@@ -16,6 +17,7 @@ from mi_dl.inference.st_rule import cut_off
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.reports import svg
 from mi_dl.reports.pages import clock
+from mi_dl.targets.infarction import MI
 
 _WIDTH, _LEFT, _RIGHT = 1000, 78, 975
 _AXIS, _PROBABILITY_HEIGHT = 24, 140
@@ -24,19 +26,21 @@ _TICK_SECONDS = (5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 43200, 8
 _MOST_TICKS = 12
 _LEAST_RANGE_MV = 0.3
 _MOST_REMARKS = 200
-_PROBABLE, _ELEVATED = "the highest probability of MI", "the highest ST elevation"
+_ELEVATED = "the highest ST elevation"
 
 
 class Timeline:
     """Keeps a few numbers a window, and the windows that get a page of their own.
 
-    `spans` has the start and end of each run of windows that are "mi", "elevated" or "refused".
+    `spans` has the start and end of each run of windows that are "positive", "elevated" or
+    "refused". `subject` is the binary target that the first is about.
     """
 
     def __init__(self, recording: LongRecording) -> None:
         self.recording = recording
         self.start, self.end = math.inf, 0.0
-        self.spans: dict[str, list[list[float]]] = {"mi": [], "elevated": [], "refused": []}
+        self.spans: dict[str, list[list[float]]] = {"positive": [], "elevated": [], "refused": []}
+        self.subject: str | None = None
         self.models: set[str] = set()
         self._highest: dict[str, tuple[float, Step]] = {}
         self._remarks: Counter[str] = Counter()
@@ -51,13 +55,13 @@ class Timeline:
             return
         end, levels = start + st.seconds, analysis.j_levels if analysis else {}
         if isinstance(outcome, Prediction):
-            kinds = ["mi"] * outcome.mi + ["elevated"] * bool(outcome.st_elevation)
-            numbers = [outcome.mi_probability, outcome.threshold]
+            numbers = self._follow_target(outcome, step)
+            found = {"positive": numbers[0] >= numbers[1], "elevated": outcome.st_elevation}
+            kinds = [kind for kind, is_found in found.items() if is_found]
             assert analysis
             remarks = dict(zip(analysis.warning_kinds, outcome.warnings, strict=True))
-            remarks |= {name: f"The model also finds {name}." for name in outcome.mimics}
+            remarks |= {name: f"The model also finds {name}." for name in outcome.mimics or ()}
             self.models.add(outcome.model)
-            self._note(_PROBABLE, outcome.mi_probability, step)
             if outcome.st_elevation:
                 self._note(_ELEVATED, max(levels[lead] for lead in outcome.st_elevation), step)
         else:
@@ -78,6 +82,15 @@ class Timeline:
                 self._remarks[kind] += 1
                 self._examples.setdefault(kind, (start, remark))
 
+    def _follow_target(self, prediction: Prediction, step: Step) -> list[float]:
+        """The probability and the threshold of the first binary target, if there is one."""
+        for name, own in prediction.probabilities.items():
+            if isinstance(own, float):
+                self.subject = "MI" if name == MI.name else name
+                self._note(f"the highest probability of {self.subject}", own, step)
+                return [own, cast(float, prediction.thresholds[name])]
+        return [math.nan] * 2
+
     def _note(self, reason: str, size: float, step: Step) -> None:
         if reason not in self._highest or size > self._highest[reason][0]:
             self._highest[reason] = size, step
@@ -90,7 +103,7 @@ class Timeline:
             steps["the largest change of the ST level"] = look_again(*largest.peak)
         steps |= {reason: step for reason, (_, step) in self._highest.items()}
         if episodes is not None and self.recording.tally.is_ambulatory:
-            del steps[_PROBABLE]
+            steps.pop(f"the highest probability of {self.subject}", None)
         return steps
 
     def remarks(self) -> list[tuple[int, float, str]]:
@@ -126,7 +139,7 @@ class Timeline:
         def up(values: np.ndarray) -> np.ndarray:
             return 8 + (_PROBABILITY_HEIGHT - 12) * (1 - values)
 
-        marked = [] if self.recording.tally.is_ambulatory else self.spans["mi"]
+        marked = [] if self.recording.tally.is_ambulatory else self.spans["positive"]
         parts, x = self._background(_PROBABILITY_HEIGHT, marked), self._across(times)
         for tick, y in zip(("0", "0.5", "1"), up(np.array([0, 0.5, 1])), strict=True):
             parts += [
@@ -135,7 +148,7 @@ class Timeline:
             ]
         parts.append(svg.curve("guide", x, up(thresholds)))
         parts.append(svg.curve("series colour-0", x, up(probabilities)))
-        label = "The probability of MI over time"
+        label = f"The probability of {self.subject} over time"
         return svg.drawing("timeline", label, _WIDTH, _PROBABILITY_HEIGHT + _AXIS, *parts)
 
     def change_chart(self) -> Markup:

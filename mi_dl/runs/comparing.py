@@ -4,18 +4,19 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from mi_dl.config.loading import flatten, load_config
+from mi_dl.config.loading import flatten
 from mi_dl.errors import MiDlError, StorageError, UsageError
 from mi_dl.evaluation.comparison import Comparison, Tested, compare_runs
-from mi_dl.evaluation.predictions_table import read_predictions
-from mi_dl.runs.results import read_metrics
+from mi_dl.evaluation.summary import stages_in
+from mi_dl.runs.results import read_results
+from mi_dl.targets.stages import stage_name
 from mi_dl.training.run_folder import FREE_ON_RESUME, Run
 
 
 def _recipe_and_seed(folder: Path) -> tuple[str, int]:
     """The config is read as plain data, so nothing that it names is imported."""
     try:
-        config, records = load_config(Run(folder).config_path), Run(folder).fingerprints()
+        config, records = Run(folder).settings, Run(folder).fingerprints()
     except MiDlError:  # an evaluation has none, and stands for itself
         return str(folder), 0
     settings = flatten(config.to_dict()).items()
@@ -26,18 +27,22 @@ def _recipe_and_seed(folder: Path) -> tuple[str, int]:
 
 
 def compare_folders(
-    folders: Sequence[Path], stages: Sequence[str], level: str, against: Path | None = None
+    folders: Sequence[Path], stage: str | None, level: str, against: Path | None = None
 ) -> Comparison:
-    """`against` is one of `folders`; by default the best of each stage."""
+    """`stage` may be a target's name. `against` is one of `folders`; by default the best."""
     named = [str(one) for one in folders if against and one.resolve() == against.resolve()]
     if against and not named:
         raise UsageError(f"--against {against} is not among the runs. Name it there too.")
-    runs = {
-        str(one): Tested(read_metrics(one), read_predictions(one), *_recipe_and_seed(one))
-        for one in folders
-    }
+    runs = {str(one): Tested(*read_results(one), *_recipe_and_seed(one)) for one in folders}
     try:
-        return compare_runs(runs, stages, level, named[0] if named else None)
+        stages = list(
+            dict.fromkeys(name for run in runs.values() for name in stages_in(run.metrics))
+        )
+        if stage and stage_name(stage) not in stages:
+            raise UsageError(f"These runs have no stage {stage!r}. They have {', '.join(stages)}.")
+        return compare_runs(
+            runs, [stage_name(stage)] if stage else stages, level, named[0] if named else None
+        )
     except (KeyError, TypeError, IndexError) as error:
         raise StorageError(
             f"The results of {', '.join(runs)} are damaged ({error!r}). Evaluate that run again."

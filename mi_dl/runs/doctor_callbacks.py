@@ -18,7 +18,7 @@ _FIRST_WATCHED, _LAST_WATCHED = 2, 4
 
 
 def _detecting(trainer: Any) -> bool:
-    return trainer.datamodule.task.stage == "detection"
+    return trainer.datamodule.stage_data.stage.detects
 
 
 class InterruptOnce(Callback):

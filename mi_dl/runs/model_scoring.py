@@ -3,18 +3,22 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from mi_dl.batches.cohort_rows import counted_warnings
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.copies import Copies, find_copies
 from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
 from mi_dl.errors import DataError, RecordError, counted_causes
+from mi_dl.evaluation.infarct_scores import scores_of
 from mi_dl.evaluation.scores import Scores
 from mi_dl.inference.analysis import analyse_with
-from mi_dl.inference.bundle import OPERATING_POINTS, Bundle
+from mi_dl.inference.bundle import Bundle
 from mi_dl.progress import progress_bar
 from mi_dl.runs.results import Outcome
+from mi_dl.targets.calibration import OPERATING_POINTS
 
 logger = logging.getLogger(__name__)
 
@@ -31,11 +35,24 @@ def without_seen(cohort: Cohort, seen: set[str], model: Path, remedy: str) -> Co
     return replace(cohort, entries=entries, left_out={**cohort.left_out, **known})
 
 
-def score_records(
-    model: Bundle, cohort: Cohort, frank: str | None = None
-) -> tuple[Scores, list[Outcome], Copies]:
-    """The scores of each row, what became of each record, and which records are copies."""
-    parts, refusals = [], []
+class ScoredCohort(NamedTuple):
+    """The scores of each row, what became of each record, and which records are copies.
+
+    `notes` count the commonest warnings about the signals.
+    """
+
+    scores: Scores
+    outcomes: list[Outcome]
+    copies: Copies
+    notes: list[str]
+
+    @property
+    def beats_per_record(self) -> float:
+        return float(np.mean([count for count, error, _ in self.outcomes if not error]))
+
+
+def score_records(model: Bundle, cohort: Cohort, frank: str | None = None) -> ScoredCohort:
+    parts, refusals, warnings = [], [], []
     outcomes: list[Outcome] = []
     sketches = np.tile(empty_sketch(), (len(cohort.entries), 1, 1))
     with progress_bar("Scoring", len(cohort.entries)) as update:
@@ -49,17 +66,19 @@ def score_records(
                 outcomes.append((0, str(error), ()))
                 refusals.append((error.cause, str(error)))
                 continue
-            outcomes.append((analysis.prediction.beats, None, analysis.prepared.warnings))
+            prepared, rows = analysis.prepared, analysis.row_probabilities
+            outcomes.append((analysis.prediction.beats, None, prepared.warnings))
+            warnings.append((prepared.warning_kinds, prepared.warnings))
             sketches[index] = sketch_of(record)
-            mi, sites = analysis.row_mi_probability, analysis.row_site_probabilities
-            thresholds = list(model.thresholds(analysis.prediction.leads).values())
-            rows = np.ones(len(mi), int)
-            parts.append(Scores(index * rows, rows, mi, sites, np.outer(rows, thresholds)))
+            own = np.full(len(next(iter(rows.values()))), index)
+            thresholds = model.thresholds(analysis.prediction.leads)
+            parts.append(scores_of(model.description.outputs, own, 1, rows, thresholds))
     if not parts:
         raise DataError(f"{cohort.root}: no record could be scored:{counted_causes(refusals)}")
 
     copies = find_copies(sketches)
     for index, remark in copies.remarks(cohort.entries).items():
-        count, _, own = outcomes[index]
-        outcomes[index] = count, None, (*own, remark)
-    return Scores.concatenate(parts), outcomes, copies
+        count, _, said = outcomes[index]
+        outcomes[index] = count, None, (*said, remark)
+    notes = [f"Of the {len(parts)} scored, {line}" for line in counted_warnings(warnings)]
+    return ScoredCohort(Scores.concatenate(parts), outcomes, copies, notes)

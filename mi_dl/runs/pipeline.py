@@ -4,7 +4,7 @@ import logging
 import os
 import platform
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -12,17 +12,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from mi_dl.batches.drawn_splits import ROLE_NAMES, TEST
 from mi_dl.batches.prepared_cohort import (
     PreparedCohort,
     label_fingerprints,
     open_cohort,
     prepare_cohort,
+    targets_of,
     with_injuries,
 )
 from mi_dl.batches.seen_patients import seen_patients
-from mi_dl.batches.splits import ROLE_NAMES, TEST
-from mi_dl.batches.targets import class_names
-from mi_dl.batches.task import Task, network_shape
 from mi_dl.config.loading import ConfigSource, load_config
 from mi_dl.config.settings import Config
 from mi_dl.devices.cluster import Cluster, join_cluster
@@ -42,6 +41,9 @@ from mi_dl.runs.results import write_account, write_split
 from mi_dl.runs.scoring import score_run, validate_run
 from mi_dl.runs.starting_model import score_starting_model
 from mi_dl.storage import write_bytes, writing
+from mi_dl.targets.infarction import SITE
+from mi_dl.targets.resolving import stated_targets
+from mi_dl.targets.target import Target
 from mi_dl.training.callbacks import random_state_kept
 from mi_dl.training.fine_tuning import StartingPoint, starting_point, tuned_name
 from mi_dl.training.fitting import Job, fit_stage
@@ -72,7 +74,7 @@ def _warnings(prepared: PreparedCohort, start: StartingPoint) -> tuple[str, ...]
     return tuple(warnings)
 
 
-def _log_split(prepared: PreparedCohort) -> None:
+def _log_split(config: Config, prepared: PreparedCohort) -> None:
     sizes = ", ".join(
         f"{name} {len({entry.patient for entry in prepared.entries_of(1, role)})}"
         for role, name in ROLE_NAMES.items()
@@ -80,48 +82,45 @@ def _log_split(prepared: PreparedCohort) -> None:
     logger.info(
         "Split by %s (%s). Patients: %s.", prepared.split.by, prepared.split.description, sizes
     )
-    if not prepared.sites:
-        logger.warning("Fewer than two sites are labelled, so only the detector is trained.")
+    if SITE in config.targets and all(target.name != SITE for target in prepared.targets):
+        logger.warning("Fewer than two sites are labelled, so no localizer is trained.")
+    if unused := config.unused_extras:
+        logger.info("These are for MI alone, and are left out: %s.", ", ".join(unused))
 
 
-def _check_own_code(config: Config) -> None:
+def _check_own_code(config: Config, targets: Sequence[Target]) -> None:
     """A mistake in it should show now, and not after the data or a whole stage."""
-    for stage in config.stage_names(config.data.site_names):
-        classes = class_names(stage, config.data.site_names)
-        check_own_parts(config.trainer, stage, len(classes))
+    for stage in config.stages_of(targets):
+        check_own_parts(config.trainer, stage)
         if not isinstance(config.model, ImportedSettings):
             continue
-        columns = 0
+        columns = None
         if isinstance(config.features, FeatureSet):
-            columns = len(config.features.columns(stage, config.preprocess.leads))
-            columns = min(columns, config.selection.keep(stage) or columns)
-        check_network(config.model, network_shape(config, columns, len(classes)))
+            columns = config.features.columns(stage.detects, config.preprocess.leads)
+            columns = columns[: config.selection.keep(stage)]
+        check_network(config.model, config.network_shape(stage, columns))
 
 
 def _fit_fold(job: Job, fold: int) -> None:
-    run, cluster = job.run, job.cluster
+    run, cluster, prepared = job.run, job.cluster, job.prepared
     fitted = [fit_stage(job, fold, stage) for stage in run.stages]
     if not any(fitted) and cluster.on_main(lambda: run.is_calibrated(fold)):
         return
-    prepared, weights = job.prepared, None
-    learned_sites = prepared.sites and not job.keeps_localizer(fold)
-    if learned_sites and isinstance(job.config.model, NetworkSettings):
-        weights = Task(job.config, prepared, fold, run.stages[-1]).class_weights[
-            -len(prepared.sites) :
-        ]
-    model = FoldModel.uncalibrated(run, fold, str(cluster.device))
+    networks = run.stages if isinstance(job.config.model, NetworkSettings) else ()
+    trained = (stage for stage in networks if not job.keeps_stage(fold, stage))
+    weights = {stage.name: job.data_of(fold, stage).class_weights for stage in trained}
+    model, sets = FoldModel.uncalibrated(run, fold, str(cluster.device)), None
     model = model.with_calibration(prepared, cluster, weights)
-    if job.retained:
-        model = with_retained_calibration(model, prepared, cluster, job.start)
-    model = with_lead_sets(model, prepared, cluster)
+    if job.start.retains:
+        model, sets = with_retained_calibration(model, prepared, cluster, job.start)
+    model = with_lead_sets(model, prepared, cluster, sets)
 
     def save() -> None:
-        assert model.calibration is not None
         if model.lead_sets:
             run.save_lead_sets(fold, model.lead_sets)
         for name, content in data_traces(prepared, fold, job.start.seen).items():
             write_bytes(run.fold_folder(fold) / name, content)
-        run.save_calibration(fold, model.calibration)
+        run.save_calibration(fold, model.calibrations, model.warnings)
 
     cluster.on_main(save)
 
@@ -146,11 +145,15 @@ def _begin(
 ) -> Job:
     """Check everything, take the folder for as long as `held`, and prepare the data."""
     cluster.on_main(lambda: run.check_usable(config, resume))
-    cluster.on_main(lambda: _check_own_code(config))
+    if stated := stated_targets(config.targets, config.data.site_names):
+        cluster.on_main(lambda: _check_own_code(config, stated))
     start = starting_point(config)
-    cohort, digests = cluster.on_main(lambda: open_cohort(config.data))
+    cohort, digests = cluster.on_main(lambda: open_cohort(config.data, config.wanted))
+    if not stated:  # the number of classes is known only now
+        targets = targets_of(config, cohort, start.kept_targets)
+        cluster.on_main(lambda: _check_own_code(config, targets))
     environment = _announce(cluster)
-    fingerprints = label_fingerprints(cohort, digests)
+    fingerprints = label_fingerprints(cohort, digests, config)
 
     def claim() -> None:
         held.enter_context(run.lock())
@@ -158,15 +161,11 @@ def _begin(
         run.check_data(fingerprints)
 
     cluster.on_main(claim)
-    # A stored run goes on as it began.
-    retains = cluster.on_main(lambda: run.facts.retains if run.exists else bool(start.source))
-    if retains and start.source:
+    if start.source and start.retains:
         config = replace(config, name=tuned_name(config.name, start.source))
 
     def prepare() -> PreparedCohort:
-        prepared = prepare_cohort(config, cohort, digests, str(cluster.device), run.heeds_copies)
-        if retains and not prepared.sites and start.sites == config.data.site_names:
-            prepared = replace(prepared, sites=start.sites)
+        prepared = prepare_cohort(config, cohort, digests, str(cluster.device), start.kept_targets)
         for fold in prepared.split.folds if config.preprocess.any_leads else ():
             complete_validation_rows(prepared, fold)  # refuses now what would fail after training
         return with_injuries(config, prepared, str(cluster.device))
@@ -174,15 +173,8 @@ def _begin(
     prepared = cluster.main_first(prepare)  # the cache's file system may have no locks
     folds = len(prepared.split.folds)
     warnings = _warnings(prepared, start)
-    facts = RunFacts(
-        prepared.preprocessing,
-        prepared.sites,
-        folds,
-        warnings,
-        seen_by=start.seen_by,
-        retains=retains,
-    )
-    _log_split(prepared)
+    facts = RunFacts(prepared.preprocessing, prepared.targets, folds, warnings, start.seen_by)
+    _log_split(config, prepared)
     for warning in facts.warnings:
         logger.warning("%s", warning)
 
@@ -252,16 +244,16 @@ def train_as_rank(
         # A stored config is used only once it has proved equal to this one.
         run = Run(folder, trust_code=True)
         job = _begin(
-            run.as_started(config) if resume else config, run, resume, cluster, signals, held
+            run.to_resume(config) if resume else config, run, resume, cluster, signals, held
         )
         for fold in job.prepared.split.folds[: 1 if trial else None]:
             _fit_fold(job, fold)
         metrics = None
-        if test and not trial:
-            if start := job.retained:
+        if test and config.split.test_fraction and not trial:
+            if job.start.retains and (start := job.start.source):
                 warnings, own = run.facts.warnings, run.start_folder
                 cluster.on_main(lambda: score_starting_model(start, job.prepared, warnings, own))
-            metrics = score_run(run, job.prepared, cluster, folder)
+            metrics = score_run(run, job.prepared, cluster, folder, config.data.subgroups)
         elif not trial:
             metrics = validate_run(run, job.prepared, cluster)
         cluster.on_main(lambda: export_run(run, folder / MODEL_IN_RUN, overwrite=True))
@@ -285,7 +277,7 @@ def train(
     `settings` overrides the config by dotted keys, such as {"data.root": "data/ptb"}. Returns the
     content of metrics.json; None for a fast dev run and, under DDP, on every rank but the first.
     With `test=False` the test set is left unscored until the run is resumed, and the result holds
-    only the `validation` figures and the `history`.
+    only the `validation` figures and the `history`. So it does with `split.test_fraction` 0.
     """
     with progress_in_notebook():
         return train_run(load_config(config, settings), Path(out), resume, test)

@@ -2,8 +2,8 @@
 
 import logging
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,26 +18,45 @@ from mi_dl.batches.prepared_cohort import (
 )
 from mi_dl.batches.seen_patients import seen_patients
 from mi_dl.batches.splits import fingerprint_tests
+from mi_dl.batches.strata import strata_of
 from mi_dl.config.loading import build_section
+from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.loading import DataSettings, load_cohort
+from mi_dl.datasets.table_settings import Wanted
 from mi_dl.devices.cluster import join_cluster
 from mi_dl.devices.launch import find_launch
 from mi_dl.devices.launcher import launch_processes
 from mi_dl.devices.stopping import Stopped
-from mi_dl.errors import DataError, UsageError
+from mi_dl.errors import DataError, MiDlError, UsageError
 from mi_dl.export.model_folder import export_run
 from mi_dl.inference.bundle import Bundle, find_model
 from mi_dl.runs.model_scoring import score_records, without_seen
 from mi_dl.runs.pipeline import RANK_PROCESS
 from mi_dl.runs.results import write_account, write_results
 from mi_dl.runs.scoring import score_run
+from mi_dl.targets.infarction import SITE
+from mi_dl.targets.labels import labels_of
+from mi_dl.targets.resolving import unused_labels
+from mi_dl.targets.target import Target
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.run_folder import HARDWARE_KEYS, FoldChoice, Run
 
-DATA_KEYS = ("data.root", "data.controls", "data.rate", "data.folds", "data.cache")
+# The others decide what a run learns.
+_DATA_KEYS = [f"data.{field.name}" for field in fields(DataSettings) if field.name != "sites"]
 
 logger = logging.getLogger(__name__)
+
+
+def data_settings_in(
+    overrides: Mapping[str, Any], command: str, also: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Refuse any setting but those that say how to read data, and `also`."""
+    data = {key: v for key, v in overrides.items() if ".".join(key.split(".")[:2]) in _DATA_KEYS}
+    if foreign := [key for key in overrides if key not in (*data, *also)]:
+        options = ", --".join((*_DATA_KEYS, *also))
+        raise UsageError(f"{command} has no option --{foreign[0]}. It takes --{options}.")
+    return data
 
 
 def _check_unused(out: Path) -> None:
@@ -45,10 +64,19 @@ def _check_unused(out: Path) -> None:
         raise UsageError(f"{out}: not empty. Choose another --out.")
 
 
+def _label_notes(targets: Sequence[Target], cohort: Cohort) -> list[str]:
+    """Other data may lack some of a model's labels, but not all."""
+    unlabelled = [one for one in targets if not labels_of(one, cohort.entries).known.any()]
+    if len(unlabelled) == len(targets):
+        cohort.check_columns(targets[0].table_columns)
+        raise DataError(f"{cohort.root}: no record has a label for {targets[0].name}. Add some.")
+    notes = [f"This data has no label for {one.name}." for one in unlabelled if one.name != SITE]
+    return notes + [note for target in targets for note in unused_labels(target, cohort.entries)]
+
+
 def _evaluate_model(
     bundle: Bundle,
-    cohort: Cohort,
-    digests: list[str],
+    settings: DataSettings,
     out: Path,
     include_seen: bool,
     frank: str | None,
@@ -56,6 +84,11 @@ def _evaluate_model(
 ) -> dict[str, Any]:
     description, warnings = bundle.description, []
     bundle.check()
+    targets = description.targets
+    wanted = Wanted.by_model(targets, settings.subgroups)
+    cohort, digests = open_cohort(settings, wanted)
+    cohort.check_columns(wanted.groups)
+    notes = _label_notes(targets, cohort)
     seen = seen_patients(cohort, digests, bundle.seen, description.seen_by)
     if include_seen and seen:
         warnings.append(
@@ -71,31 +104,33 @@ def _evaluate_model(
     if cohort.synthetic or SYNTHETIC_WARNING in description.warnings:
         warnings.append(SYNTHETIC_WARNING)
 
-    scores, outcomes, copies = score_records(bundle, cohort, frank)
-    leaked = include_seen and bool(seen)
-    beats = [count for count, error, _ in outcomes if not error]
+    scored = score_records(bundle, cohort, frank)
+    leaked, entries = include_seen and bool(seen), cohort.entries
+    copies = scored.copies.notes(entries, "Their patients count as one.", wanted.targets)
+    tests = np.ones(len(entries), int)
     about = {
         "split": "none" if leaked else "patient",
         "method": description.method,
         "warnings": warnings,
-        "notes": copies.notes(cohort.entries, "Their patients count as one."),
+        "notes": [*cohort.cautions, *notes, *scored.notes, *copies],
         "protocol": ("all patients" if leaked else "patients that the model has not seen") + which,
-        "test_set": fingerprint_tests(cohort.entries, np.ones(len(cohort.entries), int)),
-        "beats": {"scored": description.preprocessing.beats, "per_record": float(np.mean(beats))},
+        "test_set": fingerprint_tests(entries, strata_of(entries, targets), tests),
+        "beats": {"scored": description.preprocessing.beats, "per_record": scored.beats_per_record},
         "history": [],
     }
-    write_account(out, cohort, outcomes)
-    return write_results(out, cohort, description.sites, scores, about, copies)
+    write_account(out, cohort, scored.outcomes)
+    return write_results(out, cohort, targets, scored.scores, about, scored.copies, wanted.groups)
 
 
-def _own_data(run: Run, settings: DataSettings) -> tuple[Cohort, list[str]] | None:
+def _own_data(run: Run, config: Config) -> tuple[Cohort, list[str]] | None:
     """The cohort and its digests, if these are the very records that the run was trained on."""
     try:
-        cohort = load_cohort(settings)
-    except DataError:
+        cohort = load_cohort(config.data, config.wanted)
+    except MiDlError:
         return None
     digests = [entry.digest() for entry in cohort.entries]
-    return None if run.data_change(label_fingerprints(cohort, digests)) else (cohort, digests)
+    changed = run.data_change(label_fingerprints(cohort, digests, config))
+    return None if changed else (cohort, digests)
 
 
 def evaluate_target(
@@ -108,11 +143,7 @@ def evaluate_target(
     fold: FoldChoice = None,
 ) -> dict[str, Any] | None:
     """Return the content of metrics.json, or None on a rank other than 0."""
-    if foreign := [key for key in overrides if key not in (*DATA_KEYS, *HARDWARE_KEYS)]:
-        options = ", --".join((*DATA_KEYS, *HARDWARE_KEYS))
-        raise UsageError(f"evaluate has no option --{foreign[0]}. It takes --{options}.")
-    data = {key: value for key, value in overrides.items() if key in DATA_KEYS}
-
+    data = data_settings_in(overrides, "evaluate", HARDWARE_KEYS)
     run = Run(Path(target), trust_code)
 
     def by_exported_model(settings: DataSettings) -> dict[str, Any]:
@@ -122,7 +153,7 @@ def evaluate_target(
             if several and fold:
                 export_run(run, Path(scratch), fold)
             bundle = Bundle(Path(scratch) if several and fold else find_model(target))
-            return _evaluate_model(bundle, *open_cohort(settings), out, include_seen, frank, which)
+            return _evaluate_model(bundle, settings, out, include_seen, frank, which)
 
     if run.exists:
         run.chosen_folds(fold)
@@ -154,14 +185,16 @@ def evaluate_target(
             stop.end()
     with quiet_libraries(), join_cluster(config.trainer, launch) as cluster:
         cluster.on_main(lambda: _check_unused(out))
-        own = cluster.on_main(lambda: _own_data(run, config.data))
+        own = cluster.on_main(lambda: _own_data(run, config))
         if own and not (include_seen or frank):
+            if not config.split.test_fraction:
+                raise UsageError(f"{target}: was trained without a test set. Give other data.")
             logger.info("%s", own[0].account())
             prepared = cluster.main_first(
-                lambda: prepare_cohort(config, *own, str(cluster.device), run.heeds_copies)
+                lambda: prepare_cohort(config, *own, str(cluster.device), run.facts.targets)
             )
-            prepared = replace(prepared, sites=run.facts.sites)
-            metrics = score_run(run, prepared, cluster, out, None if fold == "all" else fold)
+            only = None if fold == "all" else fold
+            metrics = score_run(run, prepared, cluster, out, config.data.subgroups, only)
         else:
             # The run's folds and controls were chosen for its own data, not for another folder.
             elsewhere = "data.root" in data and not own

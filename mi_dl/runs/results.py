@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 
 from mi_dl.about import NOTICE
+from mi_dl.batches.drawn_splits import ROLE_NAMES
 from mi_dl.batches.prepared_cohort import PreparedCohort
-from mi_dl.batches.splits import ROLE_NAMES
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.copies import NO_COPIES, Copies
+from mi_dl.errors import StorageError
 from mi_dl.evaluation.contrasts import Contrast, contrast
-from mi_dl.evaluation.predictions_table import PREDICTIONS, read_predictions
+from mi_dl.evaluation.predictions_table import Predictions, read_predictions, write_predictions
 from mi_dl.evaluation.sample_size import small_test_notes
-from mi_dl.evaluation.scores import Scores
-from mi_dl.evaluation.summary import STAGES, Evaluation
+from mi_dl.evaluation.scores import Scores, patient_numbers
+from mi_dl.evaluation.summary import Evaluation, stages_in
 from mi_dl.storage import csv_text, read_document, write_document, write_text
+from mi_dl.targets.infarction import MI, SITE, site_target
+from mi_dl.targets.labels import labels_of
+from mi_dl.targets.stages import stage_name
+from mi_dl.targets.target import Target, from_definitions, reported, to_definitions
 
 FORMAT_VERSION = 1
 METRICS = "metrics.json"
@@ -25,32 +30,37 @@ METRICS = "metrics.json"
 Outcome = tuple[int, str | None, Sequence[str]]
 
 
-def write_predictions(
-    folder: Path, cohort: Cohort, sites: Sequence[str], beats: Scores, about: Mapping[str, Any]
-) -> None:
-    """One row for each record and fold."""
-    records = beats.mean_by(beats.fold * len(cohort.entries) + beats.record)
-    header = ["record", "patient", "fold", "true_mi", "true_site", "mi_probability", "threshold"]
-    header += ["mi", "site", *(f"p_{site}" for site in sites), "split", "warning"]
-    rows = []
-    for index, called in enumerate(records.called_mi):
-        entry, given_mi = cohort.entries[records.record[index]], records.site_probabilities[index]
-        rows.append(
-            [
-                *(entry.name, entry.patient, int(records.fold[index])),
-                *(int(entry.mi), entry.site if entry.site in sites else ""),
-                *(float(records.mi_probability[index]), float(records.thresholds[index, 0])),
-                *(int(called), sites[given_mi.argmax()] if called and sites else ""),
-                *(*given_mi.tolist(), about["split"], " ".join(about["warnings"])),
-            ]
-        )
-    write_text(folder / PREDICTIONS, csv_text(header, rows))
+def read_metrics(folder: Path) -> dict[str, Any]:
+    remedy = "Give a finished run or evaluation; `mi-dl train --resume` finishes a run."
+    return read_document(folder / METRICS, FORMAT_VERSION, remedy)
 
 
-def _paired_with(start: Path, folder: Path, method: str) -> dict[str, Any]:
-    theirs = read_metrics(start)
-    names, sides = (method, theirs["method"]), [[read_predictions(one)] for one in (folder, start)]
-    contrasts = (contrast(stage, "record", names, *sides) for stage in STAGES)
+def targets_in(metrics: Mapping[str, Any]) -> Sequence[Target]:
+    """Results from before there were other targets have MI and any sites."""
+    if "target_definitions" in metrics:
+        return from_definitions(metrics["target_definitions"])
+    sites = metrics[stage_name(SITE)]["record"]["classes"]
+    return [MI, site_target(sites)] if sites else [MI]
+
+
+def read_results(folder: Path) -> tuple[dict[str, Any], Predictions]:
+    metrics = read_metrics(folder)
+    try:
+        targets = targets_in(metrics)
+    except (KeyError, TypeError, ValueError) as error:
+        raise StorageError(
+            f"{folder / METRICS}: damaged ({error!r}). Evaluate it again."
+        ) from error
+    return metrics, read_predictions(folder, targets)
+
+
+def _paired_with(start: Path, folder: Path, metrics: Mapping[str, Any]) -> dict[str, Any]:
+    theirs, before = read_results(start)
+    names, own = (
+        (metrics["method"], theirs["method"]),
+        read_predictions(folder, targets_in(metrics)),
+    )
+    contrasts = (contrast(stage, "record", names, [own], [before]) for stage in stages_in(metrics))
     return {"method": theirs["method"], "paired": [asdict(one) for one in contrasts if one]}
 
 
@@ -62,40 +72,38 @@ def starting_contrasts(metrics: Mapping[str, Any]) -> list[Contrast]:
 def write_results(
     folder: Path,
     cohort: Cohort,
-    sites: Sequence[str],
+    targets: Sequence[Target],
     beats: Scores,
     about: Mapping[str, Any],
     copies: Copies = NO_COPIES,
+    subgroups: Sequence[str] = (),
     start: Path | None = None,
 ) -> dict[str, Any]:
     """Write predictions.csv and then metrics.json, which starts with the items of `about`.
 
-    `start` holds the results of a model to pair these with.
+    `subgroups` are columns to give the results by. `start` holds results to pair these with.
     """
-    entries = copies.with_patients_joined(cohort.entries)
-    evaluation = Evaluation(entries, sites)
+    entries, targets = copies.with_patients_joined(cohort.entries), reported(targets)
+    evaluation = Evaluation.of(entries, targets)
     tested = [entries[index] for index in np.unique(beats.record)]
+    truths = [(target, labels_of(target, tested).truth) for target in targets]
     folds = len(np.unique(beats.fold))
     metrics = {
         **about,
-        "notes": [*about["notes"], *small_test_notes(tested, sites, folds)],
+        "notes": [*about["notes"], *small_test_notes(truths, patient_numbers(tested), folds)],
         "notice": NOTICE,
-        "data": {"kind": cohort.kind, "synthetic": cohort.synthetic},
+        "data": {"kind": cohort.kind, "synthetic": cohort.synthetic, "subgroups": list(subgroups)},
+        "target_definitions": to_definitions(targets),
         **evaluation.stages(beats),
-        "subgroups": evaluation.subgroups(beats),
+        "subgroups": evaluation.subgroups(beats, entries, subgroups),
     }
     if folds > 1:
         metrics["folds"] = evaluation.over_folds(beats)
-    write_predictions(folder, cohort, sites, beats, about)
+    write_predictions(folder, cohort.entries, targets, beats, about, subgroups)
     if start and (start / METRICS).exists():
-        metrics["starting_model"] = _paired_with(start, folder, about["method"])
+        metrics["starting_model"] = _paired_with(start, folder, metrics)
     write_document(folder / METRICS, FORMAT_VERSION, metrics)
     return metrics
-
-
-def read_metrics(folder: Path) -> dict[str, Any]:
-    remedy = "Give a finished run or evaluation; `mi-dl train --resume` finishes a run."
-    return read_document(folder / METRICS, FORMAT_VERSION, remedy)
 
 
 def write_account(folder: Path, cohort: Cohort, outcomes: Sequence[Outcome]) -> None:

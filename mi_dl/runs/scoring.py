@@ -1,35 +1,38 @@
 """Score a trained run's validation and test sets."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mi_dl.batches.drawn_splits import ROLE_NAMES, TEST, TRAIN, VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
-from mi_dl.batches.splits import ROLE_NAMES, TEST, TRAIN, VALIDATION
 from mi_dl.datasets.cohort import Entry
 from mi_dl.devices.cluster import Cluster
+from mi_dl.evaluation.sample_size import class_words
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
 from mi_dl.runs.results import write_results
+from mi_dl.targets.target import Target, reported
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.run_folder import Run
 
 
-def _site_notes(run: Run, prepared: PreparedCohort) -> list[str]:
-    notes = []
-    # A fine-tuned model says itself what became of such a site.
-    untrained = [] if run.facts.retains else [(TRAIN, "cannot be predicted")]
-    for role, consequence in (*untrained, (TEST, "is not measured")):
-        per_fold = [
-            {site for entry in prepared.entries_of(fold, role) for site in entry.sites}
-            for fold in prepared.split.folds
-        ]
-        present = set.intersection(*per_fold) if role == TRAIN else set.union(*per_fold)
-        if absent := [site for site in prepared.sites if site not in present]:
+def _missing_class_notes(run: Run, prepared: PreparedCohort, target: Target) -> list[str]:
+    notes, (one, _) = [], class_words(target)
+    # A fine-tuned model says itself what became of such a class.
+    retains = run.config.trainer.init_from and run.config.trainer.retain
+    untrained = [] if retains else [(TRAIN, np.all, "cannot be predicted")]
+    shares = prepared.labels(target).shares
+    for role, over_folds, consequence in (*untrained, (TEST, np.any, "is not measured")):
+        records = (prepared.records_of(fold, role) for fold in prepared.split.folds)
+        present = over_folds([(shares[own] > 0).any(axis=0) for own in records], axis=0)
+        if absent := list(compress(target.classes, ~present)):
             notes.append(
-                f"Too few records of {', '.join(absent)} for this split: a site that is missing "
+                f"Too few records of {', '.join(absent)} for this split: a {one} that is missing "
                 f"from a {ROLE_NAMES[role]} set {consequence}."
             )
     return notes
@@ -49,12 +52,12 @@ def _validation(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[st
         cases += [
             replace(entries[one], patient=f"{fold} {entries[one].patient}") for one in records
         ]
-    return Evaluation(cases, prepared.sites).stages(Scores.concatenate(parts), intervals=False)
+    return Evaluation.of(cases, prepared.targets).stages(Scores.concatenate(parts), intervals=False)
 
 
 def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[str, Any]:
     """The part of metrics.json that no fold's own test records have a share in."""
-    own = (text for fold in prepared.split.folds for text in run.calibration(fold).warnings)
+    own = (text for fold in prepared.split.folds for text in run.calibration(fold, ())[1])
     return {
         "split": prepared.split.by,
         "method": run.config.name,
@@ -62,7 +65,7 @@ def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[s
         "protocol": prepared.split.description,
         "validation": _validation(run, prepared, cluster),
         "history": [
-            {"fold": fold, "stage": stage, **epoch}
+            {"fold": fold, "stage": stage.name, **epoch}
             for fold in prepared.split.folds
             for stage in run.stages
             for epoch in run.finished_stage(fold, stage)["history"]
@@ -71,15 +74,22 @@ def validate_run(run: Run, prepared: PreparedCohort, cluster: Cluster) -> dict[s
 
 
 def score_run(
-    run: Run, prepared: PreparedCohort, cluster: Cluster, out: Path, only: int | None = None
+    run: Run,
+    prepared: PreparedCohort,
+    cluster: Cluster,
+    out: Path,
+    subgroups: Sequence[str],
+    only: int | None = None,
 ) -> dict[str, Any]:
     """Score the test set of each fold, or of one `only`, with that fold's weights."""
     folds = [only] if only else prepared.split.folds
     models = (FoldModel.of_run(run, fold, str(cluster.device)) for fold in folds)
     test = Scores.concatenate([model.scores(prepared, TEST, cluster) for model in models])
     beats = [prepared.rows.notes[index].beats for index in np.unique(test.record)]
+    targets = reported(prepared.targets)
+    missing = [note for one in targets for note in _missing_class_notes(run, prepared, one)]
     about: dict[str, Any] = validate_run(run, prepared, cluster) | {
-        "notes": [*prepared.notes, *_site_notes(run, prepared)],
+        "notes": [*prepared.notes, *missing],
         "test_set": prepared.split.fingerprint,
         "beats": {"scored": prepared.preprocessing.beats, "per_record": float(np.mean(beats))},
     }
@@ -88,6 +98,6 @@ def score_run(
         about["test_set"] += f" fold {only}"
     return cluster.on_main(
         lambda: write_results(
-            out, prepared.cohort, prepared.sites, test, about, prepared.copies, run.start_folder
+            out, prepared.cohort, targets, test, about, prepared.copies, subgroups, run.start_folder
         )
     )

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from mi_dl.batches.drawn_splits import TEST
 from mi_dl.batches.prepared_cohort import PreparedCohort
-from mi_dl.batches.splits import TEST
 from mi_dl.errors import DataError
 from mi_dl.inference.bundle import Bundle
 from mi_dl.runs.model_scoring import score_records
 from mi_dl.runs.results import write_results
+from mi_dl.targets.infarction import MI
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +22,13 @@ def score_starting_model(
 ) -> None:
     """Write an evaluation that `compare` takes to have the run's test set."""
     cohort, about = prepared.cohort, model.description
+    shared = [
+        target
+        for target in about.targets
+        if (MI if target.is_built_in else target) in prepared.targets
+    ]
+    if not shared:
+        return
     fold_of = np.zeros(len(cohort.entries), int)
     for fold in prepared.split.folds:
         fold_of[prepared.records_of(fold, TEST)] = fold
@@ -28,12 +36,11 @@ def score_starting_model(
     logger.info("Scoring %s, which this run started from, on the test set.", about.method)
     try:
         own = replace(cohort, entries=tuple(cohort.entries[index] for index in tested))
-        scores, outcomes, _ = score_records(model, own)
+        scored = score_records(model, own)
     except DataError as error:
         logger.warning("No comparison with %s. %s", about.method, error)
         return
-    records = tested[scores.record]
-    beats = [count for count, error, _ in outcomes if not error]
+    records = tested[scored.scores.record]
     facts = {
         "split": prepared.split.by,
         "method": about.method,
@@ -41,8 +48,8 @@ def score_starting_model(
         "notes": [],
         "protocol": prepared.split.description,
         "test_set": prepared.split.fingerprint,
-        "beats": {"scored": about.preprocessing.beats, "per_record": float(np.mean(beats))},
+        "beats": {"scored": about.preprocessing.beats, "per_record": scored.beats_per_record},
         "history": [],
     }
-    scores = replace(scores, record=records, fold=fold_of[records])
-    write_results(out, cohort, about.sites, scores, facts, prepared.copies)
+    scores = replace(scored.scores, record=records, fold=fold_of[records])
+    write_results(out, cohort, shared, scores, facts, prepared.copies)

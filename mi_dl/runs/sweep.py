@@ -10,12 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from mi_dl.batches.prepared_cohort import open_cohort, prepare_cohort, with_injuries
+from mi_dl.batches.stage_data import StageData, stage_data
 from mi_dl.batches.stored_inputs import StoredInputs
-from mi_dl.batches.task import Task
 from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.metrics import confusion_metrics, confusion_of
-from mi_dl.features.base import Stage
 from mi_dl.features.selection import select_features
 from mi_dl.models.classical import Knn, Svm
 from mi_dl.progress import progress_bar
@@ -29,7 +28,7 @@ _ROWS_AT_ONCE = 256
 class SweepPoint:
     """Accuracies are by beat, pooled over the folds."""
 
-    stage: Stage
+    stage: str
     lead: str
     features: int
     validation_accuracy: float | None
@@ -52,30 +51,28 @@ class Sweep:
 
 
 def _confusions(
-    task: Task,
+    data: StageData,
     columns: list[int],
     counts: Sequence[int],
     model: Knn | Svm,
 ) -> Iterator[np.ndarray]:
     """For each count, the confusion matrices of validation and test."""
-    values, records = task.prepared.rows.values, task.records
-    seed = task.config.trainer.seed
-    labels, n_classes = task.targets.argmax(axis=1)[records], task.targets.shape[1]
-    held_out = task.validation_rows, task.test_rows
-    training, known = (
-        StoredInputs(task.caches).read(task.training_rows)[:, columns],
-        labels[task.training_rows],
-    )
-    ranking = select_features(training, known, "t" if task.stage == "detection" else "f", None, 1)
+    values, seed = data.prepared.rows.values, data.config.trainer.seed
+    n_classes, held_out = len(data.stage.target.classes), (data.rows.validation, data.rows.test)
+    training = StoredInputs(data.prepared.caches).read(data.rows.training)[:, columns]
+    known = data.truth_of(data.rows.training)
+    ranking = select_features(training, known, data.usual_ranking, None, 1)
     for count in counts:
         graph = model.fit(training[:, ranking[:count]], known, n_classes, seed).SerializeToString()
-        fitted = FittedClassifier(graph, Path(model.name), [columns[i] for i in ranking[:count]])
+        fitted = FittedClassifier(
+            data.stage, graph, Path(model.name), [columns[i] for i in ranking[:count]]
+        )
         confusions = np.zeros((len(held_out), n_classes, n_classes), dtype=np.int64)
         for confusion, rows in zip(confusions, held_out, strict=True):
             for first in range(0, len(rows), _ROWS_AT_ONCE):
                 batch = rows[first : first + _ROWS_AT_ONCE]
                 predicted = fitted.logits(values[batch]).argmax(axis=1)
-                confusion += confusion_of(labels[batch], predicted, n_classes)
+                confusion += confusion_of(data.truth_of(batch), predicted, n_classes)
         yield confusions
 
 
@@ -95,20 +92,20 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
     if counts[0] < 1 or counts[-1] > most:
         raise UsageError(f"--keep must lie between 1 and {most}, the features of one lead.")
 
-    prepared = with_injuries(
-        config, prepare_cohort(config, *open_cohort(config.data), "cpu"), "cpu"
-    )
+    cohort = open_cohort(config.data, config.wanted)
+    prepared = with_injuries(config, prepare_cohort(config, *cohort, "cpu"), "cpu")
     tasks = [
-        (f, stage) for stage in config.stage_names(prepared.sites) for f in prepared.split.folds
+        (f, stage) for stage in config.stages_of(prepared.targets) for f in prepared.split.folds
     ]
-    pooled: dict[tuple[Stage, str, int], np.ndarray] = {}
+    pooled: dict[tuple[str, str, int], np.ndarray] = {}
     with progress_bar("Sweeping", len(tasks) * len(leads) * len(counts)) as update:
         for fold, stage in tasks:
-            task = Task(config, prepared, fold, stage)
+            data = stage_data(config, prepared, fold, stage)
             for lead, columns in by_lead.items():
-                results = _confusions(task, columns, counts, model)
+                results = _confusions(data, columns, counts, model)
                 for count, confusions in zip(counts, results, strict=True):
-                    pooled[stage, lead, count] = pooled.get((stage, lead, count), 0) + confusions
+                    key = stage.name, lead, count
+                    pooled[key] = pooled.get(key, 0) + confusions
                     update(advance=1)
 
     points = [SweepPoint(*key, *map(_accuracy, confusions)) for key, confusions in pooled.items()]

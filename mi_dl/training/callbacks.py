@@ -14,6 +14,7 @@ from pytorch_lightning.callbacks import Checkpoint
 from mi_dl.config.settings import TrainerSettings
 from mi_dl.devices.cluster import Cluster, from_every_device
 from mi_dl.devices.stopping import Stopped, StopSignals
+from mi_dl.lightning_internals import change_batches_done, stop_sharing_sigterm
 from mi_dl.training.best_epoch import best_epoch
 from mi_dl.training.checkpoints import BEST, LAST
 
@@ -76,9 +77,8 @@ class Repeatable(Callback):
         self._resumed = checkpoint.get("random_states")
         if self._resumed and len(self._resumed) != trainer.world_size:
             # A step now holds another number of rows. Go on from the same place among the rows.
-            steps = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["current"]
-            done = steps["ready"] * len(self._resumed) // trainer.world_size
-            steps.update(ready=done, started=done, processed=done, completed=done - 1)
+            before, now = len(self._resumed), trainer.world_size
+            change_batches_done(checkpoint, lambda done: done * before // now)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._resumed is None:
@@ -109,8 +109,7 @@ class StageCheckpoints(Checkpoint):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._signals.install(deferring=True)  # in place of Lightning's, which saves nothing
-        # Under DDP, Lightning shares its own signal by way of the GPU, and waits for it each step.
-        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+        stop_sharing_sigterm(trainer)
 
     def _stop_if_signalled(self, trainer: Trainer, saved: bool) -> None:
         if number := self._cluster.highest(self._signals.received):

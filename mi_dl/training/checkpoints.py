@@ -15,7 +15,7 @@ from mi_dl.errors import StorageError
 from mi_dl.models.registry import NETWORKS
 from mi_dl.storage import atomic_file, check_version
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 LAST, BEST = "last.ckpt", "best.ckpt"
 _PREFIX, _LOSS, _COMPILED = "network.", "_own_loss.", "_orig_mod."
 

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from mi_dl.errors import DataError
+from mi_dl.targets.kinds import Kind
+from mi_dl.training.losses import hits_and_count
 
 
-def batch_totals(loss_sum: Tensor, logits: Tensor, targets: Tensor) -> Tensor:
-    """The loss, the hits and the samples. `targets` are probabilities."""
-    chosen = logits.detach().argmax(dim=1, keepdim=True)
-    hits = (targets.gather(1, chosen)[:, 0] == targets.amax(dim=1)) * targets.sum(dim=1)
-    return torch.stack([loss_sum.detach(), hits.sum(), targets.sum()])
+def batch_totals(kind: Kind, loss: Tensor, logits: Tensor, shares: Tensor) -> Tensor:
+    """The sum of the loss, whose mean is given, the hits and the samples."""
+    return torch.stack(
+        [loss.detach() * len(shares), *hits_and_count(kind, logits.detach(), shares)]
+    )
 
 
 def loss_only_totals(loss: Any, samples: int, device: torch.device) -> Tensor:

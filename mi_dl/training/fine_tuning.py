@@ -1,21 +1,24 @@
 """Start from the weights of a shipped model, an exported one, or a run's."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 
 import numpy as np
-import torch
 from torch import nn
 
-from mi_dl.batches.targets import class_names
-from mi_dl.batches.task import network_shape
 from mi_dl.config.loading import flatten, preset_names
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
-from mi_dl.features.base import Stage
 from mi_dl.inference.bundle import Bundle, find_model
-from mi_dl.models.network import Network, NetworkSettings, WithSideLogits
+from mi_dl.models.network import NetworkSettings
+from mi_dl.targets.calibration import Calibration
+from mi_dl.targets.infarction import MI
+from mi_dl.targets.stages import JOINT, Stage
+from mi_dl.targets.target import Target, reported
 from mi_dl.training.fitted_stage import FittedNetwork
-from mi_dl.training.stored_networks import Weights, exported_weights
+from mi_dl.training.probed_calibration import probed_calibrations
+from mi_dl.training.stored_networks import Weights, exported_stages
 
 # These do not change what a weight means.
 _FREE = (
@@ -30,25 +33,54 @@ _FREE = (
 
 @dataclass(frozen=True, eq=False)
 class StartingPoint:
-    """Weights by stage, the hashes of the records and patients they have seen, their outputs."""
+    """The model of `trainer.init_from`, if any, with its stages and their weights by name.
 
-    weights: dict[str, dict[str, torch.Tensor]] = field(default_factory=dict)
-    seen: np.ndarray = field(default_factory=lambda: np.empty(0, "<u8"))
-    sites: tuple[str, ...] = ()
-    findings: tuple[str, ...] = ()
-    seen_by: str = "files"
+    `retains` is `trainer.retain`: what the new data cannot teach is then kept from it.
+    """
+
     source: Bundle | None = None
+    stages: Mapping[str, Stage] = field(default_factory=dict)
+    weights: Mapping[str, Weights] = field(default_factory=dict)
+    retains: bool = False
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The hashes of the records and patients that it was trained on."""
+        return self.source.seen if self.source else np.empty(0, "<u8")
+
+    @property
+    def seen_by(self) -> str:
+        return self.source.description.seen_by if self.source else "files"
+
+    @property
+    def kept_targets(self) -> list[Target]:
+        return reported(self.source.description.outputs) if self.source and self.retains else []
+
+    @cached_property
+    def calibrations(self) -> Mapping[str, Calibration]:
+        assert self.source is not None
+        stored = self.source.description.calibrations
+        if all(own.scale.size for own in stored.values()):
+            return stored
+        return probed_calibrations(self.source, joint=JOINT in self.stages)
+
+    def kept_findings(self, stage: Stage) -> list[str]:
+        own = self.stages.get(stage.name) if self.retains else None
+        return [name for _, name in own.heads.logit_names] if own else []
+
+    def has_head_of(self, stage: Stage) -> bool:
+        """Whether it has this stage, with the same classes."""
+        if (own := self.stages.get(stage.name)) is None:
+            return False
+        return (own.target.kind, own.target.classes) == (stage.target.kind, stage.target.classes)
 
     def network(self, config: Config, stage: Stage, device: str) -> FittedNetwork:
-        """As it was exported. The first stage's logits end with those of the findings."""
+        """One of its `stages`, as it was exported."""
         assert isinstance(config.model, NetworkSettings)
-        side = 0 if stage == "localization" else len(self.findings)
-        shape = network_shape(config, 0, len(class_names(stage, self.sites)), side)
+        shape = config.network_shape(stage)
         network = config.model.build(shape)
-        load_weights(network, self.weights[stage], (), config.trainer.init_from)
-        if side and isinstance(network, Network):
-            network = WithSideLogits(network)
-        return FittedNetwork(network, shape.inputs, None, device)
+        load_weights(network, self.weights[stage.name], (), config.trainer.init_from)
+        return FittedNetwork(stage, network, shape.inputs, device=device)
 
 
 def load_weights(
@@ -93,11 +125,11 @@ def starting_point(config: Config) -> StartingPoint:
         return StartingPoint()
     source = Bundle(find_model(config.trainer.init_from))
     _check_fit(source, config)
-    weights = exported_weights(source)
-    if ("joint" in weights) != (config.stages == "single"):
+    stages, weights = exported_stages(source)
+    both_of_mi = MI.name in config.targets and MI in source.description.outputs
+    if both_of_mi and (JOINT in stages) != (config.stages == "single"):
         raise UsageError(f"{source.folder}: has another number of stages. Set --stages to match.")
-    about = source.description
-    return StartingPoint(weights, source.seen, about.sites, about.findings, about.seen_by, source)
+    return StartingPoint(source, stages, weights, config.trainer.retain)
 
 
 def tuned_name(name: str, start: Bundle) -> str:

@@ -1,146 +1,124 @@
 """The fitted stages of one fold, taken together."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import expit, logsumexp
 
+from mi_dl.batches.auxiliary_heads import training_counts
+from mi_dl.batches.drawn_splits import VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
-from mi_dl.batches.splits import TRAIN, VALIDATION
-from mi_dl.batches.targets import stage_targets
 from mi_dl.config.settings import Config
-from mi_dl.datasets.findings import finding_labels
 from mi_dl.devices.cluster import Cluster
-from mi_dl.evaluation.calibration import Calibration, fit_calibration, fit_scales_and_biases
-from mi_dl.evaluation.lead_set_table import LeadSetTable
-from mi_dl.evaluation.scores import Scores, site_indices
-from mi_dl.features.base import Stage
+from mi_dl.evaluation.calibration import fit_calibration
+from mi_dl.evaluation.infarct_scores import scores_of
+from mi_dl.evaluation.scores import Scores
 from mi_dl.records.lead_sets import set_numbers
 from mi_dl.records.leads import STANDARD_LEADS
+from mi_dl.targets.calibration import Calibration
+from mi_dl.targets.lead_set_table import LeadSetTable, by_lead_set
+from mi_dl.targets.target import Target
 from mi_dl.training.fitted_stage import FittedClassifier, FittedNetwork, open_stage
 from mi_dl.training.run_folder import Run
 
 SCORING_BATCH = 256
+ByName = dict[str, np.ndarray]
 
 
 def lead_set_numbers(values: np.ndarray) -> np.ndarray:
     """Of (rows, 12 x bands, time) tensors, in which a missing lead is zero."""
-    by_lead = values.any(axis=2).reshape(len(values), len(STANDARD_LEADS), -1)
+    leads = len(STANDARD_LEADS)
+    by_lead = values.any(axis=2).reshape(len(values), leads, values.shape[1] // leads)
     return set_numbers(np.any(by_lead, axis=2))
 
 
 @dataclass(frozen=True, eq=False)
-class Calibrated:
-    """Probabilities by row, and the (rows, 2) thresholds that go with them."""
-
-    mi: np.ndarray
-    sites: np.ndarray
-    findings: np.ndarray
-    thresholds: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
 class FoldModel:
-    """`findings` follow the classes in the first stage's logits. `lead_sets` is for any leads."""
+    """`calibrations` are by output, and a model for any leads has `lead_sets` too.
+
+    `warnings` say what fine-tuning lost, or could not fit.
+    """
 
     config: Config
     fold: int
-    stages: Mapping[Stage, FittedNetwork | FittedClassifier]
-    findings: tuple[str, ...]
-    calibration: Calibration | None = None
+    stages: Sequence[FittedNetwork | FittedClassifier]
+    calibrations: Mapping[str, Calibration] = field(default_factory=dict)
     lead_sets: LeadSetTable | None = None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def uncalibrated(cls, run: Run, fold: int, device: str = "cpu") -> Self:
-        stages = {stage: open_stage(run, fold, stage, device) for stage in run.stages}
-        findings = tuple(run.finished_stage(fold, run.stages[0])["findings"])
-        return cls(run.config, fold, stages, findings)
+        return cls(run.config, fold, [open_stage(run, fold, one, device) for one in run.stages])
 
     @classmethod
     def of_run(cls, run: Run, fold: int, device: str = "cpu") -> Self:
         model = cls.uncalibrated(run, fold, device)
-        return replace(model, calibration=run.calibration(fold), lead_sets=run.lead_sets(fold))
+        calibrations, warnings = run.calibration(fold, model.outputs)
+        table = run.lead_sets(fold, model.outputs)
+        return replace(model, calibrations=calibrations, lead_sets=table, warnings=warnings)
 
-    def places(self, findings: Sequence[str]) -> list[int]:
-        return [self.findings.index(name) for name in findings]
+    @property
+    def outputs(self) -> list[Target]:
+        """The built-in ones first."""
+        outputs = (output for fitted in self.stages for output in fitted.stage.outputs)
+        return sorted(outputs, key=lambda output: not output.is_built_in)
 
-    def _first_stage(self, values: np.ndarray) -> list[np.ndarray]:
-        """The log-odds of MI, the findings' logits, and the logits of the classes that are MI."""
-        logits = next(iter(self.stages.values())).logits(values)
-        classes, findings = np.split(logits, [logits.shape[1] - len(self.findings)], axis=1)
-        log_odds = logsumexp(classes[:, 1:], axis=1, keepdims=True) - classes[:, :1]
-        return [log_odds, findings, classes[:, 1:]]
+    def with_stages_for(self, outputs: Collection[Target]) -> Self:
+        needed = [one for one in self.stages if any(o in outputs for o in one.stage.outputs)]
+        return replace(self, stages=needed)
 
-    def detector_logits(self, values: np.ndarray) -> np.ndarray:
-        """(rows, 1 + findings): the log-odds of MI, then of each finding."""
-        return np.hstack(self._first_stage(values)[:2])
+    def raw_scores(
+        self, rows: np.ndarray, values_of: Callable[[np.ndarray], np.ndarray], cluster: Cluster
+    ) -> ByName:
+        """(rows, columns) of each output, before calibration."""
 
-    def logits(self, values: np.ndarray) -> np.ndarray:
-        """(rows, 1 + findings + sites)."""
-        *detector, infarcts = self._first_stage(values)
-        if "localization" in self.stages:
-            return np.hstack([*detector, self.stages["localization"].logits(values)])
-        return np.hstack([*detector, infarcts] if "joint" in self.stages else detector)
+        def logits_of(batch: np.ndarray) -> np.ndarray:
+            values = values_of(batch)
+            return np.hstack([fitted.logits(values) for fitted in self.stages])
 
-    def parts(self, logits: np.ndarray) -> list[np.ndarray]:
-        """The log-odds of MI, and the logits of the findings and of the sites."""
-        log_odds, findings, sites = np.split(logits, [1, 1 + len(self.findings)], axis=1)
-        return [log_odds[:, 0], findings, sites]
-
-    def row_logits(
-        self, prepared: PreparedCohort, rows: np.ndarray, cluster: Cluster
-    ) -> np.ndarray:
-        if len(rows) == 0:
-            return np.empty((0, 1 + len(self.findings) + len(prepared.sites)))
-        values = prepared.rows.values
-        return cluster.map_batches(lambda batch: self.logits(values[batch]), rows, SCORING_BATCH)
+        ends = np.cumsum([fitted.stage.width for fitted in self.stages])
+        logits = np.empty((0, ends[-1]))
+        if len(rows):
+            logits = cluster.map_batches(logits_of, rows, SCORING_BATCH)
+        scores: ByName = {}
+        for fitted, own in zip(self.stages, np.split(logits, ends[:-1], axis=1), strict=True):
+            scores |= fitted.stage.scores(own)
+        return scores
 
     def with_calibration(
-        self, prepared: PreparedCohort, cluster: Cluster, site_weights: np.ndarray | None
+        self, prepared: PreparedCohort, cluster: Cluster, class_weights: Mapping[str, np.ndarray]
     ) -> Self:
-        """Fitted on the validation set. `site_weights` are those that the loss gave the sites."""
-        rows, entries = prepared.rows_of(self.fold, VALIDATION), prepared.cohort.entries
-        records = prepared.rows.records[rows]
-        log_odds, findings, sites = self.parts(self.row_logits(prepared, rows, cluster))
-        training = prepared.entries_of(self.fold, TRAIN)
-        calibration = fit_calibration(
-            log_odds,
-            sites,
-            records,
-            np.array([entry.mi for entry in entries]),
-            site_indices(entries, prepared.sites),
-            stage_targets(training, "localization", prepared.sites).sum(axis=0),
-            self.config.calibration,
-            site_weights,
-        )
-        fitted = fit_scales_and_biases(findings, finding_labels(entries, self.findings)[records])
-        pairs = map(tuple, fitted.tolist())
-        calibration = replace(calibration, findings=dict(zip(self.findings, pairs, strict=True)))
-        return replace(self, calibration=calibration)
+        """Fitted on the validation set. `class_weights` are those that each stage's loss had."""
+        rows, calibrations = prepared.rows_of(self.fold, VALIDATION), {}
+        scores = self.raw_scores(rows, prepared.rows.values.__getitem__, cluster)
+        for stage in (fitted.stage for fitted in self.stages):
+            weights = class_weights.get(stage.name)
+            for target in stage.outputs:
+                calibrations[target.name] = fit_calibration(
+                    target,
+                    scores[target.name],
+                    prepared.records[rows],
+                    prepared.labels(target).truth,
+                    self.config.calibration,
+                    training_counts(prepared, self.fold, target),
+                    None if weights is None else weights[-len(target.classes) :],
+                )
+        return replace(self, calibrations=calibrations)
 
-    def calibrated(self, logits: np.ndarray, values: np.ndarray, rows: np.ndarray) -> Calibrated:
-        """Turn the `logits` of `values[rows]` into probabilities."""
-        calibration, table = self.calibration, self.lead_sets
-        assert calibration is not None
-        log_odds, findings, sites = self.parts(logits)
-        given_mi = calibration.site_probabilities(sites)
-        if table is None or len(rows) == 0:
-            return Calibrated(
-                calibration.mi_probability(log_odds),
-                given_mi,
-                calibration.finding_probabilities(findings),
-                np.tile(calibration.thresholds, (len(rows), 1)),
-            )
-        sets = lead_set_numbers(values[rows])
-        both = expit(
-            table.scales[sets] * np.column_stack([log_odds, findings]) + table.biases[sets]
-        )
-        return Calibrated(both[:, 0], given_mi, both[:, 1:], table.thresholds[sets])
+    def probabilities(
+        self, values: np.ndarray, rows: np.ndarray, cluster: Cluster
+    ) -> tuple[ByName, ByName]:
+        """Of `values[rows]` for each output, and the thresholds that go with them."""
+        scores, own = self.raw_scores(rows, values.__getitem__, cluster), dict(self.calibrations)
+        if self.lead_sets:
+            sets = lead_set_numbers(values[rows])
+            for target in by_lead_set(self.outputs):
+                own[target.name] = self.lead_sets.calibration(target).for_sets(sets)
+        probabilities = {t.name: own[t.name].probabilities(t, scores[t.name]) for t in self.outputs}
+        return probabilities, {name: one.thresholds for name, one in own.items()}
 
     def scores(self, prepared: PreparedCohort, role: int, cluster: Cluster) -> Scores:
         rows = prepared.rows_of(self.fold, role)
-        own = self.calibrated(self.row_logits(prepared, rows, cluster), prepared.rows.values, rows)
-        folds = np.full(len(rows), self.fold)
-        return Scores(prepared.rows.records[rows], folds, own.mi, own.sites, own.thresholds)
+        found = self.probabilities(prepared.rows.values, rows, cluster)
+        return scores_of(self.outputs, prepared.records[rows], self.fold, *found)

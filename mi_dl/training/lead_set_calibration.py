@@ -4,34 +4,40 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
 
+from mi_dl.batches.drawn_splits import VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
-from mi_dl.batches.splits import VALIDATION
-from mi_dl.datasets.findings import finding_labels
 from mi_dl.devices.cluster import Cluster
 from mi_dl.errors import DataError
 from mi_dl.evaluation.adaptation import adapted
-from mi_dl.evaluation.calibration import choose_thresholds, fit_scales_and_biases
-from mi_dl.evaluation.lead_set_table import LeadSetTable
-from mi_dl.evaluation.metrics import auroc
+from mi_dl.evaluation.calibration import fit_scales_and_biases, thresholds_by_column
+from mi_dl.evaluation.metrics import mean_auroc
 from mi_dl.evaluation.sample_size import ENOUGH_OF_A_CLASS
 from mi_dl.progress import progress_bar
 from mi_dl.records.lead_sets import ALL_TWELVE, SETS, set_members
 from mi_dl.records.leads import STANDARD_LEADS
-from mi_dl.training.fold_model import SCORING_BATCH, FoldModel, lead_set_numbers
-from mi_dl.training.retained_calibration import correctable_labels
+from mi_dl.targets.calibration import NO_THRESHOLDS, Calibration
+from mi_dl.targets.lead_set_table import LeadSetTable, by_lead_set
+from mi_dl.targets.target import Target, reported
+from mi_dl.training.fold_model import FoldModel, lead_set_numbers
+from mi_dl.training.retained_calibration import StartingSets, correctable_marks
 
 _DECIMALS = 5
 
 logger = logging.getLogger(__name__)
 
 
+def _marks(prepared: PreparedCohort, target: Target, rows: np.ndarray) -> np.ndarray:
+    truth = prepared.labels(target).truth[prepared.records[rows]]
+    return target.kind.column_marks(truth, target.classes)
+
+
 def complete_validation_rows(prepared: PreparedCohort, fold: int) -> np.ndarray:
     """Those with all twelve leads, as only they can stand for every set."""
     rows = prepared.rows_of(fold, VALIDATION)
     rows = rows[lead_set_numbers(prepared.rows.values[rows]) == ALL_TWELVE]
-    if len({prepared.cohort.entries[index].mi for index in prepared.rows.records[rows]}) < 2:
+    marks = _marks(prepared, reported(prepared.targets)[0], rows)
+    if not ((marks == 1).any() and (marks == 0).any()):
         raise DataError(
             f"{prepared.cohort.root}: a model for any leads is calibrated on records with all "
             f"twelve, and the validation set of fold {fold} lacks them. Use --config resnet with "
@@ -40,57 +46,72 @@ def complete_validation_rows(prepared: PreparedCohort, fold: int) -> np.ndarray:
     return rows
 
 
-def _fitted_row(logits: np.ndarray, labels: np.ndarray, sensitivity: float) -> list[float]:
-    mi, fitted = labels[:, 0] > 0, fit_scales_and_biases(logits, labels).round(_DECIMALS)
-    probability = expit(fitted[0, 0] * logits[:, 0] + fitted[0, 1])
-    thresholds = choose_thresholds(probability, mi, sensitivity)
-    return [round(auroc(mi, probability) or 0, _DECIMALS), *thresholds, *fitted.ravel()]
+def _scores_by_set(model: FoldModel, values: np.ndarray, cluster: Cluster) -> dict[str, np.ndarray]:
+    """(sets, rows, columns), from set 1 on."""
+    bands = values.shape[1] // len(STANDARD_LEADS)
+    kept = np.repeat([set_members(number) for number in range(SETS)], bands, axis=1)
 
-
-def _adapted_table(
-    before: LeadSetTable, logits: np.ndarray, labels: np.ndarray, sensitivity: float
-) -> list[list[float]]:
-    mi, each = labels[:, 0] > 0, np.arange(len(labels))
-    pairs, table = before.scales_and_biases, []
-    for number, own in enumerate(logits, 1):
-        fitted, thresholds, _ = adapted(
-            own, each, labels, pairs[number], before.thresholds[number], sensitivity
-        )
-        area = before.auroc[number]
-        if min(mi.sum(), (~mi).sum()) >= ENOUGH_OF_A_CLASS:
-            area = round(auroc(mi, expit(own[:, 0])) or 0, _DECIMALS)
-        table.append([area, *thresholds, *fitted.round(_DECIMALS).ravel()])
-    return table
-
-
-def with_lead_sets(model: FoldModel, prepared: PreparedCohort, cluster: Cluster) -> FoldModel:
-    """A table that `model` already has is moved only as far as the records justify."""
-    if not prepared.preprocessing.any_leads:
-        return model
-    rows = complete_validation_rows(prepared, model.fold)
-    values = prepared.rows.values[rows]
-    records = prepared.rows.records[rows]
-    kept = np.repeat(
-        [set_members(n) for n in range(SETS)], values.shape[1] // len(STANDARD_LEADS), axis=1
-    )
-
-    def score(cases: np.ndarray) -> np.ndarray:
-        numbers, places = np.divmod(cases, len(rows))
+    def with_fewer_leads(cases: np.ndarray) -> np.ndarray:
+        numbers, places = np.divmod(cases, len(values))
         update(advance=len(cases) * cluster.size)
-        return model.detector_logits(values[places] * kept[numbers, :, None])
+        return values[places] * kept[numbers, :, None]
 
     logger.info("fold %d: calibrating for each of %d sets of leads", model.fold, SETS - 1)
-    cases = np.arange(len(rows), SETS * len(rows))
+    cases = np.arange(len(values), SETS * len(values))
     with progress_bar("Calibrating", len(cases)) as update:
-        logits = cluster.map_batches(score, cases, SCORING_BATCH)
+        scores = model.raw_scores(cases, with_fewer_leads, cluster)
+    return {name: own.reshape(SETS - 1, len(values), -1) for name, own in scores.items()}
 
-    logits = logits.reshape(SETS - 1, len(rows), -1)
-    sensitivity = model.config.calibration.sensitivity
-    if model.lead_sets:
-        labels = correctable_labels(prepared, model.fold, records, model.findings)
-        table = _adapted_table(model.lead_sets, logits, labels, sensitivity)
+
+def _fitted(
+    target: Target, scores: np.ndarray, marks: np.ndarray, sensitivity: float
+) -> Calibration:
+    scale, bias = fit_scales_and_biases(scores, marks).round(_DECIMALS).T
+    own = Calibration(scale, bias, NO_THRESHOLDS)
+    if not target.has_thresholds:
+        return own
+    thresholds = thresholds_by_column(own.probabilities(target, scores), marks, sensitivity)
+    return own._replace(thresholds=thresholds)
+
+
+def _adapted(
+    before: Calibration, scores: np.ndarray, marks: np.ndarray, sensitivity: float
+) -> Calibration:
+    own, _ = adapted(before, scores, np.arange(len(scores)), marks, sensitivity)
+    return own.with_pairs(own.pairs.round(_DECIMALS))
+
+
+def with_lead_sets(
+    model: FoldModel, prepared: PreparedCohort, cluster: Cluster, start: StartingSets | None = None
+) -> FoldModel:
+    """What a fine-tuned model has from its `start` is moved only as far as the records justify."""
+    if not prepared.preprocessing.any_leads:
+        return model
+    rows, outputs = complete_validation_rows(prepared, model.fold), by_lead_set(model.outputs)
+    first, sensitivity = model.outputs[0], model.config.calibration.sensitivity
+    needed = model.with_stages_for([first, *outputs])
+    scores = _scores_by_set(needed, prepared.rows.values[rows], cluster)
+    parts = {}
+    for target in outputs:
+        by_set = enumerate(scores[target.name], 1)
+        if start and (before := start.calibrations.get(target.name)):
+            marks = correctable_marks(prepared, model.fold, target, prepared.records[rows])
+            each = [_adapted(before.for_sets(n), own, marks, sensitivity) for n, own in by_set]
+        else:
+            marks = _marks(prepared, target, rows)
+            each = [_fitted(target, own, marks, sensitivity) for _, own in by_set]
+        parts[target] = Calibration.stacked([each[-1], *each])
+
+    marks, whole = _marks(prepared, first, rows), model.calibrations[first.name]
+    too_few = min((marks == 1).sum(), (marks == 0).sum()) < ENOUGH_OF_A_CLASS
+    if start and start.auroc is not None and too_few:
+        auroc = start.auroc
     else:
-        entries = [prepared.cohort.entries[index] for index in records]
-        labels = np.column_stack([[e.mi for e in entries], finding_labels(entries, model.findings)])
-        table = [_fitted_row(own, labels, sensitivity) for own in logits]
-    return replace(model, lead_sets=LeadSetTable(model.findings, np.array([table[-1], *table])))
+        by_set = enumerate(scores[first.name], 1)
+        probabilities = (
+            (parts[first].for_sets(n) if first in parts else whole).probabilities(first, own)
+            for n, own in by_set
+        )
+        areas = [round(mean_auroc(marks, own), _DECIMALS) for own in probabilities]
+        auroc = np.array([areas[-1], *areas])
+    return replace(model, lead_sets=LeadSetTable.of(auroc, parts.items()))

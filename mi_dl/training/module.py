@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any, Literal, Self
 
@@ -14,8 +14,12 @@ from torch import Tensor, nn
 
 from mi_dl.argument_checks import check_choice, check_positive, check_range
 from mi_dl.batches.batch import Batch
+from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.errors import StorageError, UsageError
-from mi_dl.models.network import members_and_side
+from mi_dl.lightning_internals import WITHOUT_INSTANTIATOR, attached_trainer, progress_of
+from mi_dl.models.network import InnerLogits, listening_to
+from mi_dl.targets.infarction import AUXILIARY_WEIGHTS
+from mi_dl.targets.kinds import BINARY, KINDS, MULTICLASS, Kind, KindName
 from mi_dl.training import losses
 from mi_dl.training.checkpoints import (
     FORMAT_VERSION,
@@ -24,8 +28,10 @@ from mi_dl.training.checkpoints import (
     read_checkpoint,
 )
 from mi_dl.training.epoch_totals import batch_totals, epoch_figures, loss_only_totals
+from mi_dl.training.given_batches import as_shares, inputs_and_targets, is_multi_hot
 from mi_dl.training.held_out_scores import HeldOutScores
-from mi_dl.training.losses import Loss, inputs_and_targets
+from mi_dl.training.inner_logits import auxiliary_loss, members_behind, weighted_heads
+from mi_dl.training.losses import Loss
 from mi_dl.training.scalers import fit_scalers
 from mi_dl.training.schedules import (
     NEVER,
@@ -39,6 +45,7 @@ from mi_dl.training.stored_networks import network_for_checkpoint
 
 _BY_RECORD_IN_VALIDATION = ("auroc", "kappa", "balanced_accuracy")
 _ADAMW_RATE = 1e-3
+_MULTI_HOT = "These targets give a sample several classes. Pass kind='multilabel' to StageModule"
 
 logger = logging.getLogger(__name__)
 
@@ -51,6 +58,8 @@ class StageModule(LightningModule):
         weight_decay: of AdamW.
         schedule: "one-cycle" rises to the learning rate and falls to 0 by the Trainer's last epoch.
         side_task, site_task, finding_task: weights, for a network that has a side head.
+        kind: "binary", "multiclass" or "multilabel", for loaders other than ours. By default each
+            sample has one class. Multilabel targets are 1, 0, and -1 or NaN for unknown.
         loss: from (logits, targets) to a scalar, in place of the class-weighted cross-entropy.
         optimizer: from the parameters to an Optimizer, in place of AdamW.
         scheduler: from the optimizer to an LRScheduler, in place of `schedule`.
@@ -71,6 +80,7 @@ class StageModule(LightningModule):
         site_task: float = 0.0,
         finding_task: float = 0.0,
         *,
+        kind: KindName | None = None,
         loss: nn.Module | Loss | None = None,
         optimizer: OptimizerFactory | None = None,
         scheduler: SchedulerFactory | None = None,
@@ -81,6 +91,7 @@ class StageModule(LightningModule):
         own_parts = {"loss": loss, "optimizer": optimizer, "scheduler": scheduler}
         _check_own_parts(own_parts, weight_decay, schedule)
         check_choice("schedule", schedule, ("constant", "one-cycle"))
+        check_choice("kind", kind, (*KINDS, None))
         numbers = {
             "weight_decay": weight_decay,
             "side_task": side_task,
@@ -94,7 +105,7 @@ class StageModule(LightningModule):
             check_positive("learning_rate", rate := float(learning_rate))
         # Plain values only: NumPy's would keep a checkpoint from loading without pickle.
         plain = {"learning_rate": rate} | {name: float(value) for name, value in numbers.items()}
-        plain_and_text = plain | {"schedule": str(schedule)}
+        plain_and_text = plain | {"schedule": str(schedule), "kind": kind and str(kind)}
         self.save_hyperparameters(plain_and_text, ignore=["network", *own_parts])
         self.network = network
         self.history: list[dict[str, Any]] = []
@@ -104,6 +115,8 @@ class StageModule(LightningModule):
         self._parts_left_behind: list[str] = []
         self._totals: dict[str, Tensor] = {}
         self._counted_this_step = False
+        self._learned_kind: str | None = None
+        self._warned: set[str] = set()
         self._scores = HeldOutScores()
         self._validation: dict[str, float | None] = {}
         self.training_pass: Callable[[Tensor], Tensor] | None = None
@@ -127,7 +140,7 @@ class StageModule(LightningModule):
         checkpoint = read_checkpoint(path)
         if network is None:
             network = network_for_checkpoint(path, checkpoint)
-        options.update(weights_only=True, network=network, _instantiator=None)
+        options.update(weights_only=True, network=network, **WITHOUT_INSTANTIATOR)
         try:
             return super().load_from_checkpoint(path, map_location or "cpu", **options)
         except RuntimeError as error:
@@ -147,7 +160,7 @@ class StageModule(LightningModule):
                 set_peak_rate(optimizer, rate)
             return optimizer
         # Under mixed precision, Lightning cannot clip a fused optimizer's gradients.
-        clips = self._trainer is not None and self.trainer.gradient_clip_val
+        clips = attached_trainer(self) is not None and self.trainer.gradient_clip_val
         kernel: dict[str, Any] = {"foreach" if clips else "fused": True}
         decay = self.hparams["weight_decay"]
         return torch.optim.AdamW(
@@ -185,7 +198,7 @@ class StageModule(LightningModule):
 
     def on_train_start(self) -> None:
         fit_scalers(self.network, self.trainer)
-        done = self.trainer.fit_loop.batch_idx + 1  # of an epoch that is being resumed
+        done = progress_of(self.trainer).batches  # of an epoch that is being resumed
         self._catch_up(done if done < self.trainer.num_training_batches else 0)
 
     def on_train_epoch_start(self) -> None:
@@ -194,32 +207,77 @@ class StageModule(LightningModule):
     def _count(self, part: str, totals: Tensor) -> None:
         self._totals[part] = self._totals.get(part, 0) + totals
 
-    def _loss(self, part: str, batch: Any) -> Tensor:
-        """Also counts the batch towards `part`."""
-        inputs, given = inputs_and_targets(batch)
-        compiled = self.training_pass if part == "train" else None
-        logits = (compiled or self.network)(inputs)
-        targets = losses.as_probabilities(given, logits, type(self.network).__name__)
-        members, side = members_and_side(logits)
-        if self._own_loss is None:
-            each = losses.weighted_cross_entropy(members, targets, batch)
-            loss, loss_sum = each.mean(), each.sum()
-        else:
+    def _kind_of(self, batch: Any, logits: Any) -> Kind:
+        stated = self.hparams["kind"]
+        if isinstance(batch, Batch):
+            if stated not in (None, batch.kind.name):
+                raise UsageError(
+                    f"kind is {stated}, but this data is {batch.kind.name}. Leave it out."
+                )
+            self._learned_kind = batch.kind.name
+            return batch.kind
+        two = isinstance(logits, Tensor) and logits.shape[-1:] == (2,)
+        if stated == BINARY.name and not two:
+            raise UsageError("For a binary target the network must return two logits, no and yes.")
+        return KINDS[stated or self._learned_kind or (BINARY if two else MULTICLASS).name]
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            logger.warning("%s", text)
+
+    def _loss(
+        self, part: str, batch: Any, logits: Any, heard: Sequence[InnerLogits] = ()
+    ) -> Tensor:
+        """Of the stage's own target. Also counts the batch towards `part`."""
+        given, kind = inputs_and_targets(batch)[1], self._kind_of(batch, logits)
+        shares = as_shares(kind, given, logits, type(self.network).__name__)
+        members, multi_hot = members_behind(logits, heard), is_multi_hot(kind, batch, given)
+        if self._own_loss is not None:
             loss = losses.own_loss(self._own_loss, members, given)
-            loss_sum = loss * len(targets)
-        is_filler = isinstance(batch, Batch) and batch.filler
-        self._count(part, batch_totals(loss_sum, logits, targets) * (not is_filler))
+        elif multi_hot:
+            raise UsageError(f"{_MULTI_HOT}, or give probabilities that sum to 1.")
+        else:
+            weights = batch.class_weights if isinstance(batch, Batch) else None
+            loss = losses.mean_loss(kind, members, shares, weights)
+        if multi_hot:
+            self._warn_once(f"{_MULTI_HOT}. Until then they are trained on, but get no metrics.")
+            self._count(part, loss_only_totals(loss, len(shares), logits.device))
+            logits = logits * math.nan
+        elif not (isinstance(batch, Batch) and batch.filler):
+            self._count(part, batch_totals(kind, loss, logits, shares))
+        else:
+            self._count(part, torch.zeros(3, device=logits.device))
         if part != "train":
-            self._scores.add(batch, targets, logits)
-        return loss if side is None else loss + losses.side_loss(side, batch, self.hparams)
+            self._scores.add(kind, batch, shares, losses.probabilities(kind, logits))
+        return loss
+
+    def _auxiliary_loss(self, batch: Any, heard: Sequence[InnerLogits]) -> Tensor | float:
+        by_head = {head: self.hparams[name] for name, head in AUXILIARY_WEIGHTS.items()}
+        sides = [one.side for one in heard if one.side is not None]
+        weights = weighted_heads(batch, by_head) if sides or isinstance(batch, Batch) else {}
+        if weights and not sides:
+            self._warn_once(
+                f"{type(self.network).__name__} does not pass through a side head, so these are "
+                f"not learned: {', '.join(head.name for head in weights)}. Build one of "
+                "mi_dl.models with n_side=data.n_side, and call it rather than its parts."
+            )
+        return sum(auxiliary_loss(side, batch, weights) for side in sides)
+
+    def _score(self, part: str, batch: Any) -> None:
+        self._loss(part, batch, self.network(inputs_and_targets(batch)[0]))
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        loss = self._loss("train", batch)
+        with listening_to(self.network) as heard:
+            logits = (self.training_pass or self.network)(inputs_and_targets(batch)[0])
+        loss = self._loss("train", batch, logits, heard) + self._auxiliary_loss(batch, heard)
         self._counted_this_step = True
         weighted = isinstance(batch, Batch) and self._own_loss is None
         self.learned_class_weights = batch.class_weights if weighted else None
         # Lightning reads whatever is meant for a bar after every step, and so waits for the GPU.
-        has_bar = self._trainer is not None and self.trainer.progress_bar_callback is not None
+        has_bar = (
+            attached_trainer(self) is not None and self.trainer.progress_bar_callback is not None
+        )
         self.log("loss", loss, prog_bar=has_bar, batch_size=len(batch[1]))
         return loss
 
@@ -261,7 +319,7 @@ class StageModule(LightningModule):
             raise UsageError(f"The scheduler watches {monitor!r}, which is not logged. Log it.")
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
-        self._loss("validation", batch)
+        self._score("validation", batch)
 
     def on_validation_epoch_end(self) -> None:
         if "validation" not in self._totals:
@@ -274,7 +332,7 @@ class StageModule(LightningModule):
             self._validation = figures
 
     def test_step(self, batch: Any, batch_idx: int = 0) -> None:
-        self._loss("test", batch)
+        self._score("test", batch)
 
     def on_test_epoch_end(self) -> None:
         if self._totals.pop("test", None) is None:
@@ -282,19 +340,22 @@ class StageModule(LightningModule):
         scored = self._scores.take(self.trainer.world_size)
         self._log_figures(scored.metrics() | scored.counts())
         data = self.trainer.datamodule  # type: ignore[attr-defined]
-        for caution in scored.cautions(getattr(data, "classes", None)):
+        target = data.stage_data.stage.target if isinstance(data, BeatDataModule) else None
+        for caution in scored.cautions(target):
             if self.trainer.is_global_zero:
                 logger.warning("%s", caution)
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """(batch, classes) probabilities, not calibrated. The batch may be inputs alone."""
         inputs = batch if isinstance(batch, Tensor) else batch[0]
-        return self.network(inputs).float().softmax(dim=-1)
+        logits = self.network(inputs)
+        return losses.probabilities(self._kind_of(batch, logits), logits)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = FORMAT_VERSION
         checkpoint["network"] = describe_network(self.network)
         checkpoint["history"] = self.history
+        checkpoint["kind"] = self._learned_kind
         checkpoint["own_parts"] = self._own_parts
         checkpoint["class_weights"] = self.learned_class_weights
         if "train" in self._totals:  # in the middle of an epoch
@@ -302,7 +363,7 @@ class StageModule(LightningModule):
             checkpoint["train_totals"] = totals.tolist()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        resuming = attached_trainer(self) is not None and self.trainer.state.fn == "fit"
         missing = [name for name in checkpoint.get("own_parts", []) if name not in self._own_parts]
         if resuming and missing:
             raise UsageError(
@@ -313,6 +374,7 @@ class StageModule(LightningModule):
         checkpoint["state_dict"] = fitted_to(self.state_dict(), checkpoint["state_dict"])
         self.history = checkpoint.get("history", [])
         self.learned_class_weights = checkpoint.get("class_weights")
+        self._learned_kind = checkpoint.get("kind")
         self._totals, self._validation = {}, {}
         if resuming and "train_totals" in checkpoint:
             device = self.trainer.strategy.root_device

@@ -14,7 +14,8 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from mi_dl.config.settings import TrainerSettings
 from mi_dl.errors import UsageError
-from mi_dl.features.base import Stage
+from mi_dl.targets.infarction import MI
+from mi_dl.targets.stages import Stage
 from mi_dl.training.losses import own_loss
 
 
@@ -26,10 +27,12 @@ def own_callbacks_and_loggers(settings: TrainerSettings) -> tuple[list[Callback]
 
 def module_arguments(settings: TrainerSettings, stage: Stage) -> dict[str, Any]:
     """Those of StageModule, but for the network."""
+    of_mi = stage.target.is_built_in
     arguments: dict[str, Any] = {
-        "side_task": settings.side_task,
-        "site_task": settings.site_task if stage == "detection" else 0,
-        "finding_task": settings.finding_task,
+        "side_task": settings.side_task * of_mi,
+        "site_task": settings.site_task * (stage.target == MI),
+        "finding_task": settings.finding_task * of_mi,
+        "kind": stage.target.kind.name,
         "loss": settings.loss and settings.loss.build(nn.Module),
     }
     rate, decay = settings.peak_rate(stage), settings.weight_decay
@@ -56,10 +59,10 @@ def _check_can_resume(name: str, part: Any) -> None:
         ) from error
 
 
-def check_own_parts(settings: TrainerSettings, stage: Stage, classes: int) -> None:
+def check_own_parts(settings: TrainerSettings, stage: Stage) -> None:
     """A mistake in them should show now, and not after the data or a whole stage."""
     own_callbacks_and_loggers(settings)
-    parts = module_arguments(settings, stage)
+    parts, classes = module_arguments(settings, stage), len(stage.target.classes)
     if settings.loss:
         logits, targets = torch.zeros(3, 1, classes), torch.full((3, classes), 1 / classes)
         try:

@@ -9,19 +9,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
-from mi_dl.config.loading import config_text, flatten, given_settings, load_config
+from mi_dl.config.loading import config_from_dict, config_text, flatten, given_settings, load_config
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
-from mi_dl.evaluation.calibration import Calibration
-from mi_dl.evaluation.lead_set_table import LeadSetTable
-from mi_dl.features.base import BeatTensor, Stage
-from mi_dl.features.mvmd_modes import MvmdModes
+from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.inference.bundle import LEAD_SETS
 from mi_dl.locks import locked
 from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
+from mi_dl.targets.calibration import Calibration
+from mi_dl.targets.lead_set_table import LeadSetTable
+from mi_dl.targets.stages import Stage
+from mi_dl.targets.target import Target, from_definitions, to_definitions
+from mi_dl.training.old_formats import implied_settings, upgraded_calibration, upgraded_facts
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CLASSIFIER = "classifier.onnx"
 STAGE_REMEDY = "Restore it from a copy, or delete its folder and use --resume to train it again."
 _STAGE_DONE = "stage.json"
@@ -56,18 +58,13 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RunFacts:
-    """What training found out from the data, and export needs without it.
-
-    `retains` says that fine-tuning keeps what the data cannot teach. Formats 1 and 2 did not.
-    """
+    """What training found out from the data, and export needs without it."""
 
     preprocessing: Preprocessing
-    sites: tuple[str, ...]
+    targets: tuple[Target, ...]
     folds: int
     warnings: tuple[str, ...]
-    heeds_copies: bool = True
     seen_by: str = "files"
-    retains: bool = False
 
 
 def _absolute(path: str) -> str:
@@ -121,44 +118,57 @@ class Run:
         return self.folder / f"fold-{fold}"
 
     def stage_folder(self, fold: int, stage: Stage) -> Path:
-        return self.fold_folder(fold) / stage
+        return self.fold_folder(fold) / stage.name
 
     @cached_property
+    def _implied_settings(self) -> dict[str, Any]:
+        if not self.exists:
+            return {}
+        facts = read_document(self._facts_path, FORMAT_VERSION, _REMEDY)
+        return implied_settings(facts, given_settings(self.config_path, None))
+
+    @cached_property
+    def settings(self) -> Config:
+        """Its config as plain data, which is safe to read whatever code it names."""
+        return load_config(self.config_path, self._implied_settings)
+
+    @property
     def config(self) -> Config:
-        config = load_config(self.config_path)
-        if (paths := config.import_paths()) and not self._trust_code:
+        if (paths := self.settings.import_paths()) and not self._trust_code:
             raise UsageError(
                 f"{self.folder}: names code to import and run ({', '.join(paths)}). If you trust "
                 "it, add --trust-code, or trust_code=True in Python. Its model/ folder needs none."
             )
-        return config
+        return self.settings
 
     def config_with(self, overrides: Mapping[str, Any]) -> Config:
         _ = self.config  # which refuses code that is not trusted
-        return load_config(self.config_path, overrides)
+        return load_config(self.config_path, {**self._implied_settings, **overrides})
+
+    def to_resume(self, config: Config) -> Config:
+        """`config`, with this run's values for the settings that it began without."""
+        given = flatten(config.to_dict())
+        kept = {key: v for key, v in self._implied_settings.items() if given.get(key, v) != v}
+        for key, value in kept.items():
+            logger.info("%s keeps %s %s, as it began.", self.folder, key, value)
+        return config_from_dict(given | kept) if kept else config
 
     @cached_property
     def facts(self) -> RunFacts:
-        document = read_document(self._facts_path, FORMAT_VERSION, _REMEDY)
+        stored = read_document(self._facts_path, FORMAT_VERSION, _REMEDY)
         with _well_formed(self._facts_path):
+            document = upgraded_facts(stored)
             return RunFacts(
                 Preprocessing(**document["preprocessing"]),
-                tuple(document["sites"]),
+                from_definitions(document["targets"]),
                 int(document["folds"]),
                 tuple(document["warnings"]),
-                bool(document.get("heeds_copies")),
-                str(document.get("seen_by", "files")),
-                bool(document.get("retains")),
+                str(document["seen_by"]),
             )
 
     @property
-    def heeds_copies(self) -> bool:
-        """Whether the split keeps copies together. A run from before that keeps its own split."""
-        return not self.exists or self.facts.heeds_copies
-
-    @property
     def stages(self) -> tuple[Stage, ...]:
-        return self.config.stage_names(self.facts.sites)
+        return self.config.stages_of(self.facts.targets)
 
     def fingerprints(self) -> dict[str, str]:
         """Of the records that the run was started on."""
@@ -169,16 +179,6 @@ class Run:
     def data_change(self, fingerprints: Mapping[str, str]) -> str | None:
         """How these records differ from those; None if they do not."""
         return _describe_change(self.fingerprints(), fingerprints)
-
-    def as_started(self, config: Config) -> Config:
-        """A run from before MVMD had a fast form stays exact, whatever its preset now says."""
-        features = config.features
-        if not (self.exists and isinstance(features, MvmdModes)) or features.exact:
-            return config
-        if "features.exact" in given_settings(self.config_path, None):
-            return config
-        logger.info("%s was started with exact MVMD, and keeps it.", self.folder)
-        return replace(config, features=replace(features, exact=True))
 
     def check_usable(self, config: Config, resume: bool) -> None:
         if self.folder.exists() and not self.folder.is_dir():
@@ -197,7 +197,9 @@ class Run:
                 f"{self.folder}: already holds a run. Add --resume to go on with it, or choose "
                 "another --out."
             )
-        before, now = flatten(load_config(self.config_path).to_dict()), flatten(config.to_dict())
+        before, now = flatten(self.settings.to_dict()), flatten(config.to_dict())
+        for settings in (before, now):
+            settings["the order of the targets"] = list(settings["targets"])
         differences = [
             f"{key} was {before.get(key)} and is now {now.get(key)}"
             for key in before | now
@@ -249,7 +251,9 @@ class Run:
         data = replace(config.data, root=roots, cache=cache)
         write_document(self._data_path, FORMAT_VERSION, {"records": fingerprints})
         write_text(self.config_path, config_text(replace(config, data=data)))
-        write_document(self._facts_path, FORMAT_VERSION, asdict(facts))
+        document = vars(facts) | {"preprocessing": asdict(facts.preprocessing)}
+        document["targets"] = to_definitions(facts.targets)
+        write_document(self._facts_path, FORMAT_VERSION, document)
 
     @contextmanager
     def lock(self) -> Iterator[None]:
@@ -314,26 +318,28 @@ class Run:
     def is_calibrated(self, fold: int) -> bool:
         return self._calibration_path(fold).exists()
 
-    def save_calibration(self, fold: int, calibration: Calibration) -> None:
-        write_document(self._calibration_path(fold), FORMAT_VERSION, asdict(calibration))
+    def save_calibration(
+        self, fold: int, calibrations: Mapping[str, Calibration], warnings: Sequence[str]
+    ) -> None:
+        targets = {name: own.to_json() for name, own in calibrations.items()}
+        document = {"targets": targets, "warnings": warnings}
+        write_document(self._calibration_path(fold), FORMAT_VERSION, document)
 
-    def calibration(self, fold: int) -> Calibration:
+    def calibration(
+        self, fold: int, outputs: Sequence[Target]
+    ) -> tuple[dict[str, Calibration], tuple[str, ...]]:
+        """Of each of these outputs, and the fold's own warnings."""
         path = self._calibration_path(fold)
-        document: dict[str, Any] = read_document(path, FORMAT_VERSION, self._resume_advice)
+        stored = read_document(path, FORMAT_VERSION, self._resume_advice)
         with _well_formed(path):
-            site_bias = tuple(map(float, document.pop("site_bias")))
-            findings = {
-                name: (float(scale), float(bias))
-                for name, (scale, bias) in document.pop("findings", {}).items()
-            }
-            warnings = tuple(map(str, document.pop("warnings", ())))
-            numbers = {key: float(value) for key, value in document.items() if value is not None}
-            return Calibration(site_bias=site_bias, findings=findings, warnings=warnings, **numbers)
+            document = upgraded_calibration(stored)
+            own = {t.name: Calibration.from_json(t, document["targets"][t.name]) for t in outputs}
+            return own, tuple(map(str, document["warnings"]))
 
     def save_lead_sets(self, fold: int, table: LeadSetTable) -> None:
         write_text(self.fold_folder(fold) / LEAD_SETS, table.to_csv())
 
-    def lead_sets(self, fold: int) -> LeadSetTable | None:
+    def lead_sets(self, fold: int, outputs: Sequence[Target]) -> LeadSetTable | None:
         """None unless the model takes any leads."""
         if not self.facts.preprocessing.any_leads:
             return None
@@ -341,12 +347,12 @@ class Run:
         if not path.is_file():
             raise StorageError(f"{path}: missing. {_REMEDY}")
         with _well_formed(path):
-            return LeadSetTable.from_csv(path.read_text("utf-8"))
+            return LeadSetTable.from_csv(path.read_text("utf-8"), outputs)
 
 
 @contextmanager
 def _well_formed(path: Path) -> Iterator[None]:
     try:
         yield
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise StorageError(f"{path}: damaged ({error!r}). {_REMEDY}") from error

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.errors import UsageError
-from mi_dl.training.losses import inputs_and_targets
+from mi_dl.training.given_batches import inputs_and_targets
 
 _BATCH = 4096
 

@@ -3,32 +3,35 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import onnx
 import torch
 from onnx import numpy_helper
 from torch import nn
 
-from mi_dl.batches.targets import class_names
-from mi_dl.batches.task import network_shape
 from mi_dl.config.loading import build_section
 from mi_dl.errors import StorageError, UsageError
-from mi_dl.features.base import BeatTensor, Stage
+from mi_dl.features.base import BeatTensor
 from mi_dl.features.registry import representation_class
 from mi_dl.features.shapes import tensor_shape
 from mi_dl.inference.bundle import GRAPH, Bundle, find_model
 from mi_dl.models.network import SIDE_HEAD, NetworkSettings, NetworkShape
 from mi_dl.models.registry import MODELS, NETWORKS
+from mi_dl.targets.infarction import MI, findings_target
+from mi_dl.targets.stages import JOINT, Stage, chosen_stage, stages_of
 from mi_dl.training.checkpoints import BEST, LAST, network_weights, read_checkpoint
+from mi_dl.training.old_checkpoints import upgraded_checkpoint
 from mi_dl.training.run_folder import STAGE_REMEDY, Run
 
 Weights = Mapping[str, torch.Tensor]
 
 
-def stage_shape(run: Run, stage: Stage, columns: list[int] | None) -> NetworkShape:
-    classes = class_names(stage, run.facts.sites)
-    return network_shape(run.config, len(columns or ()), len(classes))
+def with_side_rows(weights: Weights, rows: Sequence[int]) -> Weights:
+    """Of the side head, only these rows are kept."""
+    side = {key: own[list(rows)] for key, own in weights.items() if key.startswith(SIDE_HEAD)}
+    rest = {key: own for key, own in weights.items() if key not in side}
+    return rest | side if rows else rest
 
 
 def kept_checkpoint(run: Run, fold: int, stage: Stage) -> Path:
@@ -47,13 +50,12 @@ def network_of_run(run: Run, fold: int, stage: Stage, side_rows: Sequence[int] =
     """Of the side head, only `side_rows` are kept."""
     settings, path = _network_settings(run), kept_checkpoint(run, fold, stage)
     weights = network_weights(read_checkpoint(path))
-    shape = stage_shape(run, stage, run.finished_stage(fold, stage)["columns"])
+    shape = run.config.network_shape(stage, run.finished_stage(fold, stage)["columns"])
     network = settings.build(replace(shape, side=len(side_rows)))
-    if settings.has_side_head:
-        side = {key: weights.pop(key) for key in list(weights) if key.startswith(SIDE_HEAD)}
-        weights |= {key: rows[list(side_rows)] for key, rows in side.items() if side_rows}
     try:
-        network.load_state_dict(weights)
+        network.load_state_dict(
+            with_side_rows(weights, side_rows) if settings.has_side_head else weights
+        )
     except RuntimeError as error:
         raise StorageError(f"{path}: does not fit {run.config_path}. {STAGE_REMEDY}") from error
     return network
@@ -61,9 +63,8 @@ def network_of_run(run: Run, fold: int, stage: Stage, side_rows: Sequence[int] =
 
 def network_for_checkpoint(path: Path, checkpoint: Mapping[str, Any]) -> nn.Module:
     """An untrained network that the checkpoint's weights fit. Nothing is imported for it."""
-    if "network" not in checkpoint:
-        return _network_for_format_1(path, network_weights(checkpoint))
-    name, arguments = checkpoint["network"]["class"], checkpoint["network"]["arguments"]
+    described = upgraded_checkpoint(path, checkpoint)["network"]
+    name, arguments = described["class"], described["arguments"]
     if arguments is None or name not in NETWORKS:
         raise UsageError(
             f"{path}: holds the weights of a {name}, which is not one of mi_dl.models. Build one "
@@ -72,39 +73,25 @@ def network_for_checkpoint(path: Path, checkpoint: Mapping[str, Any]) -> nn.Modu
     return NETWORKS[name](**arguments)
 
 
-def _network_for_format_1(path: Path, weights: Weights) -> nn.Module:
-    """Such a checkpoint does not describe its network, but the run around it does."""
-    folder = path.absolute().parent
-    run = Run(folder.parent.parent)
-    stage = next((stage for stage in get_args(Stage) if stage == folder.name), None)
-    if not (run.exists and stage):
-        raise UsageError(
-            f"{path}: does not say which network it holds. Leave it in its run folder, or build "
-            "the network and pass it as network=..."
-        )
-    shape = network_shape(
-        run.config,
-        n_features=len(weights.get("mean", ())),
-        classes=len(class_names(stage, run.facts.sites)),
-        side=len(weights.get(f"{SIDE_HEAD}0.bias", ())),
-    )
-    return _network_settings(run).build(shape)
-
-
-def exported_weights(bundle: Bundle) -> dict[str, dict[str, torch.Tensor]]:
-    """By stage and by their names in the state dict, which export keeps."""
+def exported_stages(bundle: Bundle) -> tuple[dict[str, Stage], dict[str, Weights]]:
+    """Its stages, and their weights under the names of the state dict, which export keeps."""
     if len(bundle.description.folds) > 1:
         raise UsageError(
             f"{bundle.folder}: is the mean of several folds, and not one network. Take one fold, "
             "from its run or as `mi-dl export RUN --fold N` writes it."
         )
     bundle.check()  # which also refuses a graph whose weights lie in other files
-    weights: dict[str, dict[str, torch.Tensor]] = {}
+    tensors: dict[str, dict[str, onnx.TensorProto]] = {}
     for tensor in onnx.load_from_string(bundle.read(GRAPH)).graph.initializer:
         stage, _, name = tensor.name.partition("/")
-        if stage in get_args(Stage) and tensor.data_location == onnx.TensorProto.DEFAULT:
-            weights.setdefault(stage, {})[name] = torch.tensor(numpy_helper.to_array(tensor))
-    return weights
+        if tensor.data_location == onnx.TensorProto.DEFAULT:
+            tensors.setdefault(stage, {})[name] = tensor
+    about, stages, weights = bundle.description, {}, dict[str, Weights]()
+    for own in stages_of(about.outputs, joint=JOINT in tensors):
+        stages[own.name] = own.with_heads([findings_target(about.findings)] * (MI in own.targets))
+        stored = tensors.get(own.name, {}).items()
+        weights[own.name] = {key: torch.tensor(numpy_helper.to_array(one)) for key, one in stored}
+    return stages, weights
 
 
 def _section(section: str, settings: type[Any], stored: Mapping[str, Any]) -> Any:
@@ -112,7 +99,7 @@ def _section(section: str, settings: type[Any], stored: Mapping[str, Any]) -> An
     return build_section(section, settings, values)
 
 
-def _network_of_model(bundle: Bundle, stage: Stage) -> nn.Module:
+def _network_of_model(bundle: Bundle, stage: str | None) -> nn.Module:
     description = bundle.description
     name = str(description.model.get("name"))
     if name not in MODELS:
@@ -123,13 +110,11 @@ def _network_of_model(bundle: Bundle, stage: Stage) -> nn.Module:
     settings = _section("model", MODELS[name], description.model)
     if not isinstance(settings, NetworkSettings):
         raise UsageError(f"{bundle.folder}: holds a {name}, which is no network.")
-    by_stage = exported_weights(bundle)
-    _check_stage(bundle.folder, stage, tuple(by_stage))
-    weights = by_stage[stage]
+    stages, by_stage = exported_stages(bundle)
+    chosen = chosen_stage(stage, list(stages), bundle.folder)
+    weights = by_stage[chosen]
 
-    shape = NetworkShape(
-        (len(weights.get("mean", ())),), len(class_names(stage, description.sites))
-    )
+    shape = NetworkShape((len(weights.get("mean", ())),), len(stages[chosen].target.classes))
     stored = description.features
     features = _section("features", representation_class(stored["name"]), stored)
     if isinstance(features, BeatTensor):
@@ -145,19 +130,14 @@ def _network_of_model(bundle: Bundle, stage: Stage) -> nn.Module:
     return network
 
 
-def _check_stage(folder: Path, stage: str, stages: tuple[str, ...]) -> None:
-    if stage not in stages:
-        raise UsageError(f"{folder}: has no stage {stage!r}. Choose from: {', '.join(stages)}.")
-
-
 def load_network(
-    source: str | Path, stage: Stage = "detection", *, fold: int = 1, trust_code: bool = False
+    source: str | Path, stage: str | None = None, *, fold: int = 1, trust_code: bool = False
 ) -> nn.Module:
     """Return one stage's trained network, on the CPU and in eval mode. Its logits are uncalibrated.
 
     Args:
         source: a run, a model folder, or the name of a shipped model.
-        stage: "detection", "localization", or "joint" for a single network.
+        stage: a target's name, by default the first; or "detection", "localization" or "joint".
         fold: of a k-fold run.
         trust_code: import the class that a run names. That runs its code.
     """
@@ -165,9 +145,10 @@ def load_network(
     # Random first weights are replaced at once, and must not use up the caller's random numbers.
     with torch.random.fork_rng(devices=[]):
         if run.exists:
-            _check_stage(run.folder, stage, run.stages)
+            stages = {own.name: own for own in run.stages}
+            chosen = stages[chosen_stage(stage, list(stages), run.folder)]
             run.check_fold(fold)
-            return network_of_run(run, fold, stage).eval()
+            return network_of_run(run, fold, chosen).eval()
         if fold != 1:
             raise UsageError(
                 f"{source}: a model holds one fold only. Give the run for fold {fold}."

@@ -24,6 +24,10 @@ def records(loader):
     return torch.cat([batch.records for batch in loader]).tolist()
 
 
+def tensors_of(batch):
+    return {name: value for name, value in vars(batch).items() if torch.is_tensor(value)}
+
+
 def test_shape_and_classes_are_known_without_the_data():
     data = mi_dl.BeatDataModule.from_config("mmdcnn", {"data.root": "nowhere"})
     assert (data.input_shape, data.classes) == ((15, 651), ("no MI", "MI"))
@@ -163,9 +167,9 @@ def test_workers_give_the_same_batches_also_when_they_are_all_kept(cohort, prese
             options |= {"augment.lead_mixing": 0, "augment.single_beats": 1e-9}
         loader = data_of(cohort, preset, options).train_dataloader()
         assert loader.num_workers == workers
-        kept = [vars(batch) for batch in islice(loader, 9)]  # more than there are buffers
+        kept = [tensors_of(batch) for batch in islice(loader, 9)]  # more than there are buffers
         del kept[:7]
-        return [*kept, *(deepcopy(vars(batch)) for batch in loader)]
+        return [*kept, *(deepcopy(tensors_of(batch)) for batch in loader)]
 
     torch.testing.assert_close(epochs(1), epochs(0), rtol=0, atol=1e-6)
 

@@ -6,11 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mi_dl.batches.splits import TEST, TRAIN, UNUSED, VALIDATION, make_split
+from mi_dl.batches.drawn_splits import TEST, TRAIN, UNUSED, VALIDATION
+from mi_dl.batches.splits import make_split
+from mi_dl.batches.strata import strata_of
 from mi_dl.config.settings import SplitSettings
-from mi_dl.datasets.cohort import SIX_SITES, Entry
+from mi_dl.datasets.cohort import Entry
 from mi_dl.errors import DataError
 from mi_dl.records.source import Source
+from mi_dl.targets.infarction import MI, SIX_SITES, Diagnosis
 
 
 def cohort(infarcts=30, controls=20, records=2, folds=None):
@@ -19,8 +22,7 @@ def cohort(infarcts=30, controls=20, records=2, folds=None):
             Source(""),
             f"{patient}/{record}",
             str(patient),
-            patient < infarcts,
-            SIX_SITES[patient % 6] if patient < infarcts else None,
+            Diagnosis(True, SIX_SITES[patient % 6]) if patient < infarcts else Diagnosis(False),
             fold=folds and patient % folds + 1,
         )
         for patient in range(infarcts + controls)
@@ -30,7 +32,7 @@ def cohort(infarcts=30, controls=20, records=2, folds=None):
 
 def split(entries, beats=1, block=1, **settings):
     rows = np.repeat(np.arange(len(entries)), beats)
-    return make_split(entries, rows, block, SplitSettings(**settings))
+    return make_split(entries, strata_of(entries, [MI]), rows, block, SplitSettings(**settings))
 
 
 @given(
@@ -46,7 +48,7 @@ def test_no_patient_is_on_two_sides(infarcts, controls, scheme, k, seed):
     roles = np.array([result.roles(fold) for fold in result.folds])
     assert (roles[:, 0::2] == roles[:, 1::2]).all()
     assert result.warning is None
-    mi = np.array([entry.mi for entry in entries])
+    mi = np.array([entry.diagnosis.mi for entry in entries])
     for fold in roles:
         for role in (TRAIN, VALIDATION) if scheme == "leave-one-out" else (TRAIN, VALIDATION, TEST):
             assert set(mi[fold == role]) == {True, False}
@@ -59,7 +61,9 @@ def test_folds_are_stratified_by_site():
     result = split(entries, scheme="kfold", k=5)
     for fold in result.folds:
         tested = [
-            e.site for e, role in zip(entries, result.roles(fold), strict=True) if role == TEST
+            e.diagnosis.site
+            for e, role in zip(entries, result.roles(fold), strict=True)
+            if role == TEST
         ]
         assert Counter(tested) == {**dict.fromkeys(SIX_SITES, 1), None: 4}
 
@@ -106,7 +110,11 @@ def test_official_folds(folds, settings, expected):
         (cohort(folds=9), {"test_folds": (10,)}, r"data holds \[1"),
         (cohort(folds=9), {"test_folds": (9,), "train_folds": (9,)}, "named once"),
         (cohort(folds=2), {}, "leaves none for train"),
-        ([*cohort(folds=3), Entry(Source(""), "x", "0", True, fold=3)], {}, "Patient 0.*two sides"),
+        (
+            [*cohort(folds=3), Entry(Source(""), "x", "0", Diagnosis(True), fold=3)],
+            {},
+            "Patient 0.*two sides",
+        ),
     ],
 )
 def test_an_impossible_split_is_explained(entries, settings, message):

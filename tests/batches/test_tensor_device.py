@@ -11,7 +11,8 @@ from small_runs import config
 
 from mi_dl import BeatDataModule
 from mi_dl.batches import record_rows, tensor_device
-from mi_dl.batches.prepared_cohort import open_cohort, prepare_rows
+from mi_dl.batches.cohort_rows import prepare_rows
+from mi_dl.batches.prepared_cohort import open_cohort
 from mi_dl.batches.record_rows import Recipe, extract_all
 from mi_dl.batches.tensor_device import faster_device
 from mi_dl.datasets.loading import DataSettings, load_cohort
@@ -93,7 +94,7 @@ def test_the_workers_of_a_large_cohort_are_counted(costly, cohort, monkeypatch, 
 def test_a_setting_forces_either(costly, cohort, tmp_path, caplog, choice, call_cost, expected):
     extra = {"trainer.prepare_on": choice, "data.cache": tmp_path, "preprocess.max_beats": 1}
     settings = replace(config(cohort, extra=extra), features=costly(call_cost=call_cost))
-    prepare_rows(settings, *open_cohort(settings.data), DEVICE)
+    prepare_rows(settings, *open_cohort(settings.data, settings.wanted), DEVICE)
     assert {device for device, _ in settings.features.calls} == {expected}
     assert f"tensors on {expected}, as trainer.prepare_on asks" in caplog.text
 

@@ -14,7 +14,7 @@ from mi_dl.cli.main import main
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
 
 FIELDS = ["record", "mi_probability", "mi", "site", "site_probabilities", "beats", "warnings"]
-FIELDS += ["leads", "walls", "st_elevation", "mimics"]
+FIELDS += ["leads", "walls", "st_elevation", "mimics", "probabilities", "labels"]
 
 
 @pytest.fixture
@@ -222,4 +222,4 @@ def test_the_help_of_train_lists_settings_that_exist(run):
 
     listed = set(re.findall(r"^  --(\w+\.\w+)", run("train", "--help").out, re.M))
     assert {"trainer.max_epochs", "trainer.learning_rate", "split.by"} <= listed
-    assert listed <= flatten(load_config("mmdcnn").to_dict()).keys()
+    assert listed - {"targets.NAME"} <= flatten(load_config("mmdcnn").to_dict()).keys()

@@ -24,7 +24,9 @@ def test_the_presets_are_those_promised():
     classical = ["mees", "obwfb", "nonlinear", "morphology"]
     neural = ["mmdcnn", "strip", "wavelet-cnn", "resnet", "resnet-vcg"]
     neural += ["mmdcnn-compact", "mmdcnn-robust", "resnet-robust", "resnet-vcg-robust"]
-    assert preset_names() == sorted([*neural, *classical, *(f"{c}-paper" for c in classical)])
+    assert preset_names() == sorted(
+        [*neural, "superclasses", *classical, *(f"{c}-paper" for c in classical)]
+    )
 
 
 @pytest.mark.parametrize("preset", preset_names())
@@ -107,7 +109,7 @@ def test_a_misspelt_preset_and_a_newer_format(tmp_path):
     with pytest.raises(UsageError, match="Did you mean 'mmdcnn'"):
         load_config("mmcdnn")
     with pytest.raises(StorageError, match=r"newer.*Upgrade"):
-        load(tmp_path, PLAIN + "format_version: 4")
+        load(tmp_path, PLAIN + "format_version: 5")
 
 
 @given(

@@ -22,7 +22,11 @@ SPLIT = {"split.test_fraction": 0.3}
 def held(cohort):
     entries = load_cohort(DataSettings(str(cohort))).entries
     records = [entry.read() for entry in entries]
-    return records, [entry.site or "healthy" for entry in entries], [e.patient for e in entries]
+    return (
+        records,
+        [entry.diagnosis.site or "healthy" for entry in entries],
+        [e.patient for e in entries],
+    )
 
 
 @pytest.mark.parametrize("form", ["array", "memory map", "arrays", "records"])
@@ -59,7 +63,7 @@ def test_an_unfit_one_is_skipped_by_its_index_and_a_changed_one_is_prepared_anew
         about = records[0].fs, records[0].leads, "resnet-vcg", SPLIT
         return mi_dl.BeatDataModule.from_arrays(
             signals, labels, patients, *about
-        ).task.prepared.rows
+        ).stage_data.prepared.rows
 
     assert not any(note.error for note in rows().notes)
     signals[4] = 0 * signals[4]
@@ -83,8 +87,8 @@ def test_a_memory_map_is_neither_read_nor_copied(tmp_path):
 def test_labels_are_those_of_a_manifest():
     labels = [1, 0.0, True, np.int64(0), "MI", "healthy", "inferior", "IMI+ASMI"]
     cohort = cohort_of_arrays(np.zeros((8, 1, 9)), labels, torch.arange(8), 100, ["II"], [1.0] * 8)
-    assert [int(entry.mi) for entry in cohort.entries] == [1, 0, 1, 0, 1, 0, 1, 1]
-    assert [entry.sites for entry in cohort.entries[-2:]] == [("IMI",), ("IMI", "ASMI")]
+    assert [int(entry.diagnosis.mi) for entry in cohort.entries] == [1, 0, 1, 0, 1, 0, 1, 1]
+    assert [entry.diagnosis.sites for entry in cohort.entries[-2:]] == [("IMI",), ("IMI", "ASMI")]
     assert (cohort.entries[3].patient, cohort.entries[3].fold) == ("3", 1)
 
 
@@ -102,7 +106,7 @@ def test_labels_are_those_of_a_manifest():
         ({"labels": [1, -1]}, DataError, r"labels\[1\]: unknown label"),
         ({"labels": [0.5, 1]}, DataError, r"labels\[0\]: unknown label"),
         ({"labels": np.eye(2)}, DataError, r"labels\[0\] is \[1.0, 0.0\]"),
-        ({"patients": [1, np.nan]}, DataError, r"patients\[1\] is nan"),
+        ({"patients": [1, np.nan]}, DataError, r"patients\[1\]: 'nan' names no patient"),
         ({"patients": ["Ann", "ann"]}, DataError, "Spell one patient one way"),
         ({"settings": {"data.root": "data"}}, UsageError, "reads no files"),
     ],

@@ -34,14 +34,19 @@ def entry_with(folder, name="E00001", **header):
 )
 def test_labels(tmp_path, codes, mi, site, sites, healthy):
     entry = entry_with(tmp_path, codes=codes)
-    assert (entry.mi, entry.site, entry.sites, entry.healthy) == (mi, site, sites, healthy)
-    assert ("NORM" in entry.statements) == healthy
+    assert (
+        entry.diagnosis.mi,
+        entry.diagnosis.site,
+        entry.diagnosis.sites,
+        entry.diagnosis.healthy,
+    ) == (mi, site, sites, healthy)
+    assert ("NORM" in entry.diagnosis.statements) == healthy
 
 
 def test_statements_and_groups_are_those_of_ptb_xl(tmp_path):
     codes = "164909002,733534002,10370003,164873001,89792004,74390002,59118001"
     entry = entry_with(tmp_path / "challenge", codes=codes)
-    assert entry.statements == ("59118001", "CLBBB", "LVH", "PACE", "RVH", "WPW")
+    assert entry.diagnosis.statements == ("59118001", "CLBBB", "LVH", "PACE", "RVH", "WPW")
     (tmp_path / "1.hea").touch()
     (tmp_path / "ptbxl_database.csv").write_text(
         "patient_id,age,sex,scp_codes,strat_fold,filename_lr\n"
@@ -110,4 +115,4 @@ def test_the_real_sample(real_data):
     cohort = load(real_data / "challenge")
     hospitals = Counter(entry.groups["hospital"] for entry in cohort.entries)
     assert hospitals == {"Chapman-Shaoxing": 504, "Ningbo": 30, "Georgia": 23, "CPSC-Extra": 15}
-    assert sum(entry.mi for entry in cohort.entries) == 5
+    assert sum(entry.diagnosis.mi for entry in cohort.entries) == 5

@@ -103,7 +103,16 @@ def ptb_xl(tmp_path):
 
 def test_ptb_xl_labels(ptb_xl):
     cohort = load(ptb_xl)
-    assert [(e.mi, e.healthy, e.site, e.sites, e.likelihood) for e in cohort.entries] == [
+    assert [
+        (
+            e.diagnosis.mi,
+            e.diagnosis.healthy,
+            e.diagnosis.site,
+            e.diagnosis.sites,
+            e.diagnosis.likelihood,
+        )
+        for e in cohort.entries
+    ] == [
         (False, True, None, (), 1),
         (True, False, "IMI", ("IMI",), 0.15),
         (True, False, None, ("ASMI", "IMI"), 1),
@@ -143,7 +152,7 @@ def test_any_bytes_in_the_ptb_xl_table_give_a_cohort_or_our_error(tmp_path_facto
 
 def test_real_ptb_xl_has_365_six_site_records_in_fold_9(real_data):
     entries = load(real_data / "ptb-xl", folds=(9,)).entries
-    assert sum(entry.site in DataSettings().site_names for entry in entries) == 365
+    assert sum(entry.diagnosis.site in DataSettings().site_names for entry in entries) == 365
 
 
 def test_an_unknown_folder_says_what_is_expected(tmp_path):

@@ -64,6 +64,6 @@ def test_real_records_are_told_apart_and_their_rounded_copies_found(real_data):
 
 
 def test_patients_are_joined_along_a_chain_of_copies():
-    entries = [Entry(Source(""), str(n), patient, False) for n, patient in enumerate("dbbcaec")]
+    entries = [Entry(Source(""), str(n), patient) for n, patient in enumerate("dbbcaec")]
     joined = Copies(((0, 1), (2, 3))).with_patients_joined(entries)
     assert "".join(entry.patient for entry in joined) == "ddddaed"

@@ -3,14 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mi_dl.datasets.cohort import SIX_SITES, TEN_SITES, Entry
-from mi_dl.datasets.findings import MIMICS, UNKNOWN, WALLS, finding_labels
+from mi_dl.datasets.cohort import Entry
 from mi_dl.datasets.injury import injure, injured_copy
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.dsp.vcg import KORS_LEADS, kors_transform
 from mi_dl.quality.inspection import inspect_signal
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
 from mi_dl.records.source import Source
+from mi_dl.targets.infarction import MIMICS, SIX_SITES, TEN_SITES, WALLS, Diagnosis, findings_target
+from mi_dl.targets.kinds import UNKNOWN
+from mi_dl.targets.labels import labels_of
 
 # From any textbook: where the ST segment rises, and where it falls in return.
 TEXTBOOK = {
@@ -65,15 +67,17 @@ def test_the_shapes_range_from_tombstones_to_tall_t_waves(healthy):
 
 
 def entry(mi=False, sites=(), statements=(), healthy=False):
-    return Entry(Source(""), "r", "p", mi, None, sites, healthy, statements=statements)
+    return Entry(Source(""), "r", "p", Diagnosis(mi, None, sites, healthy, statements=statements))
 
 
 def test_a_copy_teaches_a_site_that_the_model_has_and_keeps_its_own_walls():
     copies = [injured_copy(entry(), seed, STANDARD_LEADS, SIX_SITES) for seed in range(300)]
-    assert {copy.statements[0] for copy in copies} == set(TEN_SITES)
-    assert {copy.site for copy in copies} == set(SIX_SITES)
-    lateral = next(copy for copy in copies if copy.statements == ("LMI",))
-    assert finding_labels([lateral], [*WALLS, "pacing"]).tolist() == [[0, 0, 1, 0, UNKNOWN]]
+    assert {copy.diagnosis.statements[0] for copy in copies} == set(TEN_SITES)
+    assert {copy.diagnosis.site for copy in copies} == set(SIX_SITES)
+    lateral = next(copy for copy in copies if copy.diagnosis.statements == ("LMI",))
+    assert labels_of(findings_target([*WALLS, "pacing"]), [lateral]).truth.tolist() == [
+        [0, 0, 1, 0, UNKNOWN]
+    ]
 
 
 def test_findings_are_unknown_where_the_labels_are_silent():
@@ -86,7 +90,7 @@ def test_findings_are_unknown_where_the_labels_are_silent():
         entry(healthy=True),
     ]
     unknown = [UNKNOWN] * 4
-    assert finding_labels(entries, [*WALLS, *MIMICS]).tolist() == [
+    assert labels_of(findings_target([*WALLS, *MIMICS]), entries).truth.tolist() == [
         [1, 1, 0, 0, 1, 0, 0, 0],
         [0, 1, 1, 0, 0, 0, 0, 0],
         [0, 1, 1, 1, *unknown],

@@ -1,4 +1,3 @@
-import logging
 from contextlib import suppress
 
 import numpy as np
@@ -40,7 +39,15 @@ def read(folder):
 
 def summary(cohort):
     return [
-        (e.path.name, e.patient, e.mi, e.healthy, e.site, e.fold, e.read_options)
+        (
+            e.path.name,
+            e.patient,
+            e.diagnosis.mi,
+            e.diagnosis.healthy,
+            e.diagnosis.site,
+            e.fold,
+            e.read_options,
+        )
         for e in cohort.entries
     ]
 
@@ -98,11 +105,19 @@ def test_a_row_says_how_its_file_is_read(leads, read):
         ("NORM", "", (False, True, None, ())),
         ("asmi", "", (True, False, "ASMI", ("ASMI",))),
         ("mi", "AMI+infero-lateral", (True, False, None, ("AMI", "ILMI"))),
+        ("ASMI+IMI", "", (True, False, None, ("ASMI", "IMI"))),
+        ("STEMI", "", (True, False, None, ())),
+        ("nstemi", "IMI", (True, False, "IMI", ("IMI",))),
     ],
 )
 def test_labels(label, site, expected, read):
     (entry,) = read(f"file,patient,label,site\na.npy,1,{label},{site}\n").entries
-    assert (entry.mi, entry.healthy, entry.site, entry.sites) == expected
+    assert (
+        entry.diagnosis.mi,
+        entry.diagnosis.healthy,
+        entry.diagnosis.site,
+        entry.diagnosis.sites,
+    ) == expected
 
 
 def test_age_and_sex_reach_the_record_and_the_groups_but_not_the_digest(read):
@@ -125,11 +140,11 @@ def test_age_and_sex_reach_the_record_and_the_groups_but_not_the_digest(read):
         ("age (months)", "18", None),
     ],
 )
-def test_odd_age_or_sex_is_no_reason_to_refuse(names, cells, warning, read, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("mi_dl"), "propagate", True)  # a command turns it off
-    (entry,) = read(f"file,patient,label,{names}\na.npy,1,MI,{cells}\n").entries
+def test_odd_age_or_sex_is_no_reason_to_refuse(names, cells, warning, read):
+    cohort = read(f"file,patient,label,{names}\na.npy,1,MI,{cells}\n")
+    (entry,) = cohort.entries
     assert (entry.age, entry.sex, entry.groups) == (None, None, {})
-    assert warning in caplog.text if warning else not caplog.text
+    assert warning in cohort.notes[0] if warning else not cohort.notes
 
 
 def test_rows_name_the_ecgs_of_a_stack(read, folder):

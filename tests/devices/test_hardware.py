@@ -76,7 +76,7 @@ def in_a_trainer(cohort, preset, device, extra=None):
 def test_every_preset_stays_on_its_device_in_float32(preset, cohort, monkeypatch):
     own = config(cohort, preset)
     data = in_a_trainer(cohort, preset, "meta")
-    task = data.task
+    task = data.stage_data
     module = mi_dl.StageModule(own.model.build(task.network_shape), 1, 0, "constant", 1, 1, 1)
     monkeypatch.setattr(module.to("meta"), "log", lambda *arguments, **options: None)
     with LikeAGpu(), shape_settings.patch(meta_nonzero_assume_all_nonzero=True):

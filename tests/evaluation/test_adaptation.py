@@ -8,12 +8,11 @@ from mi_dl.evaluation.adaptation import (
     justified_corrections,
     justified_thresholds,
     undoing_drift,
-    with_justified_sites,
+    with_justified_classes,
 )
-from mi_dl.evaluation.calibration import Calibration
 from mi_dl.evaluation.metrics import calibration_error
-from mi_dl.evaluation.recalibration import Correction, before_and_after, fit_correction
-from mi_dl.evaluation.scores import Scores
+from mi_dl.evaluation.recalibration import Column, Correction, before_and_after, fit_correction
+from mi_dl.targets.calibration import NO_THRESHOLDS, Calibration
 
 
 def binormal(rng, count, prevalence, gap=2.5):
@@ -26,7 +25,7 @@ def rows_of(probability, thresholds=(0.25, 0.1), record=None):
     count = len(probability)
     record = np.arange(count) if record is None else record
     same = np.tile(thresholds, (count, 1))
-    return Scores(record, np.ones(count, int), probability, np.empty((count, 0)), same)
+    return Column(record, probability, same)
 
 
 def test_a_right_calibration_is_seldom_moved():
@@ -68,14 +67,14 @@ def test_six_infarcts_leave_the_thresholds_apart_and_many_move_them():
 
 
 def test_only_taught_sites_move_and_only_for_a_reason():
-    rng, before = np.random.default_rng(0), Calibration(1, 0, 1, (0, 0, 0), 0.5, 0.5)
+    rng, before = np.random.default_rng(0), Calibration(np.ones(3), np.zeros(3), NO_THRESHOLDS)
     logits, lean = 2 * rng.normal(size=(3000, 3)), np.array([0, 0, np.nan])
     site = (rng.random((3000, 1)) > softmax(logits + [1, -1, 0], axis=1).cumsum(1)).sum(axis=1)  # noqa: RUF005
-    few = with_justified_sites(before, logits[:4], np.arange(4), site[:4], lean)
-    assert few == before
-    many = with_justified_sites(before, logits, np.arange(3000), site, lean)
-    np.testing.assert_allclose(many.site_bias, [1, -1, 0], atol=0.15)
-    assert many.site_bias[2] == 0
+    few = with_justified_classes(before, logits[:4], np.arange(4), site[:4], lean)
+    np.testing.assert_array_equal(few.pairs, before.pairs)
+    many = with_justified_classes(before, logits, np.arange(3000), site, lean)
+    np.testing.assert_allclose(many.bias, [1, -1, 0], atol=0.15)
+    assert many.bias[2] == 0
 
 
 def test_weights_count_as_repeats_in_the_calibration_error():
@@ -97,7 +96,9 @@ def test_data_of_one_prevalence_calibrates_for_another(assumed):
 def test_a_prevalence_alone_keeps_every_verdict():
     rows = rows_of(np.random.default_rng(0).random(500))
     moved = Correction.between(0.25, 0.05).applied_to(rows)
-    np.testing.assert_array_equal(moved.called_mi, rows.called_mi)
+    np.testing.assert_array_equal(
+        *(one.probability >= one.thresholds[:, 0] for one in (moved, rows))
+    )
     assert moved.thresholds[0, 0] == pytest.approx(0.05)
 
 
@@ -105,7 +106,7 @@ def test_the_figures_after_are_of_patients_that_the_fit_did_not_see():
     """A model of no use, on 20 patients who each have the same ECG 50 times."""
     rng, patients = np.random.default_rng(3), np.repeat(np.arange(20), 50)
     mi, rows = patients % 2 > 0, rows_of(rng.uniform(0.05, 0.95, 20)[patients])
-    seen = fit_correction(rows, mi, None, None).applied_to(rows).mi_probability
+    seen = fit_correction(rows, mi, None, None).applied_to(rows).probability
     held_out = before_and_after(rows, mi, patients, None, None)["after"]["brier_score"]
     by_record = before_and_after(rows, mi, np.arange(1000), None, None)["after"]["brier_score"]
     assert by_record == pytest.approx(np.mean((seen - mi) ** 2), abs=0.002)

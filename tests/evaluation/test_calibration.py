@@ -13,6 +13,11 @@ from mi_dl.evaluation.calibration import (
     fit_calibration,
     fit_scales_and_biases,
 )
+from mi_dl.targets.infarction import MI, site_target
+from mi_dl.targets.kinds import MULTILABEL
+from mi_dl.targets.target import Target
+
+SITE = site_target(("AMI", "IMI", "LMI"))
 
 
 def test_a_known_distortion_is_undone():
@@ -20,31 +25,39 @@ def test_a_known_distortion_is_undone():
     log_odds, logits = rng.normal(0, 2, count), rng.normal(0, 1.5, (count, 3))
     mi = rng.random(count) < expit(log_odds)
     site = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
-    calibration = fit_calibration(
-        4 * log_odds + 2, 2 * logits, np.arange(count), mi, site, np.ones(3), CalibrationSettings()
-    )
-    np.testing.assert_allclose(
-        calibration.mi_probability(4 * log_odds + 2), expit(log_odds), atol=0.03
-    )
-    np.testing.assert_allclose(
-        calibration.site_probabilities(2 * logits), softmax(logits, 1), atol=0.03
-    )
+    scores, each = (4 * log_odds + 2)[:, None], np.arange(count)
+    own = fit_calibration(MI, scores, each, mi.astype(int), CalibrationSettings(), np.ones(2))
+    np.testing.assert_allclose(own.probabilities(MI, scores)[:, 0], expit(log_odds), atol=0.03)
+    own = fit_calibration(SITE, 2 * logits, each, site, CalibrationSettings(), np.ones(3))
+    np.testing.assert_allclose(own.probabilities(SITE, 2 * logits), softmax(logits, 1), atol=0.03)
+
+
+def test_each_class_of_a_multilabel_target_is_calibrated_where_it_is_known():
+    rng, count, target = np.random.default_rng(0), 6000, Target("t", MULTILABEL, ("a", "b"), "t")
+    log_odds = rng.normal([0, -2], 2, (count, 2))
+    marks = np.where(rng.random((count, 2)) < 0.3, -1, rng.random((count, 2)) < expit(log_odds))
+    scores = log_odds * [4, 0.5] + [2, -1]
+    own = fit_calibration(target, scores, np.arange(count), marks, CalibrationSettings(), [])
+    found = own.probabilities(target, scores)
+    np.testing.assert_allclose(found, expit(log_odds), atol=0.04)
+    for probability, known, (balanced, sensitive) in zip(
+        found.T, marks.T, own.thresholds, strict=True
+    ):
+        positives, negatives = probability[known == 1], probability[known == 0]
+        assert (positives >= balanced).mean() == pytest.approx(
+            (negatives < balanced).mean(), abs=0.01
+        )
+        assert 0.9 < (positives >= sensitive).mean() < 0.93
 
 
 def test_two_records_leave_the_model_nearly_as_it_is_and_an_unseen_site_is_never_named():
-    calibration = fit_calibration(
-        np.array([-5.0, 5.0]),
-        np.zeros((2, 3)),
-        np.arange(2),
-        np.array([False, True]),
-        np.array([-1, -1]),
-        np.array([90, 10, 0]),
-        CalibrationSettings(site_balance=1),
-    )
-    assert calibration.mi_scale == pytest.approx(1, abs=0.1)
-    assert calibration.balanced_threshold == 0.5
+    settings, two = CalibrationSettings(site_balance=1), np.arange(2)
+    own = fit_calibration(MI, np.array([[-5.0], [5.0]]), two, two, settings, np.ones(2))
+    assert own.scale == pytest.approx([1], abs=0.1)
+    assert own.thresholds[0, 0] == 0.5
+    own = fit_calibration(SITE, np.zeros((2, 3)), two, two * 0 - 1, settings, np.array([90, 10, 0]))
     np.testing.assert_allclose(
-        calibration.site_probabilities(np.zeros((1, 3))), [[0.1, 0.9, 0]], atol=1e-9
+        own.probabilities(SITE, np.zeros((1, 3))), [[0.1, 0.9, 0]], atol=1e-9
     )
 
 
@@ -84,8 +97,13 @@ def test_class_weights_are_undone(validated):
     truth = softmax(logits + np.log(frequencies), axis=1)
     labels = np.where(np.arange(3000) < validated, site, -1)
     calibration = fit_calibration(
-        *(logits[:, 0], logits, np.arange(3000), site > 0, labels),
-        *(1000 * frequencies, CalibrationSettings(), 1 / frequencies),
+        SITE,
+        logits,
+        np.arange(3000),
+        labels,
+        CalibrationSettings(),
+        1000 * frequencies,
+        1 / frequencies,
     )
-    np.testing.assert_allclose(calibration.site_probabilities(logits), truth, atol=0.06)
+    np.testing.assert_allclose(calibration.probabilities(SITE, logits), truth, atol=0.06)
     assert np.abs(softmax(logits, axis=1) - truth).max() > 0.5

@@ -65,7 +65,9 @@ def test_weighted_pairs_agree_with_scikit_learn(seed, steps):
     own = weights[owner, 0]
     pairs = own[positive].sum() * own[~positive].sum()
     expected = roc_auc_score(positive, score, sample_weight=own)
-    assert RankedPairs(positive, score, owner).weight(weights) / pairs == pytest.approx([expected])
+    assert RankedPairs(positive, score, owner, len(weights)).weight(
+        weights
+    ) / pairs == pytest.approx([expected])
 
 
 @given(seed=st.integers(0, 10_000), classes=st.integers(2, 5), cases=st.integers(2, 12))

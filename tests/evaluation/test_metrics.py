@@ -4,10 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics as sk
 
+from mi_dl.evaluation.cases import Cases
 from mi_dl.evaluation.metrics import (
     calibration_error,
-    classification_metrics,
     confusion_metrics,
+    metrics_of,
 )
 
 BINARY = ("healthy", "MI")
@@ -43,7 +44,8 @@ def test_random_cases_agree_with_scikit_learn(seed, n_classes):
     counts = rng.integers(1, 4, size=(len(actual), n_classes))  # so that scores tie
     probabilities = counts / counts.sum(axis=1, keepdims=True)
     predicted = probabilities.argmax(axis=1)
-    result = classification_metrics(actual, predicted, probabilities, list("abcdefg")[:n_classes])
+    cases = Cases(actual, predicted, probabilities, np.arange(len(actual)), n_classes == 2)
+    result = metrics_of(cases, list("abcdefg")[:n_classes], intervals=False)
 
     average = {"average": "binary" if n_classes == 2 else "macro", "zero_division": 0}
     rest = sk.multilabel_confusion_matrix(actual, predicted)[:, 0]
@@ -65,7 +67,7 @@ def test_random_cases_agree_with_scikit_learn(seed, n_classes):
 
 def test_what_is_undefined_is_none():
     ones = np.ones(4, int)
-    result = classification_metrics(ones, ones, np.tile([0.1, 0.9], (4, 1)), BINARY, np.arange(4))
+    result = metrics_of(Cases(ones, ones, np.tile([0.1, 0.9], (4, 1)), np.arange(4), True), BINARY)
     assert (result["accuracy"], result["sensitivity"]) == (1, 1)
     assert result["kappa"] is result["specificity"] is result["auroc"] is None
     assert result["intervals"]["auroc"] is None

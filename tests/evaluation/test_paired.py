@@ -6,7 +6,8 @@ from sklearn import metrics as reference
 import mi_dl
 from benchmarks.paired_differences import equal_models, told_apart
 from mi_dl.errors import UsageError
-from mi_dl.evaluation.paired import Cases, paired_differences
+from mi_dl.evaluation.cases import Cases
+from mi_dl.evaluation.paired import paired_differences
 
 
 def delong_half_width(truth, first, second):

@@ -1,20 +1,18 @@
+import numpy as np
 from small_runs import metrics
 
 from mi_dl.cli.main import main
-from mi_dl.datasets.cohort import Entry
 from mi_dl.evaluation.sample_size import small_test_notes
-from mi_dl.records.source import Source
+from mi_dl.targets.infarction import MI, site_target
+
+SITES = ("AMI", "IMI", "ILMI")
 
 
 def notes(folds=1, records_each=1, **patients):
-    entries = [
-        Entry(
-            Source(""), "", f"{label}{n}", label != "control", label.replace("control", "") or None
-        )
-        for label, count in patients.items()
-        for n in range(count)
-    ]
-    return " ".join(small_test_notes(entries * records_each, ("AMI", "IMI", "ILMI"), folds))
+    site = np.repeat([("control", *SITES).index(n) - 1 for n in patients], list(patients.values()))
+    site, owners = np.tile(site, records_each), np.tile(np.arange(len(site)), records_each)
+    truths = [(MI, (site >= 0).astype(int)), (site_target(SITES), site)]
+    return " ".join(small_test_notes(truths, owners, folds))
 
 
 def test_patients_count_and_k_fold_is_advised_only_to_those_who_lack_it():

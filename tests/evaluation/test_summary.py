@@ -7,6 +7,7 @@ from mi_dl.datasets.cohort import Entry
 from mi_dl.evaluation.scores import Scores
 from mi_dl.evaluation.summary import Evaluation
 from mi_dl.records.source import Source
+from mi_dl.targets.infarction import MI, Diagnosis, site_target
 
 SITES = ("AMI", "IMI")
 # patient, MI, site, fold, and for each beat the probability of MI and that of IMI given MI
@@ -18,8 +19,15 @@ CASES = [
     ("d", False, None, 1, [(0.1, 0.5)]),
     ("e", False, None, 2, [(0.6, 0.5)]),
 ]
+TARGETS = [MI, site_target(SITES)]
 ENTRIES = [
-    Entry(Source(""), str(i), patient, mi, site, healthy=patient == "d", groups={"fold": str(fold)})
+    Entry(
+        Source(""),
+        str(i),
+        patient,
+        Diagnosis(mi, site, healthy=patient == "d"),
+        groups={"fold": str(fold)},
+    )
     for i, (patient, mi, site, fold, _) in enumerate(CASES)
 ]
 
@@ -29,12 +37,13 @@ def scores():
     record, fold, mi, inferior = np.array(
         [(i, case[3], *beat) for i, case in enumerate(CASES) for beat in case[4]]
     ).T
-    sites = np.stack([1 - inferior, inferior], axis=1)
-    return Scores(record.astype(int), fold.astype(int), mi, sites, np.tile([0.5, 0.15], (7, 1)))
+    probabilities = {"mi": mi[:, None], "site": np.stack([1 - inferior, inferior], axis=1)}
+    thresholds = {"mi": np.tile([0.5, 0.15], (7, 1, 1))}
+    return Scores(record.astype(int), fold.astype(int), probabilities, thresholds)
 
 
 def test_each_stage_at_each_level(scores):
-    result = Evaluation(ENTRIES, SITES).stages(scores)
+    result = Evaluation.of(ENTRIES, TARGETS).stages(scores)
     assert result["detection"]["beat"]["confusion"] == [[1, 1], [2, 3]]
     assert result["detection"]["record"]["confusion"] == [[1, 1], [1, 3]]
     assert result["detection"]["patient"]["confusion"] == [[1, 1], [1, 2]]
@@ -45,19 +54,19 @@ def test_each_stage_at_each_level(scores):
 
 
 def test_no_cascade_where_no_infarct_has_a_site(scores):
-    result = Evaluation([replace(entry, site=None) for entry in ENTRIES], SITES).stages(scores)
+    entries = [replace(e, diagnosis=e.diagnosis._replace(site=None)) for e in ENTRIES]
+    result = Evaluation.of(entries, TARGETS).stages(scores)
     assert result["detection"]["record"]["count"] == 6
     cascade = result["cascade"]["record"]
     assert (cascade["count"], cascade["sensitivity"]) == (0, None)
 
 
 def test_mean_and_sd_over_folds(scores):
-    spread = Evaluation(ENTRIES, SITES).over_folds(scores)["detection"]["record"]["sensitivity"]
+    folds = Evaluation.of(ENTRIES, TARGETS).over_folds(scores)
+    spread = folds["detection"]["record"]["sensitivity"]
     assert spread == {"mean": 0.75, "sd": pytest.approx(0.5 / np.sqrt(2)), "values": [0.5, 1]}
 
 
 def test_subgroups(scores):
-    assert Evaluation(ENTRIES, SITES).subgroups(scores)["fold"]["2"]["confusion"] == [
-        [0, 1],
-        [0, 2],
-    ]
+    groups = Evaluation.of(ENTRIES, TARGETS).subgroups(scores, ENTRIES)
+    assert groups["fold"]["2"]["confusion"] == [[0, 1], [0, 2]]

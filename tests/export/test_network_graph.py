@@ -41,9 +41,11 @@ def test_a_released_model_of_any_leads_is_calibrated_for_every_set_of_them(tmp_p
     beats = beats_for(released) * np.array([set_members(n) for n in range(1, SETS)])[:, :, None]
     found = run_network(tmp_path, beats[:, :, 2::8])
     assert list(found) == ["mi_probability", "site_probabilities", "findings"]
-    for ours, theirs in zip(found.values(), released.score(beats), strict=True):
+    scores = released.score(beats)
+    expected = scores["mi"][:, 0], scores["site"], scores["findings"]
+    for ours, theirs in zip(found.values(), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-5)
-    assert len(np.unique(released.lead_sets.biases[:, 0])) > 10
+    assert len(np.unique(released.lead_sets.columns["MI bias"])) > 10
 
 
 def test_every_weight_and_bias_is_a_constant(tmp_path):
@@ -62,8 +64,8 @@ def test_that_of_mmdcnn_takes_the_modes(small_run):
     modes = MvmdModes(exact=False).transform(beats)
     assert modes.shape[1:] == (15, 651)
     found, expected = run_network(model.folder, modes), model.score(beats)
-    np.testing.assert_allclose(found["mi_probability"], expected.mi, atol=1e-4)
-    np.testing.assert_allclose(found["site_probabilities"], expected.sites, atol=1e-4)
+    np.testing.assert_allclose(found["mi_probability"], expected["mi"][:, 0], atol=1e-4)
+    np.testing.assert_allclose(found["site_probabilities"], expected["site"], atol=1e-4)
     vector = json.loads((model.folder / "network_test_vector.json").read_text())
     modes = MvmdModes(exact=False).transform(np.float32(vector["beats"]))
     np.testing.assert_allclose(modes, vector["inputs"], atol=1e-3)

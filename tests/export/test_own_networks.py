@@ -68,7 +68,7 @@ def test_a_model_of_arrays_knows_their_files_and_is_compared_with_a_run(
     signals = np.float64([record.signal[::-1] for record in records])
     about = records[0].fs, records[0].leads[::-1], "strip"
     options = {"split.test_fraction": 0.3, "preprocess.strip_seconds": 3, "preprocess.strip_fs": 50}
-    labels, patients = [e.site or 0 for e in entries], [e.patient for e in entries]
+    labels, patients = [e.diagnosis.site or 0 for e in entries], [e.patient for e in entries]
     data = mi_dl.BeatDataModule.from_arrays(
         signals, labels, patients, *about, options, stage="joint"
     )
@@ -100,7 +100,9 @@ def test_a_model_of_arrays_knows_their_files_and_is_compared_with_a_run(
 
 def test_a_network_that_does_not_fit_is_named_and_nothing_is_written(cohort, tmp_path):
     data, out = data_of(cohort, "resnet-vcg"), tmp_path / "model"
-    with pytest.raises(UsageError, match=r"localizer returned a result of \(3, 2\).*AMI, ALMI"):
+    with pytest.raises(
+        UsageError, match=r"localization network returned a result of \(3, 2\).*AMI, ALMI"
+    ):
         mi_dl.export_model(data, out, linear(data), linear(data))
     with pytest.raises(UsageError, match="detection network cannot be exported to ONNX"):
         mi_dl.export_model(data, out, Branching(data.input_shape, 2))

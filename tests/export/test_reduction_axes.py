@@ -16,7 +16,7 @@ from mi_dl.graphs.control_flow import loop
 from mi_dl.graphs.files import make_model
 from mi_dl.graphs.values import INT, Recorder
 from mi_dl.inference.bundle import PRETRAINED, Bundle
-from mi_dl.training.stored_networks import exported_weights
+from mi_dl.training.stored_networks import exported_stages
 
 RUN = Path(__file__).parent.parent / "released" / "format-2-resnet-robust"
 
@@ -32,9 +32,11 @@ def test_a_stored_model_is_folded_and_keeps_its_weights_and_predictions(source, 
     for name in ("model.onnx", "network.onnx"):
         assert not computed_axes(onnx.load(tmp_path / name).graph)
     before, after = Bundle(source), Bundle(tmp_path)
-    torch.testing.assert_close(exported_weights(after), exported_weights(before), rtol=0, atol=0)
+    torch.testing.assert_close(
+        exported_stages(after)[1], exported_stages(before)[1], rtol=0, atol=0
+    )
     rows = np.concatenate(trial_rows(before))
-    for ours, theirs in zip(after.score(rows), before.score(rows), strict=True):
+    for ours, theirs in zip(after.score(rows).values(), before.score(rows).values(), strict=True):
         np.testing.assert_array_equal(ours, theirs)
 
 

@@ -22,18 +22,16 @@ def test_detection_sees_the_frame_and_localization_the_beat():
     rows = mees.extract(SIGNAL, PEAKS, LEADS)
     np.testing.assert_array_equal(rows.peaks, PEAKS[:8])
     frame = reference(SIGNAL[:, PEAKS[4] - 250 : PEAKS[7] + 401])
-    np.testing.assert_allclose(
-        rows.values[4:, mees.columns("detection", LEADS)], [frame] * 4, rtol=1e-5
-    )
+    np.testing.assert_allclose(rows.values[4:, mees.columns(True, LEADS)], [frame] * 4, rtol=1e-5)
     beat = reference(SIGNAL[:, PEAKS[5] - 250 : PEAKS[5] + 401])
-    np.testing.assert_allclose(rows.values[5, mees.columns("localization", LEADS)], beat, rtol=1e-5)
+    np.testing.assert_allclose(rows.values[5, mees.columns(False, LEADS)], beat, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("subset", "count"), [("all", 72), ("energy", 48), ("eigenvalues", 24)])
 def test_subsets_are_the_columns_of_the_same_name(subset, count):
     mees = Mees(subset=subset, frame_beats=1)
     values = mees.extract(SIGNAL, PEAKS[:8], LEADS).values
-    assert len(mees.columns("detection", LEADS)) == count
+    assert len(mees.columns(True, LEADS)) == count
     columns = [Mees().names(LEADS).index(name) for name in mees.names(LEADS)]
     np.testing.assert_array_equal(values, Mees().extract(SIGNAL, PEAKS, LEADS).values[:, columns])
 

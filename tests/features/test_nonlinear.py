@@ -31,10 +31,9 @@ def test_columns_hold_what_their_names_say(band):
 
 def test_each_stage_uses_its_own_lead():
     leads = ["V3", "II", "V5"]
-    assert Nonlinear().columns("detection", leads) == list(range(192, 288))
-    assert Nonlinear().columns("localization", leads) == list(range(96))
-    assert Nonlinear().columns("joint", leads) == list(range(96))
-    assert Nonlinear(detection_lead="all").columns("detection", leads) == list(range(288))
-    assert Nonlinear().columns("detection", ["II"]) == list(range(96))
+    assert Nonlinear().columns(True, leads) == list(range(192, 288))
+    assert Nonlinear().columns(False, leads) == list(range(96))
+    assert Nonlinear(detection_lead="all").columns(True, leads) == list(range(288))
+    assert Nonlinear().columns(True, ["II"]) == list(range(96))
     with pytest.raises(UsageError, match=r"'V5'.*V3, II, all"):
         Nonlinear().names(["V3", "II"])

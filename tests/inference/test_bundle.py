@@ -41,7 +41,7 @@ def sign(model):
         ),
         (lambda model: (model / "model.json").write_text("{"), "model.json: damaged"),
         (lambda model: (model / "model.json").unlink(), "neither a model folder nor a run"),
-        (lambda model: edit(model, format_version=4), "newer.*Upgrade"),
+        (lambda model: edit(model, format_version=5), "newer.*Upgrade"),
         (lambda model: edit(model, thresholds={}), "model.json: damaged"),
         (lambda model: edit(model, preprocessing={"leads": ["Q"]}), "model.json: damaged"),
         (lambda model: edit(model, sites=["AMI"]), "does not fit"),

@@ -36,7 +36,7 @@ def model(tmp_path, *detectors, **options):
 @pytest.mark.parametrize("part", PARTS)
 def test_all_credit_goes_to_the_one_sample_that_the_model_reads(tmp_path, part):
     weights = reader_of("aVF", part, 3)
-    values = explain(model(tmp_path, weights), INFARCT).detection.values
+    values = explain(model(tmp_path, weights), INFARCT).attributions["mi"]["MI"].values
     expected = np.zeros((3, 5))
     expected[1, PARTS.index(part)] = (weights * (INFARCT - HEALTHY)).sum()
     assert abs(expected).max() > 0.05
@@ -46,13 +46,15 @@ def test_all_credit_goes_to_the_one_sample_that_the_model_reads(tmp_path, part):
 def test_leads_with_the_same_evidence_share_the_credit(tmp_path):
     # Either lead alone gives the full score, so occlusion would credit neither.
     bundle = model(tmp_path, reader_of("II", "ST", 10), reader_of("aVF", "ST", 10))
-    values = explain(bundle, INFARCT).detection.values
+    values = explain(bundle, INFARCT).attributions["mi"]["MI"].values
     np.testing.assert_allclose(values[:, PARTS.index("ST")], [1, 1, 0], atol=0.01)
 
 
 def test_each_site_is_explained_against_the_others(tmp_path):
     sites = {"IMI": reader_of("II", "ST", 10), "ASMI": reader_of("V2", "T", 2)}
-    explained = explain(model(tmp_path, np.zeros((3, 651)), site_weights=sites), INFARCT).sites
+    explained = explain(
+        model(tmp_path, np.zeros((3, 651)), site_weights=sites), INFARCT
+    ).attributions["site"]
     np.testing.assert_allclose(explained["IMI"].values.sum(axis=1), [2, 0, -0.6], atol=0.01)
     assert (explained["IMI"].strongest_lead, explained["ASMI"].strongest_lead) == ("II", "V2")
 
@@ -60,13 +62,17 @@ def test_each_site_is_explained_against_the_others(tmp_path):
 def test_a_saturated_model_still_points_at_its_evidence(tmp_path):
     sure = reader_of("aVF", "ST", 2000)
     result = explain(model(tmp_path, sure, site_weights={"IMI": sure, "AMI": -sure}), INFARCT)
-    for attribution in (result.detection, result.sites["IMI"]):
+    for attribution in (result.attributions["mi"]["MI"], result.attributions["site"]["IMI"]):
         assert np.isfinite(attribution.values).all()
         assert attribution.strongest_lead == "aVF"
 
 
 def test_an_offset_is_not_an_st_shift(tmp_path):
-    values = explain(model(tmp_path, reader_of("II", "ST", 5)), HEALTHY + 0.3).detection.values
+    values = (
+        explain(model(tmp_path, reader_of("II", "ST", 5)), HEALTHY + 0.3)
+        .attributions["mi"]["MI"]
+        .values
+    )
     np.testing.assert_allclose(values, 0, atol=1e-3)
 
 
@@ -95,7 +101,14 @@ def test_the_shipped_model_looks_at_the_leads_that_face_the_infarct(site, facing
     bundle = Bundle(PRETRAINED / "resnet")
     beat = prepare(simulate_record(site), bundle.description.preprocessing).median_beat()
     first, second = explain(bundle, beat), explain(bundle, beat)
-    assert first.detection.strongest_lead in facing
-    np.testing.assert_array_equal(first.detection.values, second.detection.values)
-    log_odds = first.detection.reference_log_odds + first.detection.values.sum()
-    assert 1 / (1 + np.exp(-log_odds)) == pytest.approx(bundle.score(beat[None])[0][0], abs=1e-5)
+    assert first.attributions["mi"]["MI"].strongest_lead in facing
+    np.testing.assert_array_equal(
+        first.attributions["mi"]["MI"].values, second.attributions["mi"]["MI"].values
+    )
+    log_odds = (
+        first.attributions["mi"]["MI"].reference_log_odds
+        + first.attributions["mi"]["MI"].values.sum()
+    )
+    assert 1 / (1 + np.exp(-log_odds)) == pytest.approx(
+        bundle.score(beat[None])["mi"][0, 0], abs=1e-5
+    )

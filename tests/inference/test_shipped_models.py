@@ -29,14 +29,14 @@ def test_a_model_exported_by_an_earlier_version_gives_its_test_vector(name):
         simulate_record(), signal=np.array(vector["signal"]), leads=leads, fs=vector["fs"]
     )
     scores = Bundle(PRETRAINED / name).score(np.array(vector["beats"]))
-    np.testing.assert_allclose(scores.mi, vector["mi_probability"], atol=1e-4)
-    np.testing.assert_allclose(scores.sites, vector["site_probabilities"], atol=1e-4)
+    np.testing.assert_allclose(scores["mi"][:, 0], vector["mi_probability"], atol=1e-4)
+    np.testing.assert_allclose(scores["site"], vector["site_probabilities"], atol=1e-4)
     # The vector's peaks were found on all twelve leads, and X, Y and Z put them a little apart.
     tolerance = 1e-3 if leads == STANDARD_LEADS else 5e-3
     prediction = Predictor.load(name).predict(record)
-    assert prediction.mi_probability == pytest.approx(scores.mi[0], abs=tolerance)
+    assert prediction.mi_probability == pytest.approx(scores["mi"][0, 0], abs=tolerance)
     assert list(prediction.site_probabilities.values()) == pytest.approx(
-        scores.sites[0], abs=tolerance
+        scores["site"][0], abs=tolerance
     )
 
 
@@ -74,7 +74,7 @@ def test_real_mimics_and_double_infarcts_show(predictor, real_data):
     entries = load_cohort(DataSettings(str(real_data / "ptb-xl"), folds=(8,))).entries
 
     def verdicts(*codes):
-        chosen = [entry for entry in entries if set(codes) <= set(entry.statements)][:20]
+        chosen = [entry for entry in entries if set(codes) <= set(entry.diagnosis.statements)][:20]
         return [predictor.predict(entry.read()) for entry in chosen]
 
     for code, mimic in (("CLBBB", "left bundle branch block"), ("PACE", "pacing")):
@@ -150,9 +150,9 @@ def test_the_model_cards_figure_for_another_hospital(name, real_data):
     scores = [predictor.predict(entry.read()).mi_probability for entry in entries]
     card = (Path(__file__).parents[2] / "docs" / "model-card.md").read_text()
     stated = re.search(rf"\| PTB, `{name}` \| 0 \| \d+ of (\d+) .* \| ([\d.]+) \|", card)
-    if sum(entry.mi for entry in entries) != int(stated[1]):
+    if sum(entry.diagnosis.mi for entry in entries) != int(stated[1]):
         pytest.skip("the model card's figure is for another part of PTB")
-    auroc = roc_auc_score([entry.mi for entry in entries], scores)
+    auroc = roc_auc_score([entry.diagnosis.mi for entry in entries], scores)
     assert auroc == pytest.approx(float(stated[2]), abs=0.005)
 
 

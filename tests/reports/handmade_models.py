@@ -1,13 +1,14 @@
 """Model folders whose arithmetic is known, so that what they react to is known too."""
 
 import hashlib
+from dataclasses import asdict
 
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.features.preprocessing import Preprocessing, prepare
-from mi_dl.inference.bundle import Bundle, Description
+from mi_dl.inference.bundle import Bundle
 from mi_dl.storage import write_document
 
 
@@ -63,10 +64,15 @@ def handmade_model(
     (folder / "model.onnx").write_bytes(graph.SerializeToString())
     np.save(folder / "reference_beat.npy", reference)
     digests = {p.name: hashlib.sha256(p.read_bytes()).hexdigest() for p in folder.iterdir()}
-    thresholds = {"balanced": 0.4, "high-sensitivity": 0.2}
-    sites = tuple(site_weights or ())
-    description = Description(
-        "handmade", source, settings, {"name": features}, {}, sites, thresholds, ()
-    )
-    write_document(folder / "model.json", 1, description.to_json() | {"sha256": digests})
+    description = {
+        "method": "handmade",
+        "input": source,
+        "preprocessing": asdict(settings),
+        "features": {"name": features},
+        "model": {},
+        "sites": list(site_weights or ()),
+        "thresholds": {"balanced": 0.4, "high-sensitivity": 0.2},
+        "warnings": [],
+    }
+    write_document(folder / "model.json", 1, description | {"sha256": digests})
     return Bundle(folder)

@@ -12,7 +12,6 @@ from chromium import BROWSER, FLAGS
 
 from mi_dl import Predictor
 from mi_dl.datasets.synthetic import simulate_record
-from mi_dl.evaluation.summary import STAGES
 from mi_dl.inference.predictor import analyse
 from mi_dl.reports.prediction_reports import RecordReports
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
@@ -72,7 +71,7 @@ def test_pages_load_silently_on_their_own_and_keep_names_as_text(small_run, tmp_
     metrics = {"format_version": 1, **read_metrics(small_run), "method": NAME}
     (run / "metrics.json").write_text(json.dumps(metrics))
     write_run_report(run)
-    write_comparison_report(site, compare_folders([run], STAGES, "record"), [run])
+    write_comparison_report(site, compare_folders([run], None, "record"), [run])
     pages = ["0001-script.html", "index.html", "run/report.html", "report.html"]
 
     found, console, requested = load(site, pages, tmp_path / "profile")

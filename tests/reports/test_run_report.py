@@ -8,12 +8,13 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from mi_dl.datasets.cohort import Cohort, Entry
 from mi_dl.errors import StorageError
 from mi_dl.evaluation.scores import Scores
-from mi_dl.evaluation.summary import STAGES
 from mi_dl.records.source import Source
 from mi_dl.reports.charts import ticks
 from mi_dl.reports.run_report import write_comparison_report, write_run_report
 from mi_dl.runs.comparing import compare_folders
 from mi_dl.runs.results import write_results
+from mi_dl.targets import infarction
+from mi_dl.targets.infarction import Diagnosis
 
 LABELS = ["IMI", "IMI", "AMI", "AMI", None, None, None, None]
 MI = [0.9, 0.3, 0.1, 0.8, 0.7, 0.95, 0.2, 0.05]
@@ -23,17 +24,28 @@ IMI_GIVEN_MI = np.array([0.9, 0.4, 0.8, 0.1, 0.3, 0.3, 0.5, 0.5])
 def results(folder, labels=LABELS, sites=("AMI", "IMI"), folds=1, **about):
     """A folder of results for scores that are known."""
     entries = tuple(
-        Entry(Source(""), f"=<r{n}>", f"p{n}", bool(site), site, groups={"sex": "fm"[n % 2]})
+        Entry(
+            Source(""),
+            f"=<r{n}>",
+            f"p{n}",
+            Diagnosis(bool(site), site),
+            groups={"sex": "fm"[n % 2]},
+        )
         for n, site in enumerate(labels)
     )
     rows = np.arange(len(labels))
     given_mi = np.column_stack([1 - IMI_GIVEN_MI, IMI_GIVEN_MI])[rows, : len(sites)]
-    thresholds = np.tile([0.5, 0.25], (len(rows), 1))
-    scores = Scores(rows, 1 + rows % folds, np.array(MI)[rows], given_mi, thresholds)
+    targets = [infarction.MI, infarction.site_target(sites)][: 1 + bool(sites)]
+    probabilities = {"mi": np.array(MI)[rows, None], "site": given_mi}
+    scores = Scores(
+        rows, 1 + rows % folds, probabilities, {"mi": np.tile([0.5, 0.25], (len(rows), 1, 1))}
+    )
     defaults = {"split": "patient", "method": "m", "protocol": "holdout", "test_set": "a"}
     defaults |= {"warnings": [], "notes": [], "history": []}
     defaults |= {"beats": {"scored": "median", "per_record": 10}}
-    write_results(folder, Cohort("manifest", Source(""), entries), sites, scores, defaults | about)
+    write_results(
+        folder, Cohort("manifest", Source(""), entries), targets, scores, defaults | about
+    )
     return folder
 
 
@@ -112,7 +124,7 @@ def test_damaged_predictions_are_named(tmp_path):
 
 def test_a_comparison_of_different_splits_warns_first_and_ranks_nothing(tmp_path):
     runs = [results(tmp_path / "<a>"), results(tmp_path / "b", split="beat", test_set="b")]
-    comparison = compare_folders(runs, STAGES, "record")
+    comparison = compare_folders(runs, None, "record")
     page = read_page(write_comparison_report(tmp_path / "out", comparison, runs))
     assert words(page.find(".//main")).startswith("Not ranked")
     assert [row[2] for row in table(by_id(page, "splits"))[1:]] == ["patient", "beat"]

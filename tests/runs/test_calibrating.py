@@ -60,7 +60,10 @@ def test_a_copy_can_be_calibrated_back(rare, tmp_path):
     assert after.mi_probability == pytest.approx(before.mi_probability, abs=1e-4)
     assert after.model == "resnet-robust-calibrated"
     assert (tmp_path / "back" / "network.onnx").exists()
-    tables = (Bundle(one).lead_sets.values for one in (tmp_path / "back", rare.parent / "plain"))
+    tables = (
+        list(Bundle(one).lead_sets.columns.values())
+        for one in (tmp_path / "back", rare.parent / "plain")
+    )
     np.testing.assert_allclose(*tables, atol=1e-9)
 
 

@@ -46,6 +46,8 @@ def rewritten(small_run, tmp_path, monkeypatch):
         (folder / "predictions.csv").write_text("\n".join([header, *lines[skipped:]]))
         results = metrics(folder)
         results["detection"]["record"] = mi_dl.evaluate_scores(TRUTH[skipped:], scores[skipped:])
+        results["targets"]["mi"] = results["detection"]
+        del results["target_definitions"]["site"]
         (folder / "metrics.json").write_text(json.dumps(results))
         return scores
 

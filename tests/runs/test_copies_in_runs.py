@@ -1,21 +1,19 @@
 """Copies of one recording under other names, patients and formats."""
 
 import csv
-import json
 import shutil
 
 import pytest
 from challenge_records import write_challenge, write_challenge_record
-from small_runs import config, metrics, train
+from small_runs import as_released, config, metrics, train
 
 from mi_dl import read_record
+from mi_dl.batches.drawn_splits import ROLE_NAMES, TEST
 from mi_dl.batches.prepared_cohort import open_cohort, prepare_cohort
-from mi_dl.batches.splits import ROLE_NAMES, TEST
 from mi_dl.cli.main import main
 from mi_dl.datasets.cohort import Entry
 from mi_dl.datasets.synthetic import simulate_record, write_ptb_record
 from mi_dl.errors import DataError
-from mi_dl.training.run_folder import Run
 
 ORIGINALS, PRESET = 12, "resnet-vcg"
 
@@ -45,10 +43,10 @@ def manifest(folder, name, suffixes=("hea", "csv"), fold=None, wrong=(), count=O
     return folder / name
 
 
-def prepare(root, heed_copies=True, **split):
+def prepare(root, **split):
     roots = {"data.root": root} if isinstance(root, list) else {}
     settings = config(root, PRESET, {f"split.{k}": v for k, v in split.items()} | roots)
-    return prepare_cohort(settings, *open_cohort(settings.data), "cpu", heed_copies)
+    return prepare_cohort(settings, *open_cohort(settings.data, settings.wanted), "cpu")
 
 
 def parted(prepared):
@@ -67,7 +65,7 @@ def parted(prepared):
 )
 def test_copies_stay_on_one_side(folder, split, caplog):
     root = manifest(folder, "both.csv")
-    assert parted(prepare(root, heed_copies=False, **split))
+    assert parted(prepare(root, join_copies=False, **split))
     prepared = prepare(root, **split)
     assert not parted(prepared)
     assert sum(len(prepared.records_of(1, role)) for role in ROLE_NAMES) == 2 * ORIGINALS
@@ -77,7 +75,7 @@ def test_copies_stay_on_one_side(folder, split, caplog):
 
 def test_data_without_copies_keeps_its_split(folder):
     root = manifest(folder, "once.csv", ["hea"])
-    now, before = (prepare(root, heed_copies) for heed_copies in (True, False))
+    now, before = (prepare(root, join_copies=on) for on in (True, False))
     assert now.split.fingerprint == before.split.fingerprint
     assert (now.split.unit_roles == before.split.unit_roles).all()
     assert not now.notes
@@ -100,7 +98,7 @@ def fold_of(file):
 
 def test_given_folds_keep_their_test_set_and_lose_the_earlier_copies(folder):
     root = manifest(folder, "folds.csv", fold=fold_of)
-    before, prepared = prepare(root, heed_copies=False), prepare(root)
+    before, prepared = prepare(root, join_copies=False), prepare(root)
     assert (parted(before), parted(prepared)) == ({"0", "2"}, set())
     assert prepared.entries_of(1, TEST) == before.entries_of(1, TEST)
     assert prepared.split.withheld == (0, 2)
@@ -111,7 +109,7 @@ def test_given_folds_keep_their_test_set_and_lose_the_earlier_copies(folder):
 @pytest.mark.parametrize("fold", [None, fold_of], ids=["dealt", "one with folds"])
 def test_copies_are_found_across_roots(folder, fold):
     roots = [manifest(folder, "a.csv", ["hea"], fold), manifest(folder, "b.csv", ["csv"], count=8)]
-    assert parted(prepare(roots, heed_copies=False))
+    assert parted(prepare(roots, join_copies=False))
     assert not parted(prepare(roots))
 
 
@@ -156,13 +154,11 @@ def test_a_run_and_its_model_say_so_and_count_one_patient(folder, tmp_path):
         assert all("The same signal as" in row["note"] for row in used)
 
 
-def test_a_run_from_before_keeps_its_split_and_is_warned_of(folder, tmp_path, monkeypatch, capsys):
-    with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(Run, "heeds_copies", False)
-        stored = train(manifest(folder, "both.csv"), tmp_path / "stored", PRESET)
-    facts = json.loads((stored / "run.json").read_text())
-    del facts["heeds_copies"]
-    (stored / "run.json").write_text(json.dumps(facts | {"format_version": 1, "warnings": []}))
+def test_a_run_from_before_keeps_its_split_and_is_warned_of(folder, tmp_path, capsys):
+    stored = train(
+        manifest(folder, "both.csv"), tmp_path / "stored", PRESET, {"split.join_copies": False}
+    )
+    as_released(stored, 1, warnings=[])
 
     run = shutil.copytree(stored, tmp_path / "run")
     assert main(["train", "--out", str(run), "--resume"]) == 0

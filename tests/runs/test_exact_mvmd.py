@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 import yaml
-from small_runs import config, train
+from small_runs import as_released, config, train
 
 from mi_dl.config.loading import load_config
 from mi_dl.errors import UsageError
@@ -27,6 +27,7 @@ def exact_run(cohort, tmp_path_factory):
 @pytest.fixture
 def format_1_run(exact_run, tmp_path):
     run = shutil.copytree(exact_run, tmp_path / "run")
+    as_released(run, 1)
     for path, load, dump in (
         (run / "config.yaml", yaml.safe_load, yaml.safe_dump),
         (run / "model" / "model.json", json.loads, json.dumps),

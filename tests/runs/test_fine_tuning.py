@@ -1,4 +1,3 @@
-import json
 import shutil
 from dataclasses import replace
 
@@ -6,18 +5,19 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import logit, softmax
-from small_runs import config, metrics, train
+from small_runs import as_released, config, metrics, train
 
 import mi_dl
 from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.cli.main import main
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
-from mi_dl.devices.cluster import Cluster
+from mi_dl.devices.cluster import ALONE
 from mi_dl.inference.bundle import Bundle, find_model
+from mi_dl.targets.infarction import MI, SIX_SITES, site_target
 from mi_dl.training.fine_tuning import starting_point
+from mi_dl.training.probed_calibration import probed_calibrations
 from mi_dl.training.retention import retaining
 from mi_dl.training.run_folder import Run
-from mi_dl.training.starting_calibration import calibration_of
 
 START = "resnet-vcg-robust"
 
@@ -39,7 +39,7 @@ def tuned(cohort, tmp_path_factory):
 def test_what_the_data_cannot_teach_is_kept_and_said(tuned):
     start, own = (Bundle(find_model(one)).description for one in (START, tuned))
     assert (own.findings, own.sites, own.method) == (start.findings, start.sites, f"{START}-tuned")
-    assert own.thresholds == pytest.approx(start.thresholds)
+    assert own.calibrations["mi"].thresholds == pytest.approx(start.calibrations["mi"].thresholds)
     record = simulate_record("ILMI", seed=5)
     before, after = (mi_dl.Predictor.load(one).predict(record) for one in (START, tuned))
     assert after.site_probabilities == pytest.approx(before.site_probabilities, abs=1e-4)
@@ -70,12 +70,10 @@ def test_it_reports_itself_against_its_start(tuned, tmp_path, capsys):
 
 def test_a_run_from_before_retention_goes_on_without_it(tuned, tmp_path):
     run = shutil.copytree(tuned, tmp_path / "run", ignore=shutil.ignore_patterns("fold-*", "start"))
-    facts = json.loads((run / "run.json").read_text())
-    del facts["retains"]
-    (run / "run.json").write_text(json.dumps(facts | {"sites": [], "format_version": 2}))
+    as_released(run, 2, sites=[], heeds_copies=True)
     assert main(["train", "--out", str(run), "--resume"]) == 0
     about = Bundle(run / "model").description
-    assert (about.sites, about.findings, about.thresholds["balanced"]) == ((), (), 0.5)
+    assert (about.sites, about.findings, about.calibrations["mi"].thresholds[0, 0]) == ((), (), 0.5)
     assert "starting_model" not in metrics(run)
 
 
@@ -93,24 +91,33 @@ def test_what_is_lost_is_in_the_models_warnings(cohort, tmp_path):
 @pytest.mark.parametrize("stages", ["two", "single"])
 def test_a_graph_gives_back_the_calibration_that_went_into_it(stages, small_run, cohort, tmp_path):
     run = small_run if stages == "two" else train(cohort, tmp_path, extra={"stages": stages})
-    stored, read = Run(run).calibration(1), calibration_of(Bundle(run / "model"), stages != "two")
-    np.testing.assert_allclose(read.scales_and_biases, stored.scales_and_biases, atol=1e-3)
+    model, site = Bundle(run / "model"), site_target(SIX_SITES)
+    stored, read = (
+        Run(run).calibration(1, [MI, site])[0],
+        probed_calibrations(model, stages != "two"),
+    )
     logits = np.random.default_rng(0).normal(0, 3, (9, 6))
-    np.testing.assert_allclose(*(c.site_probabilities(logits) for c in (read, stored)), atol=1e-3)
+    for own in (read, model.description.calibrations):
+        np.testing.assert_allclose(own["mi"].pairs, stored["mi"].pairs, atol=1e-3)
+        sites = (one["site"].probabilities(site, logits) for one in (own, stored))
+        np.testing.assert_allclose(*sites, atol=1e-3)
 
 
 def test_the_graph_of_the_default_model_agrees_with_its_table():
     model = Bundle(find_model("resnet-robust"))
-    table = np.column_stack([model.lead_sets.scales[-1], model.lead_sets.biases[-1]])
-    np.testing.assert_allclose(calibration_of(model, False).scales_and_biases, table, atol=5e-3)
+    read = probed_calibrations(model, False)
+    for output in model.description.outputs[:2]:
+        table = model.lead_sets.calibration(output).pairs[-1]
+        np.testing.assert_allclose(read[output.name].pairs, table, atol=5e-3)
 
 
 def test_a_calibrated_copy_gives_back_its_own_calibration(tmp_path):
     assert main(["calibrate", "mmdcnn-compact", "--prevalence=0.5", "--out", str(tmp_path)]) == 0
     plain, moved = (Bundle(find_model(one)) for one in ("mmdcnn-compact", tmp_path))
-    expected = calibration_of(plain, False).scales_and_biases
-    expected[0, 1] -= logit(plain.prevalence)
-    np.testing.assert_allclose(calibration_of(moved, False).scales_and_biases, expected, atol=1e-3)
+    before, after = (probed_calibrations(one, False) for one in (plain, moved))
+    expected = before["mi"].pairs - [0, logit(plain.prevalence())]
+    np.testing.assert_allclose(after["mi"].pairs, expected, atol=1e-3)
+    np.testing.assert_allclose(after["findings"].pairs, before["findings"].pairs, atol=1e-3)
 
 
 def test_the_loss_is_least_where_an_untaught_site_keeps_its_share(small_run, tmp_path):
@@ -129,14 +136,16 @@ def test_the_loss_is_least_where_an_untaught_site_keeps_its_share(small_run, tmp
     own = replace(
         own, split=replace(own.split, train_folds=(1,), validation_folds=(2,), test_folds=(3,))
     )
-    plain = BeatDataModule(own, stage="localization").task
-    task = retaining(plain, starting_point(own), Cluster(torch.device("cpu"), "32-true"))
+    plain = BeatDataModule(own, stage="localization").stage_data
+    task = retaining(plain, starting_point(own), ALONE)
 
-    learned = task.targets * task.class_weights
+    learned = task.labels.shares * task.class_weights
     network = mi_dl.load_network(small_run, "localization")
     for entry in (0, 15, 23):
         with torch.no_grad():
-            logits = network(torch.from_numpy(plain.inputs(np.flatnonzero(plain.records == entry))))
+            logits = network(
+                torch.from_numpy(plain.inputs(np.flatnonzero(plain.prepared.records == entry)))
+            )
         start, least = softmax(logits.numpy(), axis=1).mean(axis=0), learned[entry]
         untaught = [0, 1, 4, 5]
         np.testing.assert_allclose(least[untaught] / least.sum(), start[untaught], atol=1e-5)

@@ -102,7 +102,8 @@ def test_mmdcnn(small_run, cohort, tmp_path):
 def test_the_test_vector_and_metadata_describe_the_graph(small_run):
     bundle = Bundle(small_run / "model")
     vector = json.loads((bundle.folder / "test_vector.json").read_text())
-    mi, sites, _ = bundle.score(np.array(vector["beats"]))
+    scores = bundle.score(np.array(vector["beats"]))
+    mi, sites = scores["mi"][:, 0], scores["site"]
     np.testing.assert_allclose(mi, vector["mi_probability"], atol=1e-5)
     np.testing.assert_allclose(sites, vector["site_probabilities"], atol=1e-5)
     (entry,) = onnx.load(bundle.folder / "model.onnx").metadata_props

@@ -155,7 +155,7 @@ def flip_a_byte(path):
     [
         (lambda path: path.write_bytes(path.read_bytes()[:5000]), "damaged"),
         (flip_a_byte, "checksum"),
-        (lambda path: torch.save({"format_version": 4}, path), "newer"),
+        (lambda path: torch.save({"format_version": 5}, path), "newer"),
         (lambda path: torch.save(_MakesAFolder(path.parent / "ran"), path), "other than tensors"),
     ],
 )

@@ -11,7 +11,7 @@ from scipy.special import expit
 from small_runs import metrics, train
 
 import mi_dl
-from mi_dl.batches import targets
+from mi_dl.batches import auxiliary_heads
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import DataError, StorageError, UsageError
 from mi_dl.features.preprocessing import prepare
@@ -24,7 +24,7 @@ from mi_dl.training.checkpoints import network_weights, read_checkpoint
 @pytest.fixture(scope="module", autouse=True)
 def _walls_from_a_small_cohort():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(targets, "MIN_EXAMPLES", 3)
+        patch.setattr(auxiliary_heads, "MIN_EXAMPLES", 3)
         yield
 
 

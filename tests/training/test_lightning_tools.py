@@ -133,7 +133,7 @@ def test_a_wrapped_network_trains_as_the_bare_one(cohort, preset, wrap):
     if preset == "morphology":
         bare = mi_dl.models.MLP(data.input_shape, 2)
     else:
-        side = data.task.network_shape.side
+        side = data.n_side
         bare = mi_dl.models.ResNet(data.input_shape, 2, widths=[4], members=3, n_side=side)
     inner = copy.deepcopy(bare)
     for network in (bare, wrap(inner)):
@@ -243,7 +243,9 @@ def test_the_test_figures_come_with_their_patients_and_the_commands_caution(coho
     module = StageModule(nn.Linear(36, len(data.classes)))
     (scores,) = trainer_with().test(module, data, verbose=False)
     tested = [
-        entry for entry in data.task.prepared.entries_of(1, 2) if entry.mi or stage == "detection"
+        entry
+        for entry in data.stage_data.prepared.entries_of(1, 2)
+        if entry.diagnosis.mi or stage == "detection"
     ]
     assert scores["patients"] == len({entry.patient for entry in tested}) > 0
     caution = (

@@ -89,7 +89,7 @@ def test_lightnings_callbacks_and_loggers_see_the_figures(cohort, tmp_path):
     assert logged == pytest.approx([epoch["train_loss"] for epoch in module.history])
     loaded = mi_dl.StageModule.load_from_checkpoint(best.best_model_path)
     assert loaded.hparams.learning_rate == 0.01
-    training = data.task.inputs(data.task.training_rows)
+    training = data.stage_data.inputs(data.stage_data.rows.training)
     np.testing.assert_allclose(loaded.network.mean, training.mean(axis=0), atol=1e-5)
     (figures,) = trainer_with().validate(loaded, data, verbose=False)
     assert figures["validation_auroc"] == pytest.approx(best.best_model_score.item())
@@ -142,6 +142,6 @@ def test_two_devices_give_the_figures_of_one(cohort, tmp_path):
     alone = trainer.test(module, data, verbose=False)[0]
     alone |= trainer.validate(module, data, verbose=False)[0]
     ranks = [json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1)]
-    assert sum(rank.pop("predicted") for rank in ranks) == len(data.task.test_rows)
+    assert sum(rank.pop("predicted") for rank in ranks) == len(data.stage_data.rows.test)
     for figures in ranks:
         assert figures == pytest.approx(alone, abs=1e-6, nan_ok=True)

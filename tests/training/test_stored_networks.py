@@ -22,7 +22,8 @@ def test_a_shipped_network_is_the_one_in_the_onnx_graph(name):
     sites = (None, "AMI", "IMI", "ILMI", "ASMI")
     settings = bundle.description.preprocessing
     beats = np.stack([prepare(simulate_record(site), settings).median_beat() for site in sites])
-    mi, given_mi = bundle.score(beats)[:2]
+    scores = bundle.score(beats)
+    mi, given_mi = scores["mi"][:, 0], scores["site"]
     inputs = torch.from_numpy(load_config(name).features.transform(beats))
     with torch.no_grad():
         detection = mi_dl.load_network(name)(inputs).numpy()

@@ -1,5 +1,6 @@
 """The whole graph: from the inspected signal to beats, through model.onnx, to a verdict."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -16,13 +17,15 @@ from mi_dl.features.waveform import Waveform
 from mi_dl.graphs.control_flow import choose
 from mi_dl.graphs.files import make_model
 from mi_dl.graphs.values import INT, Recorder, Value, where
-from mi_dl.inference.bundle import FINDINGS, GRAPH, Bundle, Description
+from mi_dl.inference.bundle import GRAPH, Bundle, tensor_of
+from mi_dl.inference.description import Description
 from mi_dl.quality.layout import Layout, mixing
-from mi_dl.records.lead_sets import CHEST_BITS, CHEST_SETS, LIMBS, WALL_LEADS, set_number
+from mi_dl.records.lead_sets import CHEST_BITS, CHEST_SETS, LIMBS, set_number
+from mi_dl.targets.infarction import FINDINGS, MI, SITE, WALLS
+from mi_dl.targets.target import to_definitions
 
 FORMAT_VERSION = 1
 MIN_SECONDS = 5
-_ROW_OUTPUTS = ("mi_probability", "site_probabilities")
 
 
 def _rows(inspection: Checked, layout: Layout, description: Description) -> Value:
@@ -47,18 +50,49 @@ def _rows(inspection: Checked, layout: Layout, description: Description) -> Valu
 
 def _threshold(bundle: Bundle, leads: Any, layout: Layout) -> Value | float:
     if not layout.any_leads:
-        return bundle.description.thresholds["balanced"]
+        return float(bundle.description.calibrations[MI.name].thresholds[0, 0])
     limbs = layout.by_limbs(leads, lambda _, names: set_number(names) // CHEST_SETS * CHEST_SETS)
     number = limbs + (leads[LIMBS:] * CHEST_BITS).sum()
-    return leads.recorder.value(bundle.lead_sets.thresholds[:, 0]).take(number)
+    return leads.recorder.value(bundle.lead_sets.calibration(MI).thresholds[:, 0, 0]).take(number)
 
 
-def _add_model(recorder: Recorder, bundle: Bundle) -> None:
-    """The graph of model.onnx, whose outputs make way for the record's own."""
-    graph = onnx.load_from_string(bundle.read(GRAPH)).graph
+def _add_model(recorder: Recorder, bundle: Bundle) -> dict[str, Value]:
+    """Take in model.onnx, and return each output's mean over the rows."""
+    graph, outputs = onnx.load_from_string(bundle.read(GRAPH)).graph, bundle.description.outputs
+    # Its outputs make way for the record's own.
+    renamed = {tensor_of(output): f"rows/{tensor_of(output)}" for output in outputs}
     for node in graph.node:
-        node.output[:] = [f"rows/{name}" if name in _ROW_OUTPUTS else name for name in node.output]
+        for names in (node.input, node.output):
+            names[:] = [renamed.get(name, name) for name in names]
     recorder.include(graph)
+    return {one.name: recorder.input(renamed[tensor_of(one)]).mean(0) for one in outputs}
+
+
+def _walls(description: Description) -> list[str]:
+    return [wall for wall in WALLS if wall in description.findings]
+
+
+def _mi_outputs(
+    description: Description, means: Mapping[str, Value], usable: Value, threshold: Value | float
+) -> list[onnx.ValueInfoProto]:
+    none, walls = usable.recorder.value(np.zeros(0)), _walls(description)
+    columns = [description.findings.index(wall) for wall in walls]
+    by_wall = means[FINDINGS].take(columns) if walls else none
+    sites = where(usable, means.get(SITE, none), 0.0)
+    return [
+        where(usable, means[MI.name], 0.0).named(MI.output_name).info([]),
+        sites.named("site_probabilities").info([len(description.sites)]),
+        where(usable, by_wall, 0.0).named("walls").info([len(walls)]),
+        (usable & (means[MI.name] >= threshold)).named("mi").info([]),
+    ]
+
+
+def _about_targets(description: Description) -> dict[str, Any]:
+    """With the thresholds of each operating point, for all the model's leads."""
+    return {
+        name: own | {"thresholds": description.calibrations[name].to_json()["thresholds"]}
+        for name, own in to_definitions(description.targets).items()
+    }
 
 
 def build_record_graph(bundle: Bundle, layout: Layout, warnings: list[str]) -> onnx.ModelProto:
@@ -69,35 +103,26 @@ def build_record_graph(bundle: Bundle, layout: Layout, warnings: list[str]) -> o
     (signal,) = choose(given.size() < least, lambda: [given[:, :0].pad(0, least)], [given])
     inspection = inspect_signal(signal, layout)
     _rows(inspection, layout, description).named(description.input)
-    _add_model(recorder, bundle)
+    means = _add_model(recorder, bundle)
 
-    walls = [wall for wall in WALL_LEADS if wall in description.findings]
-    probability = recorder.input("rows/mi_probability").mean(0)
-    sites = findings = recorder.value(np.zeros(0))
-    if description.sites:
-        sites = recorder.input("rows/site_probabilities").mean(0)
-    if walls:
-        columns = [description.findings.index(wall) for wall in walls]
-        findings = recorder.input(FINDINGS).mean(0).take(columns)
-    usable = inspection.usable & (probability >= 0)  # which NaN is not
-    mi = usable & (probability >= _threshold(bundle, inspection.leads, layout))
+    usable = inspection.usable & (means[description.targets[0].name] >= 0).all()  # as NaN is not
     peaks = inspection.peaks.rint()[: usable.astype(INT) * given.size()]
-    outputs = [
-        where(usable, probability, 0.0).named("mi_probability").info([]),
-        where(usable, sites, 0.0).named("site_probabilities").info([len(description.sites)]),
-        where(usable, findings, 0.0).named("walls").info([len(walls)]),
-        mi.named("mi").info([]),
-        usable.named("usable").info([]),
-        peaks.named("r_peaks").info(["beats"]),
-    ]
+    outputs = [usable.named("usable").info([]), peaks.named("r_peaks").info(["beats"])]
+    if has_mi := MI in description.outputs:
+        threshold = _threshold(bundle, inspection.leads, layout)
+        outputs[:0] = _mi_outputs(description, means, usable, threshold)
+    for target in description.own_targets:
+        mean = where(usable, means[target.name], 0.0)
+        outputs.append(mean.named(target.output_name).info(target.output_shape))
     about = {
         "format_version": FORMAT_VERSION,
         "notice": NOTICE,
         "method": description.method,
         "fs": layout.fs,
         "leads": layout.rows,
-        "sites": description.sites,
-        "walls": walls,
+        "sites": description.sites if has_mi else None,
+        "walls": _walls(description) if has_mi else None,
+        "targets": _about_targets(description),
         "warnings": warnings,
     }
     model = make_model(recorder.finish([given.info([len(layout.rows), "time"])], outputs), about)

@@ -1,13 +1,15 @@
-"""Read the calibration of an exported model, which only its graph holds."""
+"""Read the calibration of a model of formats 1 to 3, which only its graph holds."""
 
 import numpy as np
 import onnx
 
 from mi_dl.evaluation.adaptation import log_odds_of
-from mi_dl.evaluation.calibration import Calibration
 from mi_dl.graphs.files import make_model
 from mi_dl.graphs.values import Recorder
-from mi_dl.inference.bundle import FINDINGS, GRAPH, Bundle, before_calibrating, open_session
+from mi_dl.inference.bundle import GRAPH, Bundle, before_calibrating, open_session
+from mi_dl.targets.calibration import Calibration
+from mi_dl.targets.infarction import FINDINGS, MI, SITE
+from mi_dl.targets.stages import JOINT, stage_name
 
 # Small, so that no scale takes a probability out of float32's reach.
 _STEP = 0.25
@@ -33,7 +35,7 @@ def _after_logits(model: Bundle, logits: dict[str, np.ndarray]) -> dict[str, np.
     return {name: values.astype(np.float64) for name, values in zip(own, results, strict=True)}
 
 
-def calibration_of(model: Bundle, joint: bool) -> Calibration:
+def probed_calibrations(model: Bundle, joint: bool) -> dict[str, Calibration]:
     """For all its leads. Each scale and bias follows from two values of its logit."""
     about = model.description
     sites = np.zeros((2, len(about.sites)))
@@ -42,26 +44,19 @@ def calibration_of(model: Bundle, joint: bool) -> Calibration:
     log_odds = np.array([[0], [_STEP]])
     control = np.log(np.exp(infarcts).sum(axis=1, keepdims=True)) - log_odds
     first = np.hstack([control, infarcts, np.tile(log_odds, len(about.findings))])
-    logits = {f"{'joint' if joint else 'detection'}/logits": first}
+    logits = {f"{JOINT if joint else stage_name(MI.name)}/logits": first}
     if about.sites and not joint:
-        logits["localization/logits"] = sites
+        logits[f"{stage_name(SITE)}/logits"] = sites
     found = _after_logits(model, logits)
 
-    none = np.empty((2, 0))
-    low, high = log_odds_of(np.column_stack([found["mi_probability"], found.get(FINDINGS, none)]))
-    pairs = np.column_stack([(high - low) / _STEP, low])
-    site_scale, site_bias = 1.0, np.empty(0)
+    pairs = {}
+    for name, output in ((MI.name, MI.output_name), (FINDINGS, FINDINGS)):
+        if output in found:
+            low, high = log_odds_of(found[output].reshape(2, -1))
+            pairs[name] = np.column_stack([(high - low) / _STEP, low])
     if about.sites:
-        site_bias, moved = np.log(np.maximum(found["site_probabilities"], 1e-20))
-        change, surest = moved - site_bias, 1 + site_bias[1:].argmax()
-        site_scale = float(change[0] - change[surest]) / _STEP
-    (scale, bias), *findings = map(tuple, pairs.tolist())
-    return Calibration(
-        scale,
-        bias,
-        site_scale,
-        tuple(site_bias.tolist()),
-        about.thresholds["balanced"],
-        about.thresholds["high-sensitivity"],
-        findings=dict(zip(about.findings, findings, strict=True)),
-    )
+        bias, moved = np.log(np.maximum(found["site_probabilities"], 1e-20))
+        change, surest = moved - bias, 1 + bias[1:].argmax()
+        scale = (change[0] - change[surest]) / _STEP
+        pairs[SITE] = np.column_stack([np.full(len(bias), scale), bias])
+    return {name: about.calibrations[name].with_pairs(own) for name, own in pairs.items()}

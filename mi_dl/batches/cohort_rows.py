@@ -1,0 +1,82 @@
+"""A cohort's rows from the cache, at a bandwidth that all its records hold."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mi_dl.batches.cache import Rows, cache_root, cached_rows
+from mi_dl.batches.record_rows import Recipe
+from mi_dl.config.settings import Config
+from mi_dl.datasets.cohort import Cohort, Entry
+from mi_dl.errors import RecordError
+from mi_dl.features.base import FeatureSet
+from mi_dl.features.preprocessing import Preprocessing
+
+_LISTED = 5
+
+logger = logging.getLogger(__name__)
+
+
+def _first_rate(entries: Sequence[Entry]) -> float:
+    for entry in entries[:_LISTED]:
+        try:
+            return entry.read().fs
+        except RecordError:
+            continue
+    return np.inf
+
+
+def recipe_of(config: Config, preprocessing: Preprocessing) -> Recipe:
+    single_beats = config.augment.single_beats > 0
+    return Recipe(preprocessing, config.features, single_beats, config.trainer.prepare_on)
+
+
+def prepare_rows(
+    config: Config, cohort: Cohort, digests: Sequence[str], device: str
+) -> tuple[Rows, Preprocessing]:
+    # The first record usually tells the rate of all, which saves preparing them twice.
+    preprocessing = config.preprocess.limited_to(_first_rate(cohort.entries))
+    while True:
+        recipe = recipe_of(config, preprocessing)
+        rows = cached_rows(cohort.entries, digests, recipe, cache_root(config.data.cache), device)
+        slowest = min(note.fs for note in rows.notes if not note.error)
+        if preprocessing.holds_band(slowest):
+            break
+        preprocessing = preprocessing.limited_to(slowest)
+    if preprocessing != config.preprocess:
+        logger.info("Low-pass at %g Hz, to suit %g Hz records.", preprocessing.lowpass_hz, slowest)
+    _log_notes(rows, isinstance(config.features, FeatureSet))
+    return rows, preprocessing
+
+
+def _records(count: int) -> str:
+    return f"{count} record{'s' * (count != 1)}"
+
+
+def _log_notes(rows: Rows, has_features: bool) -> None:
+    errors = [note.error for note in rows.notes if note.error]
+    beats = sum(note.beats for note in rows.notes)
+    logger.info("Prepared %d beats of %d records.", beats, len(rows.notes) - len(errors))
+    if has_features and beats > len(rows.records):
+        logger.warning("%d beats gave no features and are not used.", beats - len(rows.records))
+    if errors:
+        logger.warning("Skipped %s, which a run lists in its records.csv:", _records(len(errors)))
+        for error in errors[:_LISTED]:
+            logger.warning("  %s", error)
+    for line in counted_warnings((note.kinds, note.warnings) for note in rows.notes):
+        logger.warning("%s", line)
+
+
+def counted_warnings(records: Iterable[tuple[Sequence[str], Sequence[str]]]) -> list[str]:
+    """A line for each of the commonest kinds, from each record's kinds and warnings."""
+    by_kind: dict[str, list[str]] = {}
+    for kinds, warnings in records:
+        for kind, warning in dict(zip(kinds, warnings, strict=True)).items():
+            by_kind.setdefault(kind, []).append(warning)
+    lines = []
+    for own in sorted(by_kind.values(), key=len, reverse=True)[:_LISTED]:
+        ((usual, count),) = Counter(own).most_common(1)
+        lines.append(f"{_records(len(own))}{', such as' * (count < len(own))}: {usual}")
+    return lines
