@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import yaml
 from exported_models import assert_copied
+from own_labels import read_table, rows_of, write_table
 from record_graphs import RecordGraph, compare
 from small_runs import metrics
 
@@ -96,10 +97,27 @@ def test_a_stored_batch_goes_on(tmp_path, caplog):
 
 # The lowest Lightning that we allow is older than the one that wrote these checkpoints.
 @pytest.mark.filterwarnings("ignore:The loaded checkpoint was produced with Lightning")
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_an_interrupted_run_goes_on_as_its_release_would_have(version, cohort, tmp_path):
     """Format 1 stopped after an epoch, the others within one. The losses are of unbroken runs."""
     run = shutil.copytree(STORED / f"interrupted-{version}", tmp_path / "run")
     assert main(["train", "--out", str(run), "--resume", "--data.root", str(cohort)]) == 0
     losses = [epoch["train_loss"] for epoch in metrics(run)["history"]]
     assert losses == pytest.approx([0.8152, 0.7027, 0.6790, 1.6157, 1.6757, 1.5333], abs=0.01)
+
+
+def test_a_stored_run_of_own_targets_predicts_exports_and_resumes(cohort, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    stored = STORED / "own-targets-format-4"
+    run, table = shutil.copytree(stored, Path("run")), Path("table.csv")
+    write_table(table, rows_of(shutil.copytree(cohort, Path("cohort"))))
+    row = read_table(stored / "predictions.csv")[0]
+    assert main(["export", str(run), "--out", "model"]) == 0
+    for model in (run, "model"):
+        found = mi_dl.Predictor.load(model).predict(mi_dl.read_record(row["record"])).probabilities
+        ours = found["omi"], found["culprit"]["LAD"], found["region"]["side"]
+        headings = "omi_probability", "culprit_probability_LAD", "region_probability_side"
+        assert ours == pytest.approx([float(row[name]) for name in headings], abs=1e-3)
+    assert main(["train", "--out", str(run), "--resume"]) == 0
+    before, after = (metrics(one)["targets"]["culprit"]["record"] for one in (stored, run))
+    assert after["confusion"] == before["confusion"]

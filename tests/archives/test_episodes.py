@@ -167,7 +167,7 @@ def test_another_file_of_that_name_is_not_replaced(holter, capsys):
     assert (holter / "episodes.csv").read_text() == "patient,pain\n"
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_window_of_a_stored_batch_gets_its_st_facts(version, tmp_path):
     """It was stopped after two of its three windows. Format 1 kept no such facts."""
     shutil.copy(STORED / f"batch-format-{version}.progress", tmp_path / ".table.csv.progress")
