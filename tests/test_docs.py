@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 from challenge_records import write_challenge
+from own_labels import rows_of, write_table
 from small_runs import NARROW
 
 from mi_dl.cli.arguments import parse_arguments
@@ -35,6 +36,9 @@ def write_ptb_xl(root):
         )
         lines.append(f"{number},{{'{site or 'NORM'}': 100.0}},{number // 3 + 1},{name},")
     (root / "ptbxl_database.csv").write_text("\n".join(lines))
+    statements = ["NORM,1.0,NORM,NORM", "IMI,1.0,MI,IMI", "ASMI,1.0,MI,AMI"]
+    heading = ",diagnostic,diagnostic_class,diagnostic_subclass"
+    (root / "scp_statements.csv").write_text("\n".join([heading, *statements]))
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
@@ -61,6 +65,11 @@ def workplace(cohort, tmp_path, monkeypatch):
     labelled = zip(sorted(own.glob("*/*.hea")), ["AMI", "IMI"] * 9 + ["healthy"] * 12, strict=True)
     rows = [f"{path.relative_to(own)},{path.parent.name},{label}" for path, label in labelled]
     (own / "manifest.csv").write_text("\n".join(["file,patient,label", *rows]))
+
+    with_own_labels = (
+        {name.replace("OMI", "omi"): cell for name, cell in row.items()} for row in rows_of(cohort)
+    )
+    write_table(tmp_path / "table.csv", with_own_labels)
 
     monkeypatch.chdir(tmp_path)
     handler = functools.partial(QuietHandler, directory=mirror)
@@ -122,6 +131,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_settings_that_are_named_exist_and_the_common_ones_are_all_named():
     known = {key for name in preset_names() for key in flatten(load_config(name).to_dict())}
+    known.remove("targets")  # whose keys are the user's own
     sections = "|".join({key.partition(".")[0] for key in known})
     text = "".join(page.read_text() for page in PAGES)
     named = set(re.findall(rf"(?:`|--)((?:{sections})\.(?!json|csv|onnx|py)\w+)", text))
@@ -130,6 +140,7 @@ def test_the_settings_that_are_named_exist_and_the_common_ones_are_all_named():
         "trainer.test",
         "trainer.predict",
         "data.batch_size",
+        "data.records",
     }
     assert {
         key for key in known if not re.match("features|model|selection|name|stages", key)
