@@ -1,6 +1,7 @@
 """The cells of a data set's table, as text, and the classes that they name."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 
 from mi_dl.targets.kinds import Label
@@ -22,7 +23,7 @@ def plain(cell: str) -> str:
 
 def class_key(cell: str) -> str:
     """Equal for two spellings of one class. YAML reads no and yes as false and true."""
-    key = " ".join(plain(cell).casefold().split())
+    key = " ".join(plain(unicodedata.normalize("NFKC", cell)).casefold().split())
     return {"no": "false", "yes": "true"}.get(key, key)
 
 
