@@ -95,6 +95,7 @@ def run_line(line):
     elif words[1] == "train" and "--config" in words:
         as_given = "--model.name" in words or "--trainer.init_from" in words
         narrow = {} if as_given else NARROW.get(words[words.index("--config") + 1], {})
+        narrow = {key: value for key, value in narrow.items() if key != "targets"}
         quick = [f"--{key}={value}" for key, value in (narrow | {"trainer.max_epochs": 1}).items()]
         assert main([*words[1:], *quick]) == 0, line
     else:

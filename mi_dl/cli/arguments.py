@@ -87,9 +87,11 @@ def _add_config(parser: Parser, default: str | None = None, required: bool = Fal
     _add_data(parser)
     parser.add_argument(
         "--target",
+        "--targets",
         dest="targets",
         metavar="NAME",
-        action="append",
+        action="extend",
+        type=lambda names: names.split(","),
         help="a column of labels to learn; repeat it for several. Default: mi and site, built in",
     )
     parser.add_argument(
