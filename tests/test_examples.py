@@ -37,6 +37,7 @@ def test_linear_probe(run_example):
     assert float(re.search(r"auroc ([\d.]+)", run_example("linear_probe.py"))[1]) > 0.9
 
 
+@pytest.mark.slow
 def test_the_search_scores_one_test_set(run_example, tmp_path):
     output = run_example("search.py")
     assert (output.count("validation auroc"), output.count("test auroc")) == (2, 1)

@@ -137,6 +137,7 @@ def test_no_fold_stands_for_the_others_in_silence(cohort, tmp_path, monkeypatch,
     assert main(["evaluate", "run", "--fold=3"]) == 2
 
 
+@pytest.mark.slow
 def test_asking_for_more_epochs_gives_a_command_that_trains_on(small_run, tmp_path, capsys):
     run = shutil.copytree(small_run, tmp_path / "run")
     assert main(["train", f"--out={run}", "--resume", "--trainer.max_epochs=12"]) == 2

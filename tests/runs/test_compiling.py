@@ -49,6 +49,7 @@ def test_a_stage_is_one_graph_and_gives_the_same_run(cohort, tmp_path, graphs, p
 
 
 @pytest.mark.parametrize("first", [True, False])
+@pytest.mark.slow
 def test_a_run_resumes_with_it_on_or_off(cohort, tmp_path, graphs, monkeypatch, first):
     options = {"trainer.batch_size": 500}
     whole = train(cohort, tmp_path / "whole", "morphology", options)

@@ -68,6 +68,7 @@ def test_it_reports_itself_against_its_start(tuned, tmp_path, capsys):
     assert "Not ranked" not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_run_from_before_retention_goes_on_without_it(tuned, tmp_path):
     run = shutil.copytree(tuned, tmp_path / "run", ignore=shutil.ignore_patterns("fold-*", "start"))
     as_released(run, 2, sites=[], heeds_copies=True)

@@ -260,6 +260,7 @@ def test_a_signal_keeps_the_step_and_says_how_to_go_on(
     assert f"torch {starts[1]['versions']['torch']}" in output
 
 
+@pytest.mark.slow
 def test_sigterm_while_preparing(long_cohort, tmp_path):
     options = {"data.cache": tmp_path / "cache"}
     process = fork(train_arguments(long_cohort, tmp_path / "run", "mmdcnn", options))

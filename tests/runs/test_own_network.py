@@ -97,6 +97,7 @@ def test_unfit_code_is_reported_before_the_data_is_touched(options, message, tmp
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_it_can_be_fine_tuned_and_can_take_named_features(own_run, cohort, tmp_path):
     options = {"data.root": cohort, "trainer.max_epochs": 1, "trainer.learning_rate": 1e-9}
     mi_dl.train("resnet", tmp_path / "tuned", TINY | options | {"trainer.init_from": own_run})

@@ -187,6 +187,7 @@ def test_the_calibration_in_model_json_is_the_one_in_the_graph(run, tmp_path, co
         np.testing.assert_allclose(model.score(beats)[target.name], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_in_any_stage_but_not_on_other_labels(table, tmp_path, monkeypatch):
     own = shutil.copy(table, tmp_path / "table.csv")
     options = OWN | {"targets": TARGETS | {"mi": {"auxiliary": 1}}, "trainer.checkpoint_steps": 1}
@@ -303,6 +304,7 @@ def test_records_follow_the_batches_when_a_file_is_missing(cohort, tmp_path, cap
         mi_dl.BeatDataModule.from_config("resnet", options | {"split.groups": "ward"}).setup()
 
 
+@pytest.mark.slow
 def test_from_arrays_to_a_model_by_name(cohort, tmp_path):
     frame = pd.DataFrame(rows_of(cohort))[::-1].replace("", None)
     records = list(map(mi_dl.read_record, frame["file"]))

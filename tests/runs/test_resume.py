@@ -172,6 +172,7 @@ def test_deleting_a_checkpoint_trains_that_stage_again(run, small_run, cohort):
     assert_same_weights(train(cohort, run, resume=True), small_run)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_one_message_and_earlier_results_stay(run, cohort):
     fill_disk = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (300_000, 300_000))
     (run / "fold-1" / "localization" / "last.ckpt").unlink()

@@ -65,7 +65,7 @@ def test_a_target_is_known_only_where_its_given_is_positive_and_the_rest_is_said
     cells = {"omi": ["1", "1", "0", "0", "?", "1"], "t": ["LAD", "RCA", "none", "LAD", "LCX", "LM"]}
     _, labels, (outside, unused) = resolved(targets, **cells)
     assert labels.truth.tolist() == [0, 2, -1, -1, -1, -1]
-    assert outside.endswith("(LAD, LCX, RCA): LM 1.")
+    assert outside.endswith("(LAD, LCX, RCA). Counted by record: 'LM' in 1.")
     assert unused.startswith("2 records have a label for t, which is not used")
 
 

@@ -360,6 +360,7 @@ def test_validation_uses_the_samples_on_the_device_and_forks_no_worker(cohort, m
 
 @pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
 @pytest.mark.parametrize("preset", ["resnet-vcg", "morphology"])
+@pytest.mark.slow
 def test_a_true_precision_trains_and_exports(cohort, preset, precision):
     modules = []
     for stage in ("detection", "localization"):
