@@ -83,7 +83,8 @@ def workplace(cohort, tmp_path, monkeypatch):
 def run_line(line):
     words = shlex.split(line, comments=True)
     if words[0] == "make":
-        assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+        rules = re.findall(r"^([\w -]+):", (ROOT / "Makefile").read_text(), re.M)
+        assert words[1] in " ".join(rules).split()
     elif words[0] == "pip":  # test_packaging.py builds and installs the package
         assert (ROOT / words[-1] / "pyproject.toml").exists()
     elif words[0] == "python":  # the benchmarks need real data and a quiet machine
