@@ -16,6 +16,16 @@ def is_import_path(text: object) -> bool:
     return isinstance(text, str) and bool(re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)+", text))
 
 
+def import_path_of(found: type) -> str:
+    """A run stores only the path, so the class must be found again by it."""
+    if getattr(sys.modules.get(found.__module__), found.__qualname__, None) is not found:
+        raise UsageError(
+            f"{found.__qualname__} cannot be imported again by its name. Define it at the top "
+            "level of a module or a notebook."
+        )
+    return f"{found.__module__}.{found.__qualname__}"
+
+
 @dataclass(frozen=True)
 class ClassPath:
     """A class and its arguments, which are plain data."""

@@ -213,3 +213,39 @@ def be_unlike_the_other():
         shorten_the_limit,
         export_slowly,
     )
+
+
+def encoder(channels, width=4):
+    return nn.Sequential(nn.Conv1d(channels, width, 9, stride=4), nn.BatchNorm1d(width), nn.ReLU())
+
+
+class Encoded(nn.Module):
+    def __init__(self, input_shape, n_classes, frozen=False):
+        super().__init__()
+        self.encoder = encoder(input_shape[0]).requires_grad_(not frozen)
+        self.head = nn.Sequential(nn.Flatten(), nn.LazyLinear(n_classes))
+
+    def forward(self, inputs):
+        return self.head(self.encoder(inputs))
+
+
+class BatchStatistics(Tiny):
+    def __init__(self, input_shape, n_classes):
+        super().__init__(input_shape, n_classes)
+        self.layers[1] = nn.BatchNorm1d(8, track_running_stats=False)
+
+
+class Softmaxed(Tiny):
+    def forward(self, inputs):
+        return self.layers(inputs).softmax(dim=1)
+
+
+class NoteEncoder(Callback):
+    """Saves the encoder after each epoch, in each process."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def on_train_epoch_end(self, trainer, module):
+        name = f"{trainer.current_epoch + 1}-{trainer.global_rank}.pt"
+        torch.save(module.network.encoder.state_dict(), self.folder / name)

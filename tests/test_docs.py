@@ -139,9 +139,12 @@ def test_the_settings_that_are_named_exist_and_the_common_ones_are_all_named():
     named = set(re.findall(rf"(?:`|--)((?:{sections})\.(?!json|csv|onnx|py)\w+)", text))
     assert named <= known | {
         "model.init_args",
+        "model.weights",
+        "model.weights_into",
         "trainer.test",
         "trainer.predict",
         "data.batch_size",
+        "data.classes",
         "data.records",
     }
     assert {

@@ -25,7 +25,7 @@ def test_the_public_names():
         "models",
     }
     assert set(mi_dl.__all__) == names
-    assert mi_dl.models.__all__ == ["MLP", "MMDCNN", "ResNet"]
+    assert mi_dl.models.__all__ == ["MLP", "MMDCNN", "CompactMMDCNN", "ResNet"]
     assert all(getattr(mi_dl, name) for name in mi_dl.__all__)
     assert mi_dl.dsp.__all__ == ["detect_r_peaks", "mvmd"]
 

@@ -84,7 +84,13 @@ class StageDataset(Dataset[Sample]):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, index: int) -> Sample:
+    def __getitem__(self, index: int | slice) -> Sample:
+        """A slice gives a batch, as that of a TensorDataset does."""
+        if isinstance(index, slice):
+            if not (indices := range(len(self))[index]):
+                raise IndexError(f"{index} selects none of the {len(self)} samples.")
+            batch = self._fetch(indices, None).batch
+            return batch.inputs, batch.targets
         return self._fetch([int(index)], None)[0]
 
     def __getitems__(self, indices: Sequence[Index]) -> Fetched:

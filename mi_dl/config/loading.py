@@ -25,7 +25,7 @@ from mi_dl.config.target_arguments import column_names, lay_targets_over, target
 from mi_dl.config.usual_names import usual_setting
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.features.registry import representation_class
-from mi_dl.import_paths import is_import_path
+from mi_dl.import_paths import import_path_of, is_import_path
 from mi_dl.models.registry import model_class
 from mi_dl.records.encoding import detect_encoding
 from mi_dl.storage import check_version
@@ -38,7 +38,10 @@ _PACKAGE = Path(__file__).parent.parent
 PRESETS = next(p for p in (_PACKAGE / "presets", _PACKAGE.parent / "configs") if p.is_dir())
 _CHOSEN_BY_NAME = {"features": representation_class, "model": model_class}
 _TOP_LEVEL = ("name", "stages", "targets")
-_TEXT_KEYS = ("name", "data.root", "data.cache", "data.file_pattern", "trainer.init_from")
+_TEXT_KEYS = (
+    *("name", "data.root", "data.cache", "data.file_pattern"),
+    *("trainer.init_from", "model.weights", "model.weights_into"),
+)
 _COLUMNS = "data.columns"
 _INIT_ARGS = "model.init_args"
 # Among the given settings, the weights of a preset that the chosen model has no head for.
@@ -234,8 +237,15 @@ def _build(values: dict[str, Any]) -> Config:
     return Config(**top, **sections)
 
 
-def _from_text(key: str, value: Any) -> Any:
-    """A class's arguments have no declared types, so on the command line they are YAML."""
+def _as_given(key: str, value: Any) -> Any:
+    """A class's arguments have no declared types, so on the command line they are YAML.
+
+    From Python, a value may also be one of NumPy's, or a class in place of its import path.
+    """
+    if isinstance(value, type):
+        return import_path_of(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
     if not (isinstance(value, str) and key.startswith(tuple(_CLASS_ARGUMENTS))):
         return value
     try:
@@ -292,7 +302,7 @@ def given_settings(source: ConfigSource, overrides: Mapping[str, Any] | None) ->
             values = _laid_over(values, _read_yaml(path))
     with _naming(_listed(source)):
         given = flatten(overrides or {})
-        return _laid_over(values, {key: _from_text(key, value) for key, value in given.items()})
+        return _laid_over(values, {key: _as_given(key, value) for key, value in given.items()})
 
 
 def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -300,7 +310,7 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     if not (sources := _listed(source)):
         raise UsageError(f"No config is given. Choose a file or {', '.join(preset_names())}.")
     values, name = given_settings(sources, overrides), _find(sources[-1]).stem
-    if is_import_path(network := flatten(overrides or {}).get("model.name")):
+    if "model.name" in flatten(overrides or {}) and is_import_path(network := values["model.name"]):
         # Results must not pass for those of the preset's own network.
         name += "-" + str(network).rpartition(".")[2]
     if weights := values.pop(_TURNED_OFF, None):

@@ -138,6 +138,8 @@ class TrainerSettings:
     localization_learning_rate: float | None = None
     init_from: str | None = None
     retain: bool = True
+    freeze: tuple[str, ...] = ()
+    unfreeze_epoch: int | None = None
     gradient_clip_val: float | None = None
     accumulate_grad_batches: int = 1
     monitor: Monitor = "validation_loss"
@@ -167,7 +169,10 @@ class TrainerSettings:
         _check_fields("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
         _check_fields("trainer", self, "weight_decay side_task site_task finding_task seed", 0)
         _check_fields("trainer", self, "class_weighting soft_labels", 0, 1)
+        _check_fields("trainer", self, "unfreeze_epoch", 1)
 
+        if self.unfreeze_epoch and not self.freeze:
+            raise UsageError("trainer.unfreeze_epoch is for the parts that trainer.freeze names.")
         if self.gpus is not None:
             self._check_gpus(self.gpus)
 
@@ -279,10 +284,11 @@ class Config:
 
     def _check_classifier(self) -> None:
         self._check_heads(self.model)
-        if self.import_paths() or self.trainer.patience or self.trainer.keep == "best":
+        trainer = self.trainer
+        if self.import_paths() or trainer.patience or trainer.freeze or trainer.keep == "best":
             raise UsageError(
-                "trainer.optimizer, scheduler, loss, callbacks, loggers, patience and keep are not "
-                f"for {self._pair}, which are fitted without epochs."
+                "trainer.optimizer, scheduler, loss, callbacks, loggers, freeze, patience and keep "
+                f"are not for {self._pair}, which are fitted without epochs."
             )
         for name, own in self.targets.items():
             if own.kind == "multilabel" or isinstance(own.column, tuple):

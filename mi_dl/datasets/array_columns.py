@@ -128,6 +128,11 @@ def _check_not_rounded(patients: Any, count: int) -> None:
 
 
 def patients_of(patients: Any, count: int) -> list[str]:
+    if patients is None:
+        raise UsageError(
+            "patients is needed, so that nobody is on two sides of the split. If each recording "
+            f"is of another person, pass patients=range({count})."
+        )
     _check_not_rounded(patients, count)
     names, spellings = _cells("patients", patients, count), dict[str, str]()
     for index, patient in enumerate(names):

@@ -78,9 +78,15 @@ def _check_shape(name: str, signal: Any, leads: tuple[str, ...]) -> None:
         )
 
 
+def _without_torch(values: Any) -> Any:
+    """A tensor as an array, wherever it is. NumPy has no bfloat16, so that alone is copied."""
+    if not hasattr(values, "detach"):
+        return values
+    return (values.float() if "bfloat16" in str(values.dtype) else values).numpy(force=True)
+
+
 def _held(signals: Any, fs: float | None, leads: Sequence[str] | None) -> list[_Held]:
-    if hasattr(signals, "numpy"):
-        signals = signals.numpy(force=True)
+    signals = _without_torch(signals)
     if not isinstance(signals, np.ndarray | list | tuple):
         raise UsageError(
             f"signals must be an array or a list, not a {type(signals).__name__}. To keep them on "
@@ -97,7 +103,7 @@ def _held(signals: Any, fs: float | None, leads: Sequence[str] | None) -> list[_
             continue
         if not (isinstance(fs, Real) and names):
             raise UsageError("Arrays need their rate and the names of their leads: fs=, leads=.")
-        signal = np.asanyarray(signal)
+        signal = np.asanyarray(_without_torch(signal))
         _check_shape(name, signal, names)
         record = Record(np.empty(0) if stack else signal, names, fs, name)
         if index == 0:  # a wrong name or rate would be every record's

@@ -9,8 +9,6 @@ from torch import nn
 from mi_dl.errors import UsageError
 from mi_dl.export.tracing import trace_network
 from mi_dl.inference.bundle import open_session
-from mi_dl.models.imported import ImportedSettings
-from mi_dl.models.network import NetworkShape
 
 # Other than the size that the export is traced with.
 _BATCH_SIZES = (1, 5)
@@ -36,17 +34,32 @@ def _export_difference(network: nn.Module, inputs: torch.Tensor) -> float:
     return float(np.max(differences))
 
 
-def check_network(settings: ImportedSettings, shape: NetworkShape) -> None:
-    network = settings.build(shape)
-    inputs = torch.randn(max(_BATCH_SIZES), *shape.inputs)
+@torch.no_grad()
+def batch_dependence(name: str, network: nn.Module, input_shape: tuple[int, ...]) -> str | None:
+    """What is wrong, if a row's logits in eval mode depend on the other rows of its batch."""
+    inputs = torch.randn(max(_BATCH_SIZES), *input_shape, generator=torch.Generator())
+    neighbours = torch.cat([inputs[:1], 2 * inputs[1:] + 1])
+    first, again, other = (network.eval()(batch)[0] for batch in (inputs, inputs, neighbours))
+    is_random = not torch.equal(first, again)  # which check_exportable names
+    if is_random or (other - first).abs().max() <= _TOLERANCE * max(1, first.abs().max()):
+        return None
+    return (
+        f"{name} gives a sample other logits in another batch, so the exported model would not "
+        "predict what was validated. In eval mode each sample must be taken alone: use "
+        "track_running_stats=True in BatchNorm, and take no mean or maximum over the batch."
+    )
+
+
+def check_network(name: str, network: nn.Module, input_shape: tuple[int, ...]) -> None:
+    inputs = torch.randn(max(_BATCH_SIZES), *input_shape)
     try:
         network(inputs).sum().backward()
     except Exception as error:  # the network is the user's and may raise anything
         raise UsageError(
-            f"{settings.name} cannot be trained ({_first_line(error)}). In training too, it must "
+            f"{name} cannot be trained ({_first_line(error)}). In training too, it must "
             "return one tensor of logits that depends on its parameters."
         ) from error
-    check_exportable(settings.name, network, shape.inputs)
+    check_exportable(name, network, input_shape)
 
 
 def check_exportable(name: str, network: nn.Module, input_shape: tuple[int, ...]) -> None:

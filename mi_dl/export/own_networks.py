@@ -2,8 +2,10 @@
 
 import copy
 import logging
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,7 @@ from mi_dl.devices.cluster import ALONE
 from mi_dl.errors import UsageError
 from mi_dl.export.copied_model import check_destination
 from mi_dl.export.model_folder import data_traces, describe, write_model_folder
-from mi_dl.export.network_check import check_exportable
+from mi_dl.export.network_check import batch_dependence, check_exportable
 from mi_dl.export.record_model import RecordInput
 from mi_dl.inference.description import Description
 from mi_dl.lightning_internals import attached_trainer
@@ -35,6 +37,7 @@ from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.lead_set_calibration import with_lead_sets
 from mi_dl.training.module import StageModule
 from mi_dl.training.stored_networks import with_side_rows
+from mi_dl.training.validation_checks import report_validation
 
 logger = logging.getLogger(__name__)
 
@@ -70,6 +73,9 @@ def _fitted(given: nn.Module, data: StageData) -> FittedNetwork:
     role, shape = f"The {data.stage.name} network", data.network_shape
     network = _network(role, given)
     check_logits(role, network, shape, f" The classes are: {', '.join(data.stage.target.classes)}.")
+    if fault := batch_dependence(role, network, shape.inputs):
+        check_exportable(role, network, shape.inputs)  # a branch on values is the plainer cause
+        raise UsageError(fault)
     return FittedNetwork(*_with_findings(given, network, data), shape.inputs, data.columns)
 
 
@@ -162,6 +168,11 @@ def _export(
     stages = [_fitted(one, stage_data(config, prepared, fold, s)) for s, one in networks.items()]
     model = FoldModel(config, fold, stages).with_calibration(
         prepared, ALONE, _class_weights(networks)
+    )
+    # No results file holds this figure, so it is shown also to a script without logging.
+    is_logged = logger.isEnabledFor(logging.INFO)
+    report_validation(
+        model, prepared, logger.info if is_logged else partial(print, file=sys.stderr)
     )
     model = with_lead_sets(model, prepared, ALONE)
     about, kind = _about_network(stages)

@@ -2,9 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-__all__ = ["MLP", "MMDCNN", "ResNet"]
+__all__ = ["MLP", "MMDCNN", "CompactMMDCNN", "ResNet"]
 
 if TYPE_CHECKING:
+    from mi_dl.models.compact_mmdcnn import CompactMMDCNN
     from mi_dl.models.mlp import MLP
     from mi_dl.models.mmdcnn import MMDCNN
     from mi_dl.models.resnet import ResNet

@@ -1,6 +1,7 @@
 """A user's own network, named by its import path."""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -9,6 +10,7 @@ from torch import nn
 from mi_dl.errors import UsageError
 from mi_dl.import_paths import ClassPath
 from mi_dl.models.network import NetworkSettings, NetworkShape
+from mi_dl.models.weight_files import load_pretrained
 
 
 def check_logits(name: str, network: nn.Module, shape: NetworkShape, advice: str = "") -> None:
@@ -28,21 +30,48 @@ def check_logits(name: str, network: nn.Module, shape: NetworkShape, advice: str
         raise UsageError(f"{name} returned a result of {found}. {contract}")
 
 
+def _ready_to_train(network: nn.Module) -> nn.Module:
+    """A part whose weights are all frozen stays in eval mode, or its BatchNorm would drift."""
+    for part in network.train().modules():
+        trained = [parameter.requires_grad for parameter in part.parameters()]
+        if trained and not any(trained):
+            part.eval()
+    return network
+
+
 @dataclass(frozen=True)
 class ImportedSettings(NetworkSettings):
-    """The class `name` is called with (input_shape, n_classes, **init_args)."""
+    """The class `name` is called with (input_shape, n_classes, **init_args).
+
+    Args:
+        weights: A safetensors or torch file that each stage starts from.
+        weights_into: The part of the network that those are for; by default all but its head.
+    """
 
     takes_features: ClassVar[bool] = True
     takes_strips: ClassVar[bool] = True
 
     name: str  # type: ignore[misc]
     init_args: dict[str, Any] = field(default_factory=dict)
+    weights: str | None = None
+    weights_into: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.weights_into and not self.weights:
+            raise UsageError("model.weights_into needs a file. Give it as model.weights.")
 
     def build(self, shape: NetworkShape) -> nn.Module:
         network = ClassPath(self.name, self.init_args).build(nn.Module, shape.inputs, shape.classes)
         # A first pass also gives lazy layers their weights.
         check_logits(self.name, network, shape)
-        return network.train()
+        return _ready_to_train(network)
+
+    def load_pretrained(self, network: nn.Module, shape: NetworkShape) -> str:
+        """Return a sentence on what matched."""
+        with torch.random.fork_rng(devices=[]):
+            heads = self.head_names(shape)
+        path = Path(str(self.weights)).expanduser()
+        return load_pretrained(network, path, self.weights_into, heads)
 
     def head_names(self, shape: NetworkShape) -> tuple[str, ...]:
         """Its layers may have any names, so this sees which of them grow with one class more."""

@@ -4,7 +4,7 @@ import logging
 import os
 import platform
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -31,28 +31,25 @@ from mi_dl.devices.launcher import launch_processes
 from mi_dl.devices.stopping import Stopped, StopSignals, stop_signals
 from mi_dl.errors import ProcessLostError, UsageError
 from mi_dl.export.model_folder import data_traces, export_run
-from mi_dl.export.network_check import check_network
-from mi_dl.features.base import FeatureSet
 from mi_dl.inference.bundle import MODEL_IN_RUN
-from mi_dl.models.imported import ImportedSettings
 from mi_dl.models.network import NetworkSettings
 from mi_dl.progress import progress_in_notebook
+from mi_dl.runs.own_code import check_own_code
 from mi_dl.runs.results import write_account, write_split
 from mi_dl.runs.scoring import score_run, validate_run
 from mi_dl.runs.starting_model import score_starting_model
 from mi_dl.storage import write_bytes, writing
 from mi_dl.targets.infarction import SITE
 from mi_dl.targets.resolving import stated_targets
-from mi_dl.targets.target import Target
 from mi_dl.training.callbacks import random_state_kept
 from mi_dl.training.fine_tuning import StartingPoint, starting_point, tuned_name
 from mi_dl.training.fitting import Job, fit_stage
 from mi_dl.training.fold_model import FoldModel
 from mi_dl.training.lead_set_calibration import complete_validation_rows, with_lead_sets
 from mi_dl.training.library_warnings import quiet_libraries
-from mi_dl.training.own_parts import check_own_parts
 from mi_dl.training.retained_calibration import with_retained_calibration
 from mi_dl.training.run_folder import Run, RunFacts
+from mi_dl.training.validation_checks import report_validation
 
 RANK_PROCESS = "mi_dl.runs.rank_process"
 
@@ -88,19 +85,6 @@ def _log_split(config: Config, prepared: PreparedCohort) -> None:
         logger.info("These are for MI alone, and are left out: %s.", ", ".join(unused))
 
 
-def _check_own_code(config: Config, targets: Sequence[Target]) -> None:
-    """A mistake in it should show now, and not after the data or a whole stage."""
-    for stage in config.stages_of(targets):
-        check_own_parts(config.trainer, stage)
-        if not isinstance(config.model, ImportedSettings):
-            continue
-        columns = None
-        if isinstance(config.features, FeatureSet):
-            columns = config.features.columns(stage.detects, config.preprocess.leads)
-            columns = columns[: config.selection.keep(stage)]
-        check_network(config.model, config.network_shape(stage, columns))
-
-
 def _fit_fold(job: Job, fold: int) -> None:
     run, cluster, prepared = job.run, job.cluster, job.prepared
     fitted = [fit_stage(job, fold, stage) for stage in run.stages]
@@ -111,6 +95,7 @@ def _fit_fold(job: Job, fold: int) -> None:
     weights = {stage.name: job.data_of(fold, stage).class_weights for stage in trained}
     model, sets = FoldModel.uncalibrated(run, fold, str(cluster.device)), None
     model = model.with_calibration(prepared, cluster, weights)
+    cluster.on_main(lambda: report_validation(model, prepared))
     if job.start.retains:
         model, sets = with_retained_calibration(model, prepared, cluster, job.start)
     model = with_lead_sets(model, prepared, cluster, sets)
@@ -146,12 +131,12 @@ def _begin(
     """Check everything, take the folder for as long as `held`, and prepare the data."""
     cluster.on_main(lambda: run.check_usable(config, resume))
     if stated := stated_targets(config.targets, config.data.site_names):
-        cluster.on_main(lambda: _check_own_code(config, stated))
+        cluster.on_main(lambda: check_own_code(config, stated, run.exists))
     start = starting_point(config)
     cohort, digests = cluster.on_main(lambda: open_cohort(config.data, config.wanted))
     if not stated:  # the number of classes is known only now
         targets = targets_of(config, cohort, start.kept_targets)
-        cluster.on_main(lambda: _check_own_code(config, targets))
+        cluster.on_main(lambda: check_own_code(config, targets, run.exists))
     environment = _announce(cluster)
     fingerprints = label_fingerprints(cohort, digests, config)
 

@@ -24,6 +24,8 @@ from mi_dl.training.stored_networks import Weights, exported_stages
 _FREE = (
     "features.exact",
     "model.dropout",
+    "model.weights",
+    "model.weights_into",
     "preprocess.frank",
     "preprocess.max_beats",
     "preprocess.beats",

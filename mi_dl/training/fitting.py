@@ -11,6 +11,7 @@ import pytorch_lightning
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelSummary, ProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
+from torch import nn
 
 from mi_dl.batches.auxiliary_heads import taught_classes
 from mi_dl.batches.datamodule import BeatDataModule
@@ -37,6 +38,7 @@ from mi_dl.training.checkpoints import (
 from mi_dl.training.compiling import compiled_pass
 from mi_dl.training.epoch_progress import EpochProgress
 from mi_dl.training.fine_tuning import StartingPoint
+from mi_dl.training.freezing import Freezing
 from mi_dl.training.module import StageModule
 from mi_dl.training.own_parts import module_arguments, own_callbacks_and_loggers
 from mi_dl.training.retention import retaining
@@ -66,9 +68,11 @@ class Job:
         return stage_data(self.config, self.prepared, fold, stage, self.start.kept_findings(stage))
 
 
-def _trainer(job: Job, data: StageData, board: TensorBoardLogger) -> Trainer:
+def _trainer(job: Job, data: StageData, network: nn.Module, board: TensorBoardLogger) -> Trainer:
     settings, folder = job.config.trainer, job.run.stage_folder(data.fold, data.stage)
     callbacks, loggers = own_callbacks_and_loggers(settings)
+    if settings.freeze:
+        callbacks.insert(0, Freezing(network, settings.freeze, settings.unfreeze_epoch))
     return Trainer(
         **job.cluster.trainer_arguments(SafeCheckpointIO()),
         max_epochs=settings.epochs(data.stage),
@@ -130,7 +134,7 @@ def _fit_network(job: Job, data: StageData, model: NetworkSettings) -> list[dict
         logger.info("%s is fine-tuned at trainer.learning_rate, and no faster.", data.stage.name)
         settings = replace(settings, localization_learning_rate=None)
     seed_torch(job.cluster.device, settings.seed, data.fold, len(data.stage.target.classes))
-    network = starting_network(data, model, job.start, job.run)
+    network = starting_network(data, model, job.start, job.run, resumes=bool(stored))
     module = StageModule(network, **module_arguments(settings, data.stage))
     board = TensorBoardLogger(
         job.run.folder / "tensorboard",
@@ -147,7 +151,8 @@ def _fit_network(job: Job, data: StageData, model: NetworkSettings) -> list[dict
             compiled = compiled_pass(module.network, job.cluster.device, accumulates)
             module.training_pass = compiling.enter_context(compiled)
         loaders = BeatDataModule._of_run(data)
-        _trainer(job, data, board).fit(module, loaders, ckpt_path=path, weights_only=True)
+        trainer = _trainer(job, data, network, board)
+        trainer.fit(module, loaders, ckpt_path=path, weights_only=True)
     return module.history
 
 

@@ -13,7 +13,8 @@ from mi_dl.config.settings import Config
 from mi_dl.devices.cluster import Cluster
 from mi_dl.evaluation.calibration import fit_calibration
 from mi_dl.evaluation.infarct_scores import scores_of
-from mi_dl.evaluation.scores import Scores
+from mi_dl.evaluation.metrics import mean_auroc
+from mi_dl.evaluation.scores import Scores, group_means
 from mi_dl.records.lead_sets import set_numbers
 from mi_dl.records.leads import STANDARD_LEADS
 from mi_dl.targets.calibration import Calibration
@@ -37,7 +38,8 @@ def lead_set_numbers(values: np.ndarray) -> np.ndarray:
 class FoldModel:
     """`calibrations` are by output, and a model for any leads has `lead_sets` too.
 
-    `warnings` say what fine-tuning lost, or could not fit.
+    `warnings` say what fine-tuning lost, or could not fit. `validation_auroc` is by record,
+    for each output that has one, and is known only to a model that was just calibrated.
     """
 
     config: Config
@@ -46,6 +48,7 @@ class FoldModel:
     calibrations: Mapping[str, Calibration] = field(default_factory=dict)
     lead_sets: LeadSetTable | None = None
     warnings: tuple[str, ...] = ()
+    validation_auroc: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def uncalibrated(cls, run: Run, fold: int, device: str = "cpu") -> Self:
@@ -104,7 +107,14 @@ class FoldModel:
                     training_counts(prepared, self.fold, target),
                     None if weights is None else weights[-len(target.classes) :],
                 )
-        return replace(self, calibrations=calibrations)
+        records, record = np.unique(prepared.records[rows], return_inverse=True)
+        areas = {}
+        for target in self.outputs:
+            marks = target.kind.column_marks(prepared.labels(target).truth[records], target.classes)
+            if ((marks == 1).any(axis=0) & (marks == 0).any(axis=0)).any():
+                by_row = calibrations[target.name].probabilities(target, scores[target.name])
+                areas[target.name] = mean_auroc(marks, group_means(by_row, record))
+        return replace(self, calibrations=calibrations, validation_auroc=areas)
 
     def probabilities(
         self, values: np.ndarray, rows: np.ndarray, cluster: Cluster

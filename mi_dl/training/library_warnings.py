@@ -13,6 +13,7 @@ _MESSAGES = (
     r".*`srun` command is available",
     r".*does not have many workers",
     r".*GPU available but not used",
+    r"Found \d+ module\(s\) in eval mode",  # as frozen ones must be
     r"TensorFloat32 tensor cores .* not enabled",  # the compiler's advice against 32-true
     # In these two shapes of kernel, the channels-last layout has other strides but the same order.
     r"(?s)Grad strides do not match .*grad\.sizes\(\) = \[\d+, (\d+, 1, 1|1, 1, \d+)\]",

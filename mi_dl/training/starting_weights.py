@@ -1,5 +1,6 @@
 """A stage's network as its training begins: new, or from a model or from the stage before it."""
 
+import logging
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,7 @@ from torch import nn
 from mi_dl.batches.auxiliary_heads import with_heads
 from mi_dl.batches.stage_data import StageData
 from mi_dl.errors import StorageError
+from mi_dl.models.imported import ImportedSettings
 from mi_dl.models.network import SIDE_HEAD, NetworkSettings
 from mi_dl.targets.infarction import SITE, SITE_TASK
 from mi_dl.targets.stages import Heads, Stage
@@ -15,6 +17,8 @@ from mi_dl.training.checkpoints import network_weights, read_checkpoint
 from mi_dl.training.fine_tuning import StartingPoint, load_weights
 from mi_dl.training.run_folder import Run
 from mi_dl.training.stored_networks import Weights, kept_checkpoint
+
+logger = logging.getLogger(__name__)
 
 
 def _without(weights: Weights, heads: Sequence[str]) -> Weights:
@@ -61,8 +65,9 @@ def _source_in(start: StartingPoint, data: StageData) -> Stage | None:
 
 
 def starting_network(
-    data: StageData, model: NetworkSettings, start: StartingPoint, run: Run
+    data: StageData, model: NetworkSettings, start: StartingPoint, run: Run, resumes: bool
 ) -> nn.Module:
+    """A stage that `resumes` gets its weights from its checkpoint, so needs no pretrained ones."""
     config, stage, shape = data.config, data.stage, data.network_shape
     network = model.build(shape)
     if source := _source_in(start, data):
@@ -80,6 +85,8 @@ def starting_network(
         kept = {**_without(weights, heads), **_head_from_site_task(stage, weights, source.heads)}
         load_weights(network, kept, heads, run.folder)
     else:
+        if isinstance(model, ImportedSettings) and model.weights and not resumes:
+            logger.info("%s", model.load_pretrained(network, shape))
         return network
     _carry_side_head(network, stage.heads, weights, source.heads)
     return network

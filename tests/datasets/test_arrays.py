@@ -107,6 +107,7 @@ def test_labels_are_those_of_a_manifest():
         ({"labels": [0.5, 1]}, DataError, r"labels\[0\]: unknown label"),
         ({"labels": np.eye(2)}, DataError, r"labels\[0\] is \[1.0, 0.0\]"),
         ({"patients": [1, np.nan]}, DataError, r"patients\[1\]: 'nan' names no patient"),
+        ({"patients": None}, UsageError, r"patients=range\(2\)"),
         ({"patients": ["Ann", "ann"]}, DataError, "Spell one patient one way"),
         ({"settings": {"data.root": "data"}}, UsageError, "reads no files"),
     ],
@@ -127,3 +128,11 @@ def test_the_summary_has_one_line_for_each_kind_of_warning(held, caplog, monkeyp
     mi_dl.BeatDataModule.from_arrays(signals, labels, patients, *about).setup()
     (line,) = {text for text in caplog.messages if "Short gaps" in text}
     assert line.startswith("3 records, such as: Short gaps")
+
+
+@pytest.mark.parametrize("form", [torch.clone, list])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
+def test_tensors_may_be_bfloat16_or_require_a_gradient(form, dtype):
+    signals = torch.randn(2, 12, 500).to(dtype).requires_grad_()
+    cohort = cohort_of_arrays(form(signals), [0, 1], [1, 2], 100, STANDARD_LEADS)
+    np.testing.assert_array_equal(cohort.entries[1].read().signal, signals[1].detach().float())

@@ -2,7 +2,16 @@
 
 import sys
 
-FILE_READERS = ["arro3", "defusedxml", "edfio", "h5py", "openpyxl", "pydicom", "wfdb"]
+FILE_READERS = [
+    "arro3",
+    "defusedxml",
+    "edfio",
+    "h5py",
+    "openpyxl",
+    "pydicom",
+    "safetensors",
+    "wfdb",
+]
 JSONARGPARSE_EXTRAS = ["docstring_parser", "typeshed_client"]
 TEST_TOOLS = ["antropy", "hypothesis", "neurokit2", "sierraecg", "sleepecg", "vmdpy", "xdist"]
 
