@@ -37,11 +37,12 @@ __all__ = [
     "models",
     "read_record",
     "train",
+    "transforms",
 ]
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from mi_dl import dsp, models
+    from mi_dl import dsp, models, transforms
     from mi_dl.archives.predictor import Predictor
     from mi_dl.batches.datamodule import BeatDataModule
     from mi_dl.errors import MiDlError, RecordError
@@ -57,7 +58,7 @@ if TYPE_CHECKING:
 
 def __getattr__(name: str) -> object:
     try:
-        if name in ("dsp", "models"):
+        if name in ("dsp", "models", "transforms"):
             return import_module(f"mi_dl.{name}")
         if name in _HOMES:
             return getattr(import_module(f"mi_dl.{_HOMES[name]}"), name)

@@ -1,4 +1,4 @@
-"""Classes named by an import path. Importing runs code, so callers decide whom to trust first."""
+"""Code named by an import path. Importing runs it, so callers decide whom to trust first."""
 
 import re
 import sys
@@ -16,14 +16,37 @@ def is_import_path(text: object) -> bool:
     return isinstance(text, str) and bool(re.fullmatch(r"[^\W\d]\w*(\.[^\W\d]\w*)+", text))
 
 
-def import_path_of(found: type) -> str:
-    """A run stores only the path, so the class must be found again by it."""
-    if getattr(sys.modules.get(found.__module__), found.__qualname__, None) is not found:
+def import_path_of(found: Any) -> str:
+    """A run stores only the path, so the class or function must be found again by it."""
+    module, name = found.__module__, found.__qualname__
+    if getattr(sys.modules.get(module), name, None) is not found:
         raise UsageError(
-            f"{found.__qualname__} cannot be imported again by its name. Define it at the top "
+            f"{name} cannot be imported again by its name. Define it at the top "
             "level of a module or a notebook."
         )
-    return f"{found.__module__}.{found.__qualname__}"
+    # scikit-learn's private modules change between releases, and ours are no interface.
+    if module.startswith(("sklearn.", "mi_dl.transforms.")):
+        public = ".".join(module.split(".")[:2])
+        module = public if getattr(sys.modules[public], name, None) is found else module
+    return f"{module}.{name}"
+
+
+def imported(path: str) -> object:
+    module, _, name = path.rpartition(".")
+    # An installed command, unlike `python`, does not look in the working folder. It goes last,
+    # so that no file there can stand in for a library.
+    added = [here] if (here := str(Path.cwd())) not in sys.path else []
+    sys.path += added
+    try:
+        return getattr(import_module(module), name)
+    except Exception as error:  # the module is the user's and may raise anything
+        raise UsageError(
+            f"Cannot import {path} ({error!r}). Write it as module.name, and run from the folder "
+            "that holds the module, or install it."
+        ) from error
+    finally:
+        for folder in added:
+            sys.path.remove(folder)
 
 
 @dataclass(frozen=True)
@@ -35,7 +58,7 @@ class ClassPath:
 
     def build(self, base: type[Instance], *arguments: Any) -> Instance:
         """Call the class, unless it is no subclass of `base`."""
-        found = self._import()
+        found = imported(self.class_path)
         if not (isinstance(found, type) and issubclass(found, base)):
             raise UsageError(
                 f"{self.class_path} is not a subclass of {base.__module__}.{base.__name__}, so it "
@@ -49,20 +72,3 @@ class ClassPath:
             raise UsageError(
                 f"{self.class_path}({', '.join(words)}) failed with {error!r}. Check its init_args."
             ) from error
-
-    def _import(self) -> object:
-        module, _, name = self.class_path.rpartition(".")
-        # An installed command, unlike `python`, does not look in the working folder. It goes last,
-        # so that no file there can stand in for a library.
-        added = [here] if (here := str(Path.cwd())) not in sys.path else []
-        sys.path += added
-        try:
-            return getattr(import_module(module), name)
-        except Exception as error:  # as above
-            raise UsageError(
-                f"Cannot import {self.class_path} ({error!r}). Write it as module.Class, and run "
-                "from the folder that holds the module, or install it."
-            ) from error
-        finally:
-            for folder in added:
-                sys.path.remove(folder)

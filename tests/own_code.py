@@ -249,3 +249,60 @@ class NoteEncoder(Callback):
     def on_train_epoch_end(self, trainer, module):
         name = f"{trainer.current_epoch + 1}-{trainer.global_rank}.pt"
         torch.save(module.network.encoder.state_dict(), self.folder / name)
+
+
+def qrs_energy(beat, leads):
+    return {
+        f"{lead}_energy": (row[200:300] ** 2).sum() for lead, row in zip(leads, beat, strict=True)
+    }
+
+
+def nan_unless_tall(beat, leads):
+    height = beat[leads.index("II"), 250]
+    return {"height": height if height > float(os.environ.get("LEAST_HEIGHT", -9)) else torch.nan}
+
+
+def as_a_list(beat, leads):
+    return [1.0, 2.0]
+
+
+def named_as_ours(beat, leads):
+    return {"II_st_deviation": 0.0}
+
+
+def at_random(beat, leads):
+    return {"luck": torch.rand(()).item()}
+
+
+class Spectrogram(nn.Module):
+    """(batch, leads, time) -> (batch, leads, frames, frequencies), by a matrix."""
+
+    def __init__(self, fs, hop=8):
+        super().__init__()
+        phases = 2 * torch.pi * torch.outer(torch.arange(16) / fs, torch.tensor([8.0, 16, 24]))
+        self.register_buffer("waves", torch.cat([phases.cos(), phases.sin()], dim=1))
+        self.hop = hop
+
+    def forward(self, inputs):
+        parts = inputs.unfold(2, 16, self.hop) @ self.waves
+        return (parts[..., :3] ** 2 + parts[..., 3:] ** 2).log1p()
+
+
+class ScaledByTheBatch(nn.Module):
+    def forward(self, inputs):
+        return inputs / inputs.abs().max()
+
+
+class Cutout(nn.Module):
+    def forward(self, inputs):
+        return inputs * (torch.rand_like(inputs[:, :1]) > 0.2)
+
+
+class AnyShape(nn.Module):
+    def __init__(self, input_shape, n_classes, n_covariates=0):
+        super().__init__()
+        self.head = nn.Linear(torch.Size(input_shape).numel() + n_covariates, n_classes)
+
+    def forward(self, inputs, covariates=None):
+        given = [] if covariates is None else [covariates / 10]
+        return self.head(torch.cat([inputs.flatten(1), *given], dim=1))

@@ -18,7 +18,7 @@ FOLDER_VARIABLE = "MI_DL_TEST_TRACES"
 
 def _trace_once(folder, network, shape):
     inner = getattr(network, "network", network)
-    if not type(inner).__module__.startswith("mi_dl."):
+    if not type(inner).__module__.startswith("mi_dl.models."):
         return trace_network(network, shape)
     weights = {k.removeprefix("network."): v for k, v in network.state_dict().items()}
     plain = [v for v in vars(inner).values() if isinstance(v, int | float | tuple)]

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from challenge_records import write_challenge
 from own_labels import rows_of, write_table
+from small_ptb_xl import write_ptb_xl
 from small_runs import NARROW
 
 from mi_dl.cli.arguments import parse_arguments
@@ -25,20 +26,6 @@ ROOT = Path(__file__).parent.parent
 FIRST = [ROOT / "README.md", *(ROOT / "docs" / f"{n}.md" for n in ("data", "tutorial", "training"))]
 PAGES = FIRST + sorted(set((ROOT / "docs").glob("*.md")) - set(FIRST))
 PAGES += [ROOT / "CONTRIBUTING.md"]
-
-
-def write_ptb_xl(root):
-    lines = ["patient_id,scp_codes,strat_fold,filename_lr,filename_hr"]
-    for number in range(30):
-        site, name = (None, "IMI", "ASMI")[number % 3], f"records100/{number}_lr"
-        write_ptb_record(
-            root / f"{name}.hea", simulate_record(site, fs=100, seed=100 + number), site
-        )
-        lines.append(f"{number},{{'{site or 'NORM'}': 100.0}},{number // 3 + 1},{name},")
-    (root / "ptbxl_database.csv").write_text("\n".join(lines))
-    statements = ["NORM,1.0,NORM,NORM", "IMI,1.0,MI,IMI", "ASMI,1.0,MI,AMI"]
-    heading = ",diagnostic,diagnostic_class,diagnostic_subclass"
-    (root / "scp_statements.csv").write_text("\n".join([heading, *statements]))
 
 
 class QuietHandler(SimpleHTTPRequestHandler):

@@ -23,6 +23,7 @@ def test_the_public_names():
         "compare_scores",
         "load_network",
         "models",
+        "transforms",
     }
     assert set(mi_dl.__all__) == names
     assert mi_dl.models.__all__ == ["MLP", "MMDCNN", "CompactMMDCNN", "ResNet"]

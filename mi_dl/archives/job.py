@@ -158,6 +158,8 @@ class BatchJob:
                 keys[position] = item_key(item, place)
             finished = list(map(journal.is_finished, keys))
         alone = self._reports or self._reading.window or len(self.items) < many_files.MIN_FILES
+        # Another process might not find a user's functions, or might hold an older version.
+        alone = alone or any(bundle.functions for bundle in self._predictor._bundles)
         left = [item for item, done in zip(self.items, finished, strict=True) if not done]
         spread = many_files.predict_in_processes(self._predictor, left, self._reading)
         with closing(spread):

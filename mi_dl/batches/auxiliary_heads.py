@@ -52,9 +52,13 @@ def _findings(prepared: PreparedCohort, fold: int, kept: Collection[str]) -> Tar
     return findings_target([name for name, enough in pairs if enough or name in kept])
 
 
-def _side_task(prepared: PreparedCohort, fold: int) -> Target:
+def _side_task(prepared: PreparedCohort, fold: int, covariates: Collection[str]) -> Target:
+    """A statement such as "sex female" is no task for a network that is given the sex."""
     diagnoses = (entry.diagnosis for entry in prepared.entries_of(fold, TRAIN) if entry.diagnosis)
     counts = Counter(statement for diagnosis in diagnoses for statement in diagnosis.statements)
+    for statement in list(counts):
+        if statement.startswith(tuple(f"{name} " for name in covariates)):
+            del counts[statement]
     common = (name for name, count in counts.most_common(_MAX_STATEMENTS) if count >= MIN_EXAMPLES)
     return Target(SIDE_TASK, MULTILABEL, tuple(sorted(common)))
 
@@ -68,7 +72,7 @@ def with_heads(
     if stage.target.is_built_in:
         heads += [_site_task(config, prepared)] if settings.site_task else []
         heads += [_findings(prepared, fold, kept)] if settings.finding_task else []
-        heads += [_side_task(prepared, fold)] if settings.side_task else []
-    if stages_of(prepared.targets)[0].target in stage.targets:
+        heads += [_side_task(prepared, fold, config.data.covariates)] if settings.side_task else []
+    if prepared.targets and stages_of(prepared.targets)[0].target in stage.targets:
         heads += [target for target in prepared.targets if target.auxiliary is not None]
     return stage.with_heads(heads)

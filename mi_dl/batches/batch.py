@@ -2,13 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mi_dl.targets.kinds import Kind
 from mi_dl.targets.stages import Heads
+
+
+class SampleWithCovariates(NamedTuple):
+    """An item of a dataset with covariates. A DataLoader's batch of these has the same fields."""
+
+    inputs: Tensor
+    targets: Tensor
+    covariates: Tensor
 
 
 @dataclass
@@ -23,8 +31,10 @@ class Batch:
         patients: (batch,) whose each sample is, as a number.
         class_weights: (classes,) for the loss; for multilabel (2, classes), without and with each.
         side: (batch, logits) the targets of the auxiliary `heads`, side by side.
+        covariates: (batch, covariates) a network's second input, or None if it has none.
         filler: a repeated batch that only keeps the devices in step, and is not to be counted.
         awaits_augmentation: which it gets on the Trainer's device, with these `single_beats`.
+            Its transforms then come after that.
     """
 
     inputs: Tensor
@@ -36,6 +46,7 @@ class Batch:
     side: Tensor
     kind: Kind
     heads: Heads
+    covariates: Tensor | None = None
     filler: bool = False
     awaits_augmentation: bool = False
     single_beats: Tensor | None = None
@@ -45,6 +56,12 @@ class Batch:
 
     def __getitem__(self, index: int) -> Tensor:
         return (self.inputs, self.targets)[index]
+
+    def samples(self, index: int | slice) -> tuple[Tensor, ...]:
+        inputs, targets = self.inputs[index], self.targets[index]
+        if self.covariates is None:
+            return inputs, targets
+        return SampleWithCovariates(inputs, targets, self.covariates[index])
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         fields: dict[str, Any] = {

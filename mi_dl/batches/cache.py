@@ -50,7 +50,7 @@ class RecordNote:
 class Rows:
     """`values` (rows, ...), with the index of each row's entry and the position of its R peak.
 
-    `notes` and `sketches` have an item for each entry.
+    `notes` and `sketches` have an item for each entry. `file` is None if `values` are in memory.
     """
 
     values: np.ndarray
@@ -58,10 +58,12 @@ class Rows:
     peaks: np.ndarray
     notes: list[RecordNote]
     sketches: np.ndarray
-    file: Path
+    file: Path | None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process maps the file itself, and is not sent all of `values`."""
+        if self.file is None:
+            return Rows, tuple(vars(self).values())
         return _mapped, (
             self.file,
             self.values.shape,
@@ -74,7 +76,10 @@ class Rows:
 
 def _mapped(file: Path, shape: tuple[int, ...], *rest: Any) -> Rows:
     records, peaks, notes, sketches = rest
-    values = np.asarray(np.memmap(file, "<f4", "r", shape=shape))
+    # An empty file cannot be mapped.
+    values = np.asarray(
+        np.memmap(file, "<f4", "r", shape=shape) if all(shape) else np.empty(shape, "<f4")
+    )
     return Rows(values, records, peaks, notes, sketches, file)
 
 

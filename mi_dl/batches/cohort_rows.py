@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from mi_dl.batches.added_features import with_added_features
 from mi_dl.batches.cache import Rows, cache_root, cached_rows
 from mi_dl.batches.record_rows import Recipe
 from mi_dl.config.settings import Config
@@ -30,11 +31,13 @@ def _first_rate(entries: Sequence[Entry]) -> float:
 
 def recipe_of(config: Config, preprocessing: Preprocessing) -> Recipe:
     single_beats = config.augment.single_beats > 0
-    return Recipe(preprocessing, config.features, single_beats, config.trainer.prepare_on)
+    features = config.features
+    cached = features.built_in if isinstance(features, FeatureSet) else features
+    return Recipe(preprocessing, cached, single_beats, config.trainer.prepare_on)
 
 
 def prepare_rows(
-    config: Config, cohort: Cohort, digests: Sequence[str], device: str
+    config: Config, cohort: Cohort, digests: Sequence[str], device: str, covariates: np.ndarray
 ) -> tuple[Rows, Preprocessing]:
     # The first record usually tells the rate of all, which saves preparing them twice.
     preprocessing = config.preprocess.limited_to(_first_rate(cohort.entries))
@@ -47,6 +50,7 @@ def prepare_rows(
         preprocessing = preprocessing.limited_to(slowest)
     if preprocessing != config.preprocess:
         logger.info("Low-pass at %g Hz, to suit %g Hz records.", preprocessing.lowpass_hz, slowest)
+    rows = with_added_features(rows, cohort.entries, config.features, preprocessing, covariates)
     _log_notes(rows, isinstance(config.features, FeatureSet))
     return rows, preprocessing
 

@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self, cast, get_args
 
@@ -16,6 +17,7 @@ from mi_dl.argument_checks import check_choice, check_count
 from mi_dl.batches.augmentation import Augmentation
 from mi_dl.batches.batch import Batch
 from mi_dl.batches.dataset import StageDataset, as_batch
+from mi_dl.batches.drawn_splits import TRAIN
 from mi_dl.batches.prepared_cohort import (
     PreparedCohort,
     open_cohort,
@@ -36,9 +38,10 @@ from mi_dl.datasets.loading import select_records
 from mi_dl.errors import DataError, UsageError
 from mi_dl.targets.infarction import SITE, cascade_target
 from mi_dl.targets.resolving import stated_target
-from mi_dl.targets.stages import JOINT, Stage, chosen_stage, stage_name, stages_of
+from mi_dl.targets.stages import JOINT, UNLABELLED, Stage, chosen_stage, stage_name, stages_of
+from mi_dl.transforms.building import Chain
 
-SetName = Literal["train", "validation", "test"]
+SetName = Literal["train", "validation", "test", "pretraining"]
 
 logger = logging.getLogger(__name__)
 
@@ -96,7 +99,7 @@ class BeatDataModule(LightningDataModule):
     def from_arrays(
         cls,
         signals: Any,
-        labels: Sequence[Any] | np.ndarray | Mapping[str, Any],
+        labels: Sequence[Any] | np.ndarray | Mapping[str, Any] | None,
         patients: Sequence[Any] | np.ndarray,
         fs: float | None = None,
         leads: Sequence[str] | None = None,
@@ -115,7 +118,7 @@ class BeatDataModule(LightningDataModule):
                 arrays or of Records, of any lengths. They are not copied, and must not change.
             labels: as in a manifest: 0 or 1, "MI", "healthy", or sites such as "IMI". Or a
                 mapping or a DataFrame of columns. Unless the config names the targets, each of
-                those is one.
+                those is one. None gives batches of inputs alone, for pretraining.
             patients: whose each recording is. No patient will be on two sides of the split.
             fs, leads: the rate in Hz and the names of the leads. Records have their own.
             folds: a split that the data comes with, as a manifest's column `fold` gives it.
@@ -124,7 +127,9 @@ class BeatDataModule(LightningDataModule):
         settings = flatten(settings or {})
         if "data.root" in settings:
             raise UsageError("from_arrays reads no files. Leave data.root out of the settings.")
-        if is_table(labels) and "targets" not in settings | given_settings(config, None):
+        if labels is None:
+            settings["targets"] = {}
+        elif is_table(labels) and "targets" not in settings | given_settings(config, None):
             settings["targets"] = implied_targets(labels)
         data = cls.from_config(config, settings, stage=stage, fold=fold)
         wanted = data._config.wanted
@@ -142,6 +147,8 @@ class BeatDataModule(LightningDataModule):
     def classes(self) -> tuple[str, ...]:
         """In the order of the logits. The data is read for them only if no setting gives them."""
         sites, targets = self._config.data.site_names, self._config.targets
+        if not targets:
+            return ()
         if self._stage == JOINT:
             return cascade_target(sites).classes
         name = next(name for name in targets if stage_name(name) == self._stage)
@@ -149,8 +156,13 @@ class BeatDataModule(LightningDataModule):
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        """(channels, time), or (features,), which is known only once they have been selected."""
-        return self._config.tensor_shape or self.stage_data.network_shape.inputs
+        """(channels, time) or what `transforms` make of that; or (features,), once selected."""
+        return self._config.transformed_shape or self.stage_data.network_shape.inputs
+
+    @property
+    def n_covariates(self) -> int:
+        """The width of `batch.covariates`: the `n_covariates` of a network."""
+        return len(self._config.network_covariates)
 
     @property
     def n_side(self) -> int:
@@ -179,7 +191,7 @@ class BeatDataModule(LightningDataModule):
         if self._stage in (JOINT, stage_name(SITE)) and not has_sites:
             raise DataError(f"{prepared.cohort.root}: too few records name a site. Label more.")
         stages = stages_of(prepared.targets, joint=self._stage == JOINT)
-        return next(stage for stage in stages if stage.name == self._stage)
+        return next(stage for stage in (*stages, UNLABELLED) if stage.name == self._stage)
 
     def _prepare(self) -> PreparedCohort:
         config, device = self._config, self._device
@@ -222,9 +234,15 @@ class BeatDataModule(LightningDataModule):
         return trainer.strategy.root_device if trainer else torch.device("cpu")
 
     def dataset(self, name: SetName, *, augment: bool = True) -> StageDataset:
-        """A map-style Dataset of (inputs, targets). Only the training set is augmented."""
+        """A map-style Dataset of (inputs, targets). Only training samples are augmented.
+
+        "pretraining" has every recording of the training patients, with or without a label.
+        """
         check_choice("name", name, get_args(SetName))
         data = self.stage_data
+        if name == "pretraining":
+            rows = data.prepared.rows_of(data.fold, TRAIN)
+            return StageDataset(data, rows, "now" if augment else "never")
         if name == "train":
             return StageDataset(data, data.rows.training, "now" if augment else "never")
         return StageDataset(data, data.rows.test if name == "test" else data.rows.validation)
@@ -291,12 +309,17 @@ class BeatDataModule(LightningDataModule):
     def predict_dataloader(self) -> DataLoader[Any]:
         return self._scoring_loader("test", even=False)
 
+    @cached_property
+    def _training_steps(self) -> tuple[Augmentation | None, Chain]:
+        return Augmentation.of(self._config), self._config.build_transforms()
+
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Augment on the training thread, on its device and before mixed precision begins."""
         if isinstance(batch, Batch) and batch.awaits_augmentation:
-            augmentation = Augmentation.of(self._config)
+            augmentation, transforms = self._training_steps
             assert augmentation is not None
             batch = augmentation(batch)
+            batch.inputs = transforms.applied_to(batch.inputs)
         # Lightning calls only one of the two hooks.
         module = self.trainer and self.trainer.lightning_module
         return module.on_after_batch_transfer(batch, dataloader_idx) if module else batch

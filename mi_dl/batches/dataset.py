@@ -14,8 +14,9 @@ from mi_dl.batches.batch import Batch
 from mi_dl.batches.shared_memory import SharedBuffers
 from mi_dl.batches.stage_data import StageData
 from mi_dl.batches.stored_inputs import StoredInputs
+from mi_dl.transforms.building import Chain
 
-Sample = tuple[Tensor, Tensor]
+Sample = tuple[Tensor, ...]
 # Our samplers also give (sample, which of its record's single beats), or None for a filler.
 Index = int | tuple[int, int] | None
 
@@ -36,7 +37,7 @@ class Fetched(Sequence[Sample]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[one] for one in range(len(self))[index]]
-        return self.batch.inputs[index], self.batch.targets[index]
+        return self.batch.samples(index)
 
 
 def as_batch(fetched: Any) -> Any:
@@ -49,6 +50,8 @@ def as_batch(fetched: Any) -> Any:
 
 class StageDataset(Dataset[Sample]):
     """(inputs, targets) for each of a stage's `rows`: a beat, a median beat, a strip or features.
+
+    A network's covariates come third.
 
     Args:
         augment: "later" leaves it to `BeatDataModule`, which does it on the Trainer's device.
@@ -75,9 +78,12 @@ class StageDataset(Dataset[Sample]):
             "patients": prepared.patients,
             "side": data.side,
         }
+        if data.config.network_covariates:
+            self._by_record["covariates"] = prepared.covariates
         self._stage, self._class_weights = data.stage, data.class_weights
         self._augmentation = None if augment == "never" else Augmentation.of(data.config)
-        self._later = augment == "later"
+        self._later = augment == "later" and self._augmentation is not None
+        self._transforms = Chain() if self._later else data.config.build_transforms()
         blends = self._augmentation and self._augmentation.blends_single_beats
         self.beat_counts = prepared.beat_counts[self._records] if blends else None
 
@@ -89,12 +95,13 @@ class StageDataset(Dataset[Sample]):
         if isinstance(index, slice):
             if not (indices := range(len(self))[index]):
                 raise IndexError(f"{index} selects none of the {len(self)} samples.")
-            batch = self._fetch(indices, None).batch
-            return batch.inputs, batch.targets
+            return self._fetch(indices, None).batch.samples(slice(None))
         return self._fetch([int(index)], None)[0]
 
     def __getitems__(self, indices: Sequence[Index]) -> Fetched:
-        return self._fetch(indices, self.buffers if get_worker_info() else None)
+        # The buffers have the shape that a sample has before its transforms.
+        shares_memory = get_worker_info() and not len(self._transforms)
+        return self._fetch(indices, self.buffers if shares_memory else None)
 
     def _rows_to_read(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples, and their rows followed by those of any single beats."""
@@ -134,4 +141,5 @@ class StageDataset(Dataset[Sample]):
         )
         if self._augmentation and not self._later:
             batch = self._augmentation(batch)
+        batch.inputs = self._transforms.applied_to(batch.inputs)
         return Fetched(batch, (buffers, number) if buffers and number is not None else None)

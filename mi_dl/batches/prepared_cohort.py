@@ -9,12 +9,15 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
+from mi_dl.batches.added_features import with_added_features
 from mi_dl.batches.cache import Rows
+from mi_dl.batches.cohort_covariates import cohort_covariates
 from mi_dl.batches.cohort_rows import prepare_rows, recipe_of
 from mi_dl.batches.drawn_splits import ROLE_NAMES, TEST, TRAIN
 from mi_dl.batches.injuries import Injuries, choose_sources, simulate_injuries
 from mi_dl.batches.record_rows import MEDIAN
 from mi_dl.batches.splits import Split, make_split
+from mi_dl.batches.stored_inputs import Inputs, StoredInputs
 from mi_dl.batches.strata import strata_of
 from mi_dl.config.settings import Config, SplitSettings
 from mi_dl.datasets.cohort import Cohort, Entry
@@ -43,6 +46,7 @@ class PreparedCohort:
 
     `copies` are those that the split has heeded, and `leak` says if it has not. `notes` go into
     the results. Injured copies come after the cohort's own entries, and their rows after its rows.
+    `covariates` has a row for each entry, and no column unless the config names any.
     """
 
     cohort: Cohort
@@ -51,6 +55,7 @@ class PreparedCohort:
     rows: Rows
     split: Split
     targets: tuple[Target, ...]
+    covariates: np.ndarray
     injuries: Injuries | None = None
     copies: Copies = NO_COPIES
     notes: tuple[str, ...] = ()
@@ -91,6 +96,10 @@ class PreparedCohort:
         """Of any target, for each of `entries`."""
         return cache(partial(labels_of, records=self.entries))
 
+    def inputs(self, rows: np.ndarray) -> Inputs:
+        """As a fitted stage takes them: with all features, and before any transforms."""
+        return Inputs(StoredInputs(self.caches).read(rows), self.covariates[self.records[rows]])
+
     def rows_of(self, fold: int, role: int) -> np.ndarray:
         """The rows that are scored or trained on; not the single beats kept beside a median."""
         chosen = self.split.roles(fold) == role
@@ -123,6 +132,7 @@ def label_fingerprints(cohort: Cohort, digests: Sequence[str], config: Config) -
         own = entry.diagnosis or Diagnosis(False, likelihood=0)
         facts = own.mi, own.site, own.sites, entry.fold, own.likelihood, own.statements
         cells = [*map(entry.cell, columns), *filter(None, [entry.given_set])]
+        cells += [str(getattr(entry, name)) for name in config.data.covariates]
         text = repr((digest, entry.patient, *facts, *cells))
         fingerprints[entry.name] = hashlib.sha256(text.encode()).hexdigest()[:16]
     return fingerprints
@@ -233,7 +243,8 @@ def prepare_cohort(
     if settings.by != "beat":
         # A split that cannot work should fail before the slow part.
         make_split(entries, strata, np.empty(0, int), 1, settings)
-    rows, preprocessing = prepare_rows(config, cohort, digests, device)
+    covariates, missing = cohort_covariates(cohort, config.data.covariates)
+    rows, preprocessing = prepare_rows(config, cohort, digests, device, covariates)
     block = config.features.block if isinstance(config.features, FeatureSet) else 1
     found = find_copies(rows.sketches)
     copies = found if settings.join_copies else NO_COPIES
@@ -245,6 +256,7 @@ def prepare_cohort(
     notes = [
         *found.notes(entries, _treatment(split, settings), config.wanted.targets),
         *_split_notes(cohort, split, settings),
+        *missing,
         *(note for target in targets for note in unused_labels(target, entries)),
     ]
     for note in notes:
@@ -258,6 +270,7 @@ def prepare_cohort(
         rows,
         split,
         targets,
+        covariates,
         copies=copies,
         notes=(*cohort.cautions, *notes),
         leak=None if settings.join_copies else _leak(split, rows, found),
@@ -275,4 +288,12 @@ def with_injuries(config: Config, prepared: PreparedCohort, device: str) -> Prep
     sources = choose_sources(entries, np.unique(np.concatenate(per_fold)), config.augment.injury)
     controls = {index: (entries[index], prepared.digests[index]) for index in sources.tolist()}
     recipe = recipe_of(config, prepared.preprocessing)
-    return replace(prepared, injuries=simulate_injuries(config, controls, recipe, device))
+    injuries, own = (
+        simulate_injuries(config, controls, recipe, device),
+        prepared.covariates[sources],
+    )
+    rows = with_added_features(
+        injuries.rows, injuries.entries, config.features, prepared.preprocessing, own
+    )
+    covariates = np.concatenate([prepared.covariates, own])
+    return replace(prepared, injuries=replace(injuries, rows=rows), covariates=covariates)

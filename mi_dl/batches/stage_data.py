@@ -17,12 +17,15 @@ from mi_dl.features.base import FeatureSet
 from mi_dl.features.selection import Ranking, select_features
 from mi_dl.models.network import NetworkShape
 from mi_dl.targets.kinds import MULTICLASS, Labels
-from mi_dl.targets.stages import Stage
+from mi_dl.targets.stages import UNLABELLED, Stage
 
 
 @dataclass(frozen=True, eq=False)
 class StageData:
-    """`labels`, and `side` for the stage's heads, have a row for each of `prepared.entries`."""
+    """`labels`, and `side` for the stage's heads, have a row for each of `prepared.entries`.
+
+    `given_columns` are the features that a fine-tuned network already has, and so keeps.
+    """
 
     config: Config
     prepared: PreparedCohort
@@ -32,6 +35,7 @@ class StageData:
     side: np.ndarray
     rows: StageRows
     class_weights: np.ndarray
+    given_columns: list[int] | None = None
 
     def truth_of(self, rows: np.ndarray) -> np.ndarray:
         return self.labels.truth[self.prepared.records[rows]]
@@ -43,10 +47,9 @@ class StageData:
     @cached_property
     def columns(self) -> list[int] | None:
         """The features that the training rows speak for; None for tensors."""
-        features, settings = self.config.features, self.config.selection
-        if not isinstance(features, FeatureSet):
-            return None
-        allowed = features.columns(self.stage.detects, self.prepared.preprocessing.leads)
+        if self.given_columns or not isinstance(self.config.features, FeatureSet):
+            return self.given_columns
+        allowed, settings = self.config.feature_columns(self.stage), self.config.selection
         best = select_features(
             StoredInputs(self.prepared.caches).read(self.rows.training)[:, allowed],
             self.truth_of(self.rows.training),
@@ -75,7 +78,8 @@ def stage_data(
     target, features = stage.target, config.features
     labels = learned_labels(config, prepared, target)
     block = features.block if isinstance(features, FeatureSet) and stage.detects else 1
-    rows = stage_rows(config, prepared, fold, labels.known, block)
+    known = labels.known | (stage == UNLABELLED)
+    rows = stage_rows(config, prepared, fold, known, block)
     if len(rows.real) == 0:
         raise DataError(
             f"{prepared.cohort.root}: no training record of fold {fold} has a label for "

@@ -22,6 +22,9 @@ def _softened(prepared: PreparedCohort, labels: Labels, strength: float) -> Labe
 
 
 def learned_labels(config: Config, prepared: PreparedCohort, target: Target) -> Labels:
+    if not target.classes:
+        none = np.empty((len(prepared.entries), 0), np.float32)
+        return Labels(none, none, np.zeros(len(none), bool))
     labels = prepared.labels(target)
     if target == MI:
         return _softened(prepared, labels, config.trainer.soft_labels)

@@ -1,6 +1,7 @@
 """A stage's inputs, read from the cache or from a copy on the GPU."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,13 @@ from mi_dl.batches.cache import Rows
 # Of a GPU's free memory. The rest is for the network.
 _SHARE_FOR_INPUTS = 0.4
 _ROWS_AT_ONCE = 1024
+
+
+class Inputs(NamedTuple):
+    """The `values` of some rows, and the (rows, covariates) of their records."""
+
+    values: np.ndarray
+    covariates: np.ndarray
 
 
 def take_columns(values: np.ndarray, columns: list[int] | None) -> np.ndarray:

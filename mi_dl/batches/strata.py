@@ -63,6 +63,8 @@ def _rarest_class(marks: np.ndarray) -> np.ndarray:
 
 
 def strata_of(entries: Sequence[Entry], targets: Sequence[Target]) -> Strata:
+    if not targets:
+        return Strata(np.zeros(len(entries), int), np.full(len(entries), ""))
     first, *others = (target for target in reported(targets) if target.name != SITE)
     if first == MI:  # so that MI has one split, whichever sites are learned
         others.insert(0, site_target(TEN_SITES))

@@ -33,7 +33,9 @@ _COMMON_SETTINGS = {
     "targets.NAME.given": ("TARGET", "learn NAME only where that binary target is positive"),
     "split.by": ("patient|fold|record|beat", "the last two leak patients, as in the papers"),
     "split.scheme": ("holdout|kfold|leave-one-out", "with --split.k for the number of folds"),
-    "model.name": ("module.Class", "a network of your own"),
+    "model.name": ("module.Class", "a network of your own, or a classifier of scikit-learn"),
+    "features.name": ("NAME,module.function", "a built-in set, a function of yours, or both"),
+    "data.covariates": ("age,sex", "give the model these too"),
 }
 _TAKE_SETTINGS = ("train", "evaluate", "calibrate", "features", "sweep")
 Parser = argparse.ArgumentParser
@@ -101,7 +103,9 @@ def _add_config(parser: Parser, default: str | None = None, required: bool = Fal
 
 def _add_trust(parser: Parser) -> None:
     parser.add_argument(
-        "--trust-code", action="store_true", help="import the classes that the run's config names"
+        "--trust-code",
+        action="store_true",
+        help="import and run the code that a run or model names",
     )
 
 
@@ -118,12 +122,13 @@ def _add_predict(parser: Parser) -> None:
     add("--duration", type=_positive, metavar="SECONDS", help="read only this long")
     add("--window", type=_positive, metavar="SECONDS", help="a verdict for every so many seconds")
     add("--layout", choices=("3x4", "6x2"), help="of paper whose columns lie side by side")
-    add("--age", type=_positive, metavar="YEARS", help="for the ST rule, in place of the file's")
+    add("--age", type=_positive, metavar="YEARS", help="the patient's, in place of the file's")
     add("--sex", type=str.lower, choices=("female", "male"), help="likewise")
     add("--operating-point", choices=("balanced", "high-sensitivity"), default="balanced")
     add("--json", action="store_true", help="print one JSON object a line")
     add("--csv", type=Path, metavar="FILE", help="write a table; an interrupted batch then goes on")
     add("--report", type=Path, metavar="DIR", help="write an HTML page for each record")
+    _add_trust(parser)
 
 
 def _add_demo(parser: Parser) -> None:
@@ -150,6 +155,9 @@ def _add_train(parser: Parser) -> None:
     _add_config(parser)
     parser.add_argument("--out", type=Path, metavar="RUN", help="default: checkpoints/PRESET")
     parser.add_argument("--name", help="what reports call the method; default: the config's name")
+    parser.add_argument(
+        "--transforms", metavar="LIST", help="modules before the network, as in [module.Class, ...]"
+    )
     parser.add_argument("--resume", action="store_true", help="go on from where the run stopped")
     parser.add_argument("--print-config", action="store_true", help="print every setting and stop")
     _add_trust(parser)
@@ -203,6 +211,7 @@ def _add_calibrate(parser: Parser) -> None:
         "--assumed-prevalence", type=_share, metavar="SHARE", help="if the model states none"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace a model that is there")
+    _add_trust(parser)
 
 
 def _add_export(parser: Parser) -> None:
@@ -305,7 +314,7 @@ def parse_arguments(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     if "config" in arguments:
         arguments.config = arguments.config or arguments.default_config
-    for key in ("stages", "name", "targets") if "config" in arguments else ():
+    for key in ("stages", "name", "targets", "transforms") if "config" in arguments else ():
         if getattr(arguments, key, None):
             settings[key] = getattr(arguments, key)
     arguments.settings = settings

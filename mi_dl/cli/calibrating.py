@@ -56,7 +56,7 @@ def calibrate(arguments: Namespace) -> None:
     show_log()
     settings = data_settings_in(arguments.settings, "calibrate")
     report = calibrate_model(
-        Bundle(find_model(arguments.source)),
+        Bundle(find_model(arguments.source), arguments.trust_code),
         arguments.out,
         build_section("data", DataSettings, settings) if settings else None,
         arguments.prevalence,

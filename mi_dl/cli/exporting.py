@@ -25,7 +25,7 @@ def export(arguments: Namespace) -> None:
         folds = run.fold_words(arguments.fold)
         print(f"{out}: {folds}, within {difference:.0e} of the trained model.")
     else:
-        model = Bundle(find_model(arguments.source))
+        model = Bundle(find_model(arguments.source), arguments.trust_code)
         if arguments.fold not in (None, 1):
             raise UsageError(f"{source}: a model has no folds. Export its run with --fold.")
         copy_model(model, out, arguments.overwrite, record)
@@ -38,11 +38,7 @@ def export(arguments: Namespace) -> None:
             f"{out / RECORD_GRAPH}: takes {', '.join(record.rows)} in mV at {record.fs:g} Hz, and "
             "agrees with predict on simulated ECGs."
         )
-    elif description.input == "beats" and not (out / RECORD_GRAPH).exists():
+    elif description.input != "features" and not (out / RECORD_GRAPH).exists():
         print(f"Add --fs HZ for {RECORD_GRAPH}, which takes a raw ECG.")
-    elif description.input == "strips":
-        print(
-            f"A model of whole strips has no {RECORD_GRAPH}: its model.onnx takes filtered strips."
-        )
     for warning in record.warnings(description) if record else description.warnings:
         print(f"Warning: {warning}")

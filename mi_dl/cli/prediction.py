@@ -141,7 +141,11 @@ def predict(arguments: Namespace) -> int:
     options = {key: getattr(arguments, key) for key in FILE_OPTIONS + PERSON_OPTIONS}
     reading, reports = Reading(options, arguments.window), None
     try:
-        predictor = Predictor.load(arguments.model, operating_point=arguments.operating_point)
+        predictor = Predictor.load(
+            arguments.model,
+            operating_point=arguments.operating_point,
+            trust_code=arguments.trust_code,
+        )
     except StorageError as error:
         raise UsageError(str(error)) from error
     if arguments.report:

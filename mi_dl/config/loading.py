@@ -3,11 +3,12 @@
 import logging
 import os
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import jsonargparse
@@ -24,7 +25,7 @@ from mi_dl.config.settings import Config
 from mi_dl.config.target_arguments import column_names, lay_targets_over, target_settings
 from mi_dl.config.usual_names import usual_setting
 from mi_dl.errors import UsageError, did_you_mean
-from mi_dl.features.registry import representation_class
+from mi_dl.features.registry import representation_class, with_functions
 from mi_dl.import_paths import import_path_of, is_import_path
 from mi_dl.models.registry import model_class
 from mi_dl.records.encoding import detect_encoding
@@ -36,8 +37,11 @@ _MAX_BYTES = 1 << 20
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the presets inside the package; a checkout has them beside it.
 PRESETS = next(p for p in (_PACKAGE / "presets", _PACKAGE.parent / "configs") if p.is_dir())
-_CHOSEN_BY_NAME = {"features": representation_class, "model": model_class}
-_TOP_LEVEL = ("name", "stages", "targets")
+_CHOSEN_BY_NAME: dict[str, Callable[[Any], Any]] = {
+    "features": representation_class,
+    "model": lambda name: model_class(str(name)),
+}
+_TOP_LEVEL = ("name", "stages", "targets", "transforms")
 _TEXT_KEYS = (
     *("name", "data.root", "data.cache", "data.file_pattern"),
     *("trainer.init_from", "model.weights", "model.weights_into"),
@@ -46,12 +50,15 @@ _COLUMNS = "data.columns"
 _INIT_ARGS = "model.init_args"
 # Among the given settings, the weights of a preset that the chosen model has no head for.
 _TURNED_OFF = "turned off"
+# Likewise, whether a later layer has set the strips' rate, and left an earlier one's low-pass.
+_RATE_CHANGED_ALONE = "rate changed alone"
+_LOWPASS, _STRIP_FS = "preprocess.lowpass_hz", "preprocess.strip_fs"
 _ONE_CLASS = ("trainer.optimizer", "trainer.scheduler", "trainer.loss")
 _CLASS_ARGUMENTS: dict[str, Any] = {
     _INIT_ARGS: init_args,
     **dict.fromkeys(_ONE_CLASS, class_path),
-    "trainer.callbacks": class_paths,
-    "trainer.loggers": class_paths,
+    **dict.fromkeys(("trainer.callbacks", "trainer.loggers"), class_paths),
+    **dict.fromkeys(("transforms", "augment.transforms"), class_paths),
 }
 _SIDE_TASKS = tuple(f"trainer.{name}" for name in AUXILIARY_WEIGHTS)
 
@@ -140,7 +147,7 @@ def _section_classes(values: Mapping[str, Any]) -> dict[str, Any]:
             near = [key for key in values if key.partition(".")[0] not in (*classes, *_TOP_LEVEL)]
             hint = f" Is '{near[0]}' misspelt?" if near else ""
             raise UsageError(f"{section}.name is missing.{hint} Start from a preset's file.")
-        classes[section] = find_class(str(values[f"{section}.name"]))
+        classes[section] = find_class(values[f"{section}.name"])
     return classes
 
 
@@ -228,22 +235,26 @@ def _build(values: dict[str, Any]) -> Config:
     hints = get_type_hints(Config)
     top = {key: _typed(key, hints[key], values[key]) for key in ("name", "stages")}
     top["targets"] = target_settings(values.get("targets"))
+    top["transforms"] = class_paths("transforms", values.get("transforms"))
     sections = {
         section: build_section(
             section, settings, {k: values[k] for k in keys[section] & values.keys()}
         )
         for section, settings in classes.items()
     }
+    sections["features"] = with_functions(sections["features"], values["features.name"])
     return Config(**top, **sections)
 
 
 def _as_given(key: str, value: Any) -> Any:
     """A class's arguments have no declared types, so on the command line they are YAML.
 
-    From Python, a value may also be one of NumPy's, or a class in place of its import path.
+    From Python, a value may also be one of NumPy's, or a class or function in place of its path.
     """
-    if isinstance(value, type):
+    if isinstance(value, type | FunctionType):
         return import_path_of(value)
+    if isinstance(value, list | tuple) and not key.startswith(_INIT_ARGS):
+        return _items_as_given(key, value)
     if hasattr(value, "tolist"):
         return value.tolist()
     if not (isinstance(value, str) and key.startswith(tuple(_CLASS_ARGUMENTS))):
@@ -254,13 +265,22 @@ def _as_given(key: str, value: Any) -> Any:
         raise UsageError(f"{key} must be valid YAML, not {value!r}.") from error
 
 
+def _items_as_given(key: str, items: Sequence[Any]) -> list[Any]:
+    def named(item: Any) -> Any:
+        if isinstance(item, Mapping) and isinstance(item.get("class_path"), type):
+            return {**item, "class_path": import_path_of(item["class_path"])}
+        return import_path_of(item) if isinstance(item, type | FunctionType) else item
+
+    return [named(item) for item in items]
+
+
 def _kept_settings(values: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Another model or representation keeps only those of the file's settings that it has."""
     dropped: set[str] = set()
     for section, find_class in _CHOSEN_BY_NAME.items():
         name = overrides.get(f"{section}.name")
         if name and name != values.get(f"{section}.name"):
-            chosen = find_class(str(name))
+            chosen = find_class(name)
             kept = _keys(section, chosen).keys() - {_INIT_ARGS}
             dropped |= {key for key in values if key.startswith(f"{section}.")} - kept
     return {key: value for key, value in values.items() if key not in dropped}
@@ -290,6 +310,8 @@ def _laid_over(values: dict[str, Any], layer: Mapping[str, Any]) -> dict[str, An
         if weighted := [key for key in _SIDE_TASKS if kept.get(key) and key not in layer]:
             kept[_TURNED_OFF] = weighted
         kept = {key: value for key, value in kept.items() if key not in _SIDE_TASKS}
+    if _LOWPASS in layer or _STRIP_FS in layer:
+        kept[_RATE_CHANGED_ALONE] = _LOWPASS not in layer and _LOWPASS in values
     return _gathered(kept | lay_targets_over(values, layer))
 
 
@@ -318,8 +340,12 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
             "%s has no auxiliary head, so it trains without the preset's %s.",
             *(values["model.name"], ", ".join(weights)),
         )
+    rate_changed_alone = values.pop(_RATE_CHANGED_ALONE, False)
     with _naming(sources):
-        return _build({"name": name, "stages": "two", **values})
+        config = _build({"name": name, "stages": "two", **values})
+    if rate_changed_alone and (caution := config.preprocess.unused_band()):
+        logger.warning("%s", caution)
+    return config
 
 
 def config_from_dict(document: Mapping[str, Any]) -> Config:

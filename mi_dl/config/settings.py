@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence, Sized
 from dataclasses import asdict, dataclass, fields, is_dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 from mi_dl.argument_checks import check_range
@@ -12,17 +13,19 @@ from mi_dl.datasets.table_settings import Wanted
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.calibration import CalibrationSettings
 from mi_dl.features.base import BeatTensor, FeatureSet, Representation
+from mi_dl.features.own_features import OwnFeatures
 from mi_dl.features.preprocessing import Preprocessing
-from mi_dl.features.shapes import tensor_shape
+from mi_dl.features.registry import section_of
+from mi_dl.features.shapes import bands_in, tensor_shape, time_axis
 from mi_dl.features.waveform import Waveform
-from mi_dl.import_paths import ClassPath
-from mi_dl.models.imported import ImportedSettings
+from mi_dl.import_paths import ClassPath, is_import_path
 from mi_dl.models.network import NetworkSettings, NetworkShape
 from mi_dl.models.registry import ModelSettings
 from mi_dl.targets.infarction import AUXILIARY_WEIGHTS, BUILT_IN, MI, SITE
 from mi_dl.targets.settings import Targets, check_targets
-from mi_dl.targets.stages import JOINT, Stage, stage_name, stages_of
+from mi_dl.targets.stages import JOINT, UNLABELLED, Stage, stage_name, stages_of
 from mi_dl.targets.target import Target
+from mi_dl.transforms.building import OUR_TRANSFORMS, Chain, build_chain
 
 Monitor = Literal[
     "validation_loss",
@@ -106,6 +109,8 @@ class AugmentSettings:
     noise: float = 0.0
     lead_subsets: float = 0.0
     injury: float = 0.0
+    mixup: float = 0.0
+    transforms: tuple[ClassPath, ...] = ()
 
     def __post_init__(self) -> None:
         _check_fields("augment", self, " ".join(field.name for field in fields(self)), 0)
@@ -113,8 +118,12 @@ class AugmentSettings:
 
     @property
     def changes_tensors(self) -> bool:
-        """An injury is added to the recording, and so suits any representation."""
-        return any(value for name, value in asdict(self).items() if name != "injury")
+        """An injury is added to the recording, and mixup blends any inputs."""
+        return any(value for name, value in vars(self).items() if name not in ("injury", "mixup"))
+
+    @property
+    def changes_batches(self) -> bool:
+        return self.changes_tensors or self.mixup > 0
 
 
 @dataclass(frozen=True)
@@ -192,6 +201,11 @@ class TrainerSettings:
             return len(self.gpus)
         return None if self.devices == "auto" else self.devices
 
+    @property
+    def own_classes(self) -> list[ClassPath]:
+        named = self.optimizer, self.scheduler, self.loss, *self.callbacks, *self.loggers
+        return [one for one in named if one]
+
     def epochs(self, stage: Stage) -> int:
         own = self.localization_epochs if stage.conditional else None
         return min(own or self.max_epochs, self.max_epochs)
@@ -209,6 +223,7 @@ class Config:
     data: DataSettings
     preprocess: Preprocessing
     features: Representation
+    transforms: tuple[ClassPath, ...]
     selection: SelectionSettings
     model: ModelSettings
     split: SplitSettings
@@ -220,6 +235,7 @@ class Config:
         check_targets(self.targets)
         self._check_inputs()
         self._check_leads_and_beats()
+        self._check_covariates()
         if isinstance(self.model, NetworkSettings):
             self._check_heads(self.model)
         else:
@@ -244,7 +260,7 @@ class Config:
         if not (model.takes_tensors if tensors else model.takes_features):
             raise UsageError(
                 f"The {self._pair} do not fit: mmdcnn and resnet take waveform, mvmd or wavelet; "
-                "mlp, knn and svm take the others."
+                "mlp, knn, svm and scikit-learn's classifiers take the others."
             )
         if self.preprocess.beats != "strip":
             return
@@ -270,8 +286,21 @@ class Config:
                 "preprocess.any_leads needs beats: median, and the waveform or wavelet features, "
                 "which take each lead alone."
             )
+        if any_leads and self.transforms:
+            raise UsageError(
+                "transforms cannot be used with preprocess.any_leads, which knows a missing lead "
+                "by its zeros. Start from a preset for fixed leads, such as resnet."
+            )
         if median and self.split.by == "beat":
             raise UsageError("A split by beat needs single beats. Add --preprocess.beats single.")
+
+    def _check_covariates(self) -> None:
+        for column in self.wanted.targets:
+            if column.lower() in self.data.covariates:
+                raise UsageError(
+                    f"{column} is both a target and one of data.covariates, so the model would be "
+                    "given the answer. Leave one of them out."
+                )
 
     def _check_heads(self, model: ModelSettings) -> None:
         weights = [f"trainer.{name}" for name in AUXILIARY_WEIGHTS if getattr(self.trainer, name)]
@@ -285,10 +314,12 @@ class Config:
     def _check_classifier(self) -> None:
         self._check_heads(self.model)
         trainer = self.trainer
-        if self.import_paths() or trainer.patience or trainer.freeze or trainer.keep == "best":
+        of_epochs = trainer.patience or trainer.keep == "best" or self.augment.mixup
+        if trainer.own_classes or trainer.freeze or trainer.init_from or of_epochs:
             raise UsageError(
-                "trainer.optimizer, scheduler, loss, callbacks, loggers, freeze, patience and keep "
-                f"are not for {self._pair}, which are fitted without epochs."
+                "augment.mixup and trainer.optimizer, scheduler, loss, callbacks, loggers, freeze, "
+                f"init_from, patience and keep are not for {self._pair}, which are fitted without "
+                "epochs."
             )
         for name, own in self.targets.items():
             if own.kind == "multilabel" or isinstance(own.column, tuple):
@@ -298,35 +329,45 @@ class Config:
                 )
 
     def _check_feature_set(self, features: FeatureSet) -> None:
-        if self.preprocess.beats == "median" or self.augment.changes_tensors:
+        if self.preprocess.beats == "median" or self.augment.changes_tensors or self.transforms:
             raise UsageError(
-                "augment, but for injury, and preprocess.beats: median are for tensors, not for "
-                f"{self._pair}."
+                "augment (except injury and mixup), transforms and preprocess.beats: median are "
+                f"for tensors, not for {self._pair}."
             )
-        for name in ("init_from", "warm_start"):
-            if getattr(self.trainer, name):
-                raise UsageError(f"trainer.{name} is for mmdcnn and resnet, not for {self._pair}.")
-        features.names(self.preprocess.leads)
+        if self.trainer.warm_start:
+            raise UsageError(f"trainer.warm_start is for mmdcnn and resnet, not for {self._pair}.")
+        features.built_in.names(self.preprocess.leads)
 
     def import_paths(self) -> list[str]:
         """The code that these settings would run."""
-        own_network = [self.model.name] if isinstance(self.model, ImportedSettings) else []
-        trainer = self.trainer
-        named = (
-            trainer.optimizer,
-            trainer.scheduler,
-            trainer.loss,
-            *trainer.callbacks,
-            *trainer.loggers,
-        )
-        return own_network + [one.class_path for one in named if one]
+        functions = self.features.functions if isinstance(self.features, OwnFeatures) else ()
+        classes = *self.transforms, *self.augment.transforms, *self.trainer.own_classes
+        paths = self.model.name, *functions, *(one.class_path for one in classes)
+        return [path for path in paths if is_import_path(path) and path not in OUR_TRANSFORMS]
 
     @property
     def tensor_shape(self) -> tuple[int, int] | None:
-        """(channels, time) of what the network takes; None for named features."""
+        """(channels, time) before any transforms; None for handcrafted features."""
         if not isinstance(self.features, BeatTensor):
             return None
         return tensor_shape(self.preprocess, self.features)
+
+    def build_transforms(self) -> Chain:
+        """Empty for handcrafted features."""
+        if not (isinstance(self.features, BeatTensor) and self.tensor_shape):
+            return Chain()
+        fs, _ = time_axis(self.preprocess, self.features)
+        return build_chain(self.transforms, self.tensor_shape, fs)
+
+    @cached_property
+    def transformed_shape(self) -> tuple[int, ...] | None:
+        """Of a sample as the network takes it; None for handcrafted features."""
+        return self.build_transforms().shape if self.transforms else self.tensor_shape
+
+    @property
+    def network_covariates(self) -> tuple[str, ...]:
+        """Those that are a network's second input. Beside features they are further columns."""
+        return self.data.covariates if self.tensor_shape else ()
 
     def feature_set(self) -> FeatureSet:
         if not isinstance(self.features, FeatureSet):
@@ -335,13 +376,25 @@ class Config:
             )
         return self.features
 
+    def feature_names(self) -> list[str]:
+        names = self.feature_set().names(self.preprocess.leads)
+        if twice := set(names) & set(self.data.covariates):
+            raise UsageError(f"A feature is named {min(twice)}, as a covariate is. Rename it.")
+        return [*names, *self.data.covariates]
+
+    def feature_columns(self, stage: Stage) -> list[int]:
+        """Those of `feature_names` that the stage may select from."""
+        count = len(self.feature_names())
+        own = self.feature_set().columns(stage.detects, self.preprocess.leads)
+        return [*own, *range(count - len(self.data.covariates), count)]
+
     def network_shape(self, stage: Stage, columns: Sized | None = None) -> NetworkShape:
         """`columns` are the features that the stage has selected."""
         classes, side = len(stage.target.classes), stage.heads.width
-        if isinstance(self.features, BeatTensor):
-            inputs = tensor_shape(self.preprocess, self.features)
-            return NetworkShape(inputs, classes, self.features.bands, side)
-        return NetworkShape((len(columns or ()),), classes, side=side)
+        if not (isinstance(self.features, BeatTensor) and (inputs := self.transformed_shape)):
+            return NetworkShape((len(columns or ()),), classes, side=side)
+        bands = bands_in(inputs, self.preprocess, self.features)
+        return NetworkShape(inputs, classes, bands, side, len(self.network_covariates))
 
     def stages_of(self, targets: Sequence[Target]) -> tuple[Stage, ...]:
         return stages_of(targets, joint=self.stages == "single")
@@ -350,7 +403,7 @@ class Config:
     def possible_stages(self) -> list[str]:
         """Those that a DataModule can be asked for."""
         joint = [JOINT] * (SITE in self._main_targets)
-        return [*map(stage_name, self._main_targets), *joint]
+        return [*map(stage_name, self._main_targets), *joint] or [UNLABELLED.name]
 
     @property
     def wanted(self) -> Wanted:
@@ -371,7 +424,11 @@ class Config:
         document: dict[str, Any] = {}
         for field in fields(self):
             value = getattr(self, field.name)
-            if is_dataclass(value) and not isinstance(value, type):
+            if field.name == "features":
+                value = section_of(value)
+            elif field.name == "transforms":
+                value = [asdict(one) for one in value]
+            elif is_dataclass(value) and not isinstance(value, type):
                 name = {"name": value.name} if hasattr(value, "name") else {}
                 items = asdict(value).items()
                 value = name | {k: list(v) if isinstance(v, tuple) else v for k, v in items}

@@ -45,7 +45,7 @@ def lay_targets_over(values: Mapping[str, Any], layer: Mapping[str, Any]) -> dic
     own = {key: value for key, value in layer.items() if key.partition(".")[0] == KEY}
     if not own:
         return dict(layer)
-    targets = values.get(KEY) or {name: {} for name in DEFAULT_TARGETS}
+    targets = values.get(KEY, {name: {} for name in DEFAULT_TARGETS})
     targets = _listed(own[KEY], targets) if KEY in own else dict(targets)
     for key in own.keys() - {KEY}:
         _, name, *field = key.split(".", 2)

@@ -10,7 +10,9 @@ from mi_dl.datasets.diagnoses import ambiguity_notes, read_diagnosis
 from mi_dl.datasets.patient_ids import fault_in
 from mi_dl.datasets.table_settings import Wanted
 from mi_dl.errors import DataError, UsageError
-from mi_dl.targets.cells import NO_CLASS, is_blank
+from mi_dl.records.demographics import Person, parse_age, parse_sex
+from mi_dl.records.record import Record
+from mi_dl.targets.cells import NO_CLASS, find_cell, is_blank
 from mi_dl.targets.infarction import MI, SITE, Diagnosis
 
 # The keys under which a mapping gives the label of MI.
@@ -79,7 +81,9 @@ def _table(name: str, table: Any, count: int) -> dict[str, list[str]]:
 
 def rows_of(labels: Any, columns: Any, wanted: Wanted, count: int) -> list[Row]:
     """Plain `labels` are those of MI, or without that of the first target."""
-    if is_table(labels):
+    if not (wanted.diagnosis or wanted.targets):
+        table = {}
+    elif is_table(labels):
         table = _table("labels", labels, count)
     else:
         heading = _MI_KEYS[0] if wanted.diagnosis else wanted.targets[0]
@@ -101,7 +105,7 @@ def diagnoses_of(rows: list[Row], wanted: Wanted) -> list[Diagnosis | None]:
     for index, row in enumerate(rows):
         label, site = _label(row), "" if SITE in wanted.columns else row.get(SITE, "")
         unknown = is_blank(label) or label.lower() == NO_CLASS
-        if unknown and not wanted.targets:
+        if unknown and wanted.diagnosis and not wanted.targets:
             raise DataError(f"labels[{index}] is empty. Give one value, or leave the record out.")
         try:
             known = wanted.diagnosis and not unknown
@@ -110,6 +114,12 @@ def diagnoses_of(rows: list[Row], wanted: Wanted) -> list[Diagnosis | None]:
         except DataError as error:
             raise DataError(f"labels[{index}]: {error}") from None
     return diagnoses
+
+
+def person_in(row: Row, record: Record) -> Person:
+    """The columns age and sex come before what the Record says, as a manifest's do."""
+    age = parse_age(find_cell(row, "age")) or parse_age(record.age)
+    return Person(age, parse_sex(find_cell(row, "sex")) or parse_sex(record.sex))
 
 
 def notes_on(rows: list[Row], wanted: Wanted) -> list[str]:

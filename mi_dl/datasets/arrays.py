@@ -9,7 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from mi_dl.datasets.array_columns import diagnoses_of, folds_of, notes_on, patients_of, rows_of
+from mi_dl.datasets.array_columns import (
+    diagnoses_of,
+    folds_of,
+    notes_on,
+    patients_of,
+    person_in,
+    rows_of,
+)
 from mi_dl.datasets.cohort import Cohort, Entry, person_groups
 from mi_dl.datasets.table_settings import MI_ALONE, Wanted
 from mi_dl.errors import DataError, RecordError, UsageError
@@ -134,7 +141,7 @@ def cohort_of_arrays(
     owners, own_folds = patients_of(patients, len(held)), folds_of(folds, len(held))
     entries = []
     for index, one in enumerate(held):
-        age = one.record.age
+        age, sex = person_in(rows[index], one.record)
         entry = Entry(
             source=one,
             name=one.record.name,
@@ -142,7 +149,9 @@ def cohort_of_arrays(
             diagnosis=diagnoses[index],
             columns=rows[index],
             fold=own_folds[index],
-            groups=person_groups(float(age) if isinstance(age, Real) else None, one.record.sex),
+            groups=person_groups(age, sex),
+            age=age,
+            sex=sex,
         )
         entries.append(entry)
     return Cohort("arrays", "the arrays", tuple(entries), notes=tuple(notes_on(rows, wanted)))

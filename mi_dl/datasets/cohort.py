@@ -70,9 +70,10 @@ class Entry:
         return self.groups.get(column) if own is None else own
 
     def read(self) -> Record:
-        if not isinstance(self.source, Source):
-            return self.source.read()
-        record = read_source(self.source, **self.read_options)
+        if isinstance(self.source, Source):
+            record = read_source(self.source, **self.read_options)
+        else:
+            record = self.source.read()
         return replace(record, age=self.age or record.age, sex=self.sex or record.sex)
 
     def digest(self) -> str:

@@ -27,6 +27,7 @@ class DataSettings(TableSettings):
         sites: The six sites of most papers, or the ten of the eleven-class task.
         cache: Where prepared tensors are kept; by default $MI_DL_CACHE or ~/.cache/mi_dl.
         subgroups: Columns to give the results by.
+        covariates: age, sex or both, as further inputs of the model.
     """
 
     root: str | tuple[str, ...] | None = None
@@ -36,9 +37,14 @@ class DataSettings(TableSettings):
     sites: Literal["six", "ten"] = "six"
     cache: str | None = None
     subgroups: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if len(set(self.covariates) & {"age", "sex"}) < len(self.covariates):
+            raise UsageError(
+                f"data.covariates may name age and sex, each once, not {list(self.covariates)}."
+            )
         if isinstance(self.root, list | tuple):
             roots = tuple(map(str, self.root))
             object.__setattr__(self, "root", roots[0] if len(roots) == 1 else roots or None)

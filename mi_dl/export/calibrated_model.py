@@ -112,6 +112,8 @@ def write_calibrated(
         bundle.REFERENCE_BEAT: model.read(bundle.REFERENCE_BEAT),
         bundle.SEEN: array_bytes(np.union1d(model.seen, seen)),
     }
+    if model.functions:
+        files[bundle.OWN_FEATURES] = model.read(bundle.OWN_FEATURES)
     if description.preprocessing.any_leads:
         files[bundle.LEAD_SETS] = _lead_sets(model, corrections)
 

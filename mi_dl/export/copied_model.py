@@ -56,7 +56,7 @@ def copy_model(model: Bundle, out: Path, overwrite: bool, record: RecordInput | 
     with atomic_folder(out) as folder:
         for name, content in files.items():
             write_bytes(folder / name, content)
-        copy = Bundle(folder)
+        copy = Bundle(folder, model.trust_code)
         add_network_graph(copy, trial_rows(copy), out)
         if record:
             add_record_graph(copy, record, out)

@@ -3,6 +3,7 @@
 import hashlib
 import io
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +33,13 @@ def array_bytes(array: np.ndarray) -> bytes:
 def _test_vector(exported: Bundle) -> bytes:
     """Each step from a simulated record to its probabilities, for checking a port."""
     record = simulate_record("IMI", trial_seconds(exported.description.preprocessing), fs=250)
+    record = replace(record, age=67, sex="female")
     prepared = prepare(record, exported.description.preprocessing)
     inputs = exported.inputs(prepared)[:_TEST_VECTOR_ROWS]
     if exported.feature_set is None:
         inputs = rounded(inputs)
-    scores, about = exported.score(inputs), exported.description
+    covariates = exported.covariates(prepared)
+    scores, about = exported.score(inputs, covariates), exported.description
     outputs = {t.output_name: scores[t.name].reshape(-1, *t.output_shape) for t in about.targets}
     if MI in about.outputs and not about.sites:
         outputs["site_probabilities"] = np.empty((len(inputs), 0))
@@ -46,7 +49,7 @@ def _test_vector(exported: Bundle) -> bytes:
             "fs": record.fs,
             "signal": rounded(record.signal[rows]),
             "r_peaks": prepared.peaks,
-            exported.description.input: inputs,
+            **exported.feeds(inputs, covariates),
             **outputs,
         }
     )
@@ -68,7 +71,7 @@ def write_checked(
             write_bytes(folder / name, content)
         document = description.to_json() | {**(further or {}), "sha256": digests}
         write_document(folder / bundle.DESCRIPTION, bundle.FORMAT_VERSION, document)
-        exported = Bundle(folder)
+        exported = Bundle(folder, trust_code=True)  # the caller has run the same functions
         trials = trial_rows(exported)
         difference = difference_of(exported, np.concatenate(trials))
         if not difference <= TOLERANCE:

@@ -11,6 +11,7 @@ import numpy as np
 from mi_dl.batches.drawn_splits import TRAIN, VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.seen_patients import identity_hashes, seen_by
+from mi_dl.batches.stored_inputs import Inputs
 from mi_dl.datasets.cohort import Entry
 from mi_dl.devices.cluster import ALONE
 from mi_dl.errors import StorageError
@@ -18,7 +19,10 @@ from mi_dl.export.copied_model import check_destination
 from mi_dl.export.folder_writer import array_bytes, write_checked
 from mi_dl.export.model_graph import build_graph
 from mi_dl.export.record_model import RecordInput
+from mi_dl.export.trial_rows import vector_json
 from mi_dl.features.base import BeatTensor
+from mi_dl.features.covariates import filled, trial_covariates
+from mi_dl.features.own_features import OwnFeatures
 from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle
@@ -110,6 +114,9 @@ def describe(
         ),
         seen_by=seen_by,
         folds=tuple(model.fold for model in models),
+        covariates=config.data.covariates,
+        transforms=tuple(settings["transforms"]),
+        transformed_shape=config.transformed_shape if config.transforms else None,
     )
 
 
@@ -117,10 +124,13 @@ def _largest_difference(models: Sequence[FoldModel], exported: Bundle, inputs: n
     features, description = models[0].config.features, exported.description
     of_beats = isinstance(features, BeatTensor) and description.input == "beats"
     values = cast(BeatTensor, features).transform(inputs) if of_beats else inputs
-    found = exported.score(inputs)
+    covariates = trial_covariates(description.second_input, len(inputs))
+    found, known = exported.score(inputs, covariates), filled(covariates, description.second_input)
     expected = {name: np.zeros_like(own) for name, own in found.items()}
     for model in models:
-        own, _ = model.probabilities(values, np.arange(len(values)), ALONE)
+        own, _ = model.probabilities(
+            np.arange(len(values)), lambda rows: Inputs(values[rows], known[rows]), ALONE
+        )
         for target in (one for one in model.outputs if one.name in expected):
             kept = np.isin(target.columns, description.outputs_by_name[target.name].columns)
             expected[target.name] += own[target.name][:, kept] / len(models)
@@ -179,6 +189,10 @@ def write_model_folder(
     if record:
         record.check_fits(description)
     files = {bundle.GRAPH: build_graph(models, description).SerializeToString(), **from_data}
+    if isinstance(features := models[0].config.features, OwnFeatures):
+        files[bundle.OWN_FEATURES] = vector_json(
+            features.test_vector(description.preprocessing.leads)
+        )
     if tables := [model.lead_sets for model in models if model.lead_sets]:
         files[bundle.LEAD_SETS] = LeadSetTable.mean_of(tables).to_csv().encode()
     return write_checked(description, files, partial(_largest_difference, models), out, record)

@@ -6,13 +6,16 @@ import numpy as np
 import onnx
 from onnx import compose
 
+from mi_dl.config.settings import Config
 from mi_dl.dsp.beats import BEAT_LENGTH
 from mi_dl.export.tracing import trace_network
 from mi_dl.features.base import BeatTensor
+from mi_dl.features.covariates import COVARIATES, stand_ins
 from mi_dl.graphs.files import make_model
-from mi_dl.graphs.values import INT, Recorder, Value, where
+from mi_dl.graphs.values import BOOL, INT, Recorder, Value, where
 from mi_dl.inference.bundle import FORMAT_VERSION, tensor_of
 from mi_dl.inference.description import Description
+from mi_dl.models.network import NetworkShape
 from mi_dl.records.lead_sets import ALL_LIMBS, CHEST_BITS, CHEST_SETS, LIMBS
 from mi_dl.targets.kinds import BINARY
 from mi_dl.targets.lead_set_table import by_lead_set
@@ -20,16 +23,50 @@ from mi_dl.targets.target import Target
 from mi_dl.training.fitted_stage import FittedClassifier, FittedNetwork
 from mi_dl.training.fold_model import FoldModel
 
+TRANSFORMS = "transforms"
 
-def _add_stage(name: str, stage: FittedNetwork | FittedClassifier, inputs: Value) -> Value:
-    """The stage's weights are named "<stage>/<name in the state dict>"."""
+
+def _add_graph(name: str, model: onnx.ModelProto, inputs: Value, covariates: Value | None) -> Value:
+    """Its weights are named "<name>/<name in the state dict>"."""
+    inputs.named(f"{name}/inputs")
+    if covariates is not None:
+        covariates.named(f"{name}/{COVARIATES}")
+    inputs.recorder.include(compose.add_prefix(model, f"{name}/", inplace=True).graph)
+    return inputs.recorder.input(f"{name}/logits")
+
+
+def _add_stage(
+    name: str, stage: FittedNetwork | FittedClassifier, inputs: Value, covariates: Value | None
+) -> Value:
     if isinstance(stage, FittedNetwork):
-        own = trace_network(stage.network, stage.input_shape)
+        own = trace_network(stage.network, stage.shape)
     else:
         own = onnx.load_from_string(stage.graph)
-    (inputs if stage.columns is None else inputs.take(stage.columns, 1)).named(f"{name}/inputs")
-    inputs.recorder.include(compose.add_prefix(own, f"{name}/", inplace=True).graph)
-    return inputs.recorder.input(f"{name}/logits")
+    taken = inputs if stage.columns is None else inputs.take(stage.columns, 1)
+    return _add_graph(name, own, taken, covariates)
+
+
+def _filled(values: Value, by_column: np.ndarray) -> Value:
+    """As `features.covariates.filled`."""
+    return where(values.op("IsNaN", dtype=BOOL), by_column, values)
+
+
+def _network_inputs(
+    config: Config, description: Description, source: Value
+) -> tuple[Value, list[int]]:
+    """What the stages take, and the shape that one row of `source` has."""
+    features, leads = config.features, len(description.preprocessing.leads)
+    if not (isinstance(features, BeatTensor) and config.tensor_shape):
+        width, names = len(config.feature_names()), description.covariates
+        others = np.full(width - len(names), np.nan)
+        return _filled(source, np.append(others, stand_ins(names))) if names else source, [width]
+    inputs, shape = source, list(config.tensor_shape)
+    if description.input == "beats":
+        inputs, shape = features.transform_in_graph(source, leads), [leads, BEAT_LENGTH]
+    if config.transforms:
+        traced = trace_network(config.build_transforms(), NetworkShape(config.tensor_shape, 0))
+        inputs = _add_graph(TRANSFORMS, traced, inputs, None)
+    return inputs, shape
 
 
 def _lead_set_number(beats: Value) -> Value:
@@ -51,12 +88,17 @@ def _calibrated(model: FoldModel, target: Target, scores: Value, lead_set: Value
 
 
 def _fold_probabilities(
-    model: FoldModel, prefix: str, inputs: Value, lead_set: Value | None, outputs: Sequence[Target]
+    model: FoldModel,
+    prefix: str,
+    inputs: Value,
+    covariates: Value | None,
+    lead_set: Value | None,
+    outputs: Sequence[Target],
 ) -> list[Value]:
     """Of each of the `outputs`, which may have fewer findings than this fold has."""
     scores: dict[str, Value] = {}
     for fitted in model.stages:
-        logits = _add_stage(prefix + fitted.stage.name, fitted, inputs)
+        logits = _add_stage(prefix + fitted.stage.name, fitted, inputs, covariates)
         scores |= fitted.stage.scores(logits, lambda own: own.reduce("LogSumExp", 1, keepdims=True))
     own, results = {target.name: target for target in model.outputs}, []
     for output in outputs:
@@ -69,22 +111,19 @@ def _fold_probabilities(
 
 def build_graph(models: Sequence[FoldModel], description: Description) -> onnx.ModelProto:
     """Of several folds, the mean of their probabilities."""
-    features, leads = models[0].config.features, description.preprocessing.leads
     recorder = Recorder("mi_dl")
-    source = inputs = recorder.input(description.input)
-    if description.input == "strips":
-        given = source.info(["n", len(leads), description.preprocessing.strip_length])
-    elif isinstance(features, BeatTensor):
-        given = source.info(["n", len(leads), BEAT_LENGTH])
-        inputs = features.transform_in_graph(source, len(leads))
-    else:
-        given = source.info(["n", len(features.names(leads))])
+    source, covariates = recorder.input(description.input), None
+    inputs, shape = _network_inputs(models[0].config, description, source)
+    given = [source.info(["n", *shape])]
+    if names := description.second_input:
+        given.append(recorder.input(COVARIATES).info(["n", len(names)]))
+        covariates = _filled(recorder.input(COVARIATES), stand_ins(names))
 
     several = len(models) > 1
     lead_set = _lead_set_number(source) if description.preprocessing.any_leads else None
     folds = [
         _fold_probabilities(
-            one, f"fold-{one.fold}/" * several, inputs, lead_set, description.outputs
+            one, f"fold-{one.fold}/" * several, inputs, covariates, lead_set, description.outputs
         )
         for one in models
     ]
@@ -101,6 +140,6 @@ def build_graph(models: Sequence[FoldModel], description: Description) -> onnx.M
             unlisted.append(result)
 
     about = {"format_version": FORMAT_VERSION, **description.to_json()}
-    result = make_model(recorder.finish([given], outputs, unlisted), about)
+    result = make_model(recorder.finish(given, outputs, unlisted), about)
     onnx.checker.check_model(result)
     return result

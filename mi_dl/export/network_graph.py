@@ -12,6 +12,7 @@ import onnx
 from onnxscript import ir, optimizer
 
 from mi_dl.export.trial_rows import TOLERANCE, rounded, vector_json
+from mi_dl.features.covariates import COVARIATES, filled, trial_covariates
 from mi_dl.graphs.files import METADATA, make_model
 from mi_dl.graphs.values import Recorder
 from mi_dl.inference.bundle import (
@@ -36,8 +37,10 @@ class _NotDerivableError(Exception):
 
 
 def _stage_tensor(graph: onnx.GraphProto) -> str:
-    """The tensor that every "<stage>/inputs" repeats."""
-    names = {node.input[0] for node in graph.node if node.output[0].endswith(f"/{INPUTS}")}
+    """The tensor that the transforms take, or else that every "<stage>/inputs" repeats."""
+    takers = [node for node in graph.node if node.output[0].endswith(f"/{INPUTS}")]
+    first = [node for node in takers if node.output[0] == f"transforms/{INPUTS}"]
+    names = {node.input[0] for node in first or takers}
     if len(names) != 1:
         raise _NotDerivableError(f"{GRAPH} does not show where its networks begin")
     return names.pop()
@@ -73,7 +76,7 @@ def _cut(
         recorder.input(tensor_of(output)).info(["n", *output.output_shape])
         for output in _outputs(description)
     ]
-    return recorder.finish([inputs.info(["n", *shape])], outputs)
+    return recorder.finish([inputs.info(["n", *shape]), *graph.input[1:]], outputs)
 
 
 def _folded(model: onnx.ModelProto) -> onnx.ModelProto:
@@ -107,9 +110,11 @@ def _network_files(model: Bundle, rows: np.ndarray) -> dict[str, bytes]:
     content = network.SerializeToString()
     session = open_session(content, model.folder / NETWORK_GRAPH)
     names = [output.name for output in session.get_outputs()]
-    scores = model.score(rows)
+    covariates = trial_covariates(description.second_input, len(rows))
+    second = {COVARIATES: covariates} if description.second_input else {}
+    scores = model.score(rows, covariates)
     expected = [scores[one.name].reshape(-1, *one.output_shape) for one in _outputs(description)]
-    pairs = zip(session.run(None, {INPUTS: inputs}), expected, strict=True)
+    pairs = zip(session.run(None, {INPUTS: inputs, **second}), expected, strict=True)
     difference = np.max([np.abs(ours - theirs).max() for ours, theirs in pairs])
     if not difference <= TOLERANCE:
         raise _NotDerivableError(
@@ -119,7 +124,10 @@ def _network_files(model: Bundle, rows: np.ndarray) -> dict[str, bytes]:
     vector = {INPUTS: inputs}
     if description.input == "beats":
         vector = {"beats": rows, INPUTS: rounded(inputs)}
-    results = session.run(None, {INPUTS: vector[INPUTS].astype(np.float32)})
+    # JSON has no NaN.
+    second = {name: filled(own, description.covariates) for name, own in second.items()}
+    results = session.run(None, {INPUTS: vector[INPUTS].astype(np.float32), **second})
+    vector |= second
     vector |= dict(zip(names, results, strict=True))
     return {NETWORK_GRAPH: content, NETWORK_VECTOR: vector_json(vector)}
 

@@ -21,7 +21,7 @@ from mi_dl.devices.cluster import ALONE
 from mi_dl.errors import UsageError
 from mi_dl.export.copied_model import check_destination
 from mi_dl.export.model_folder import data_traces, describe, write_model_folder
-from mi_dl.export.network_check import batch_dependence, check_exportable
+from mi_dl.export.network_check import batch_dependence, check_exportable, check_transforms
 from mi_dl.export.record_model import RecordInput
 from mi_dl.inference.description import Description
 from mi_dl.lightning_internals import attached_trainer
@@ -73,10 +73,10 @@ def _fitted(given: nn.Module, data: StageData) -> FittedNetwork:
     role, shape = f"The {data.stage.name} network", data.network_shape
     network = _network(role, given)
     check_logits(role, network, shape, f" The classes are: {', '.join(data.stage.target.classes)}.")
-    if fault := batch_dependence(role, network, shape.inputs):
-        check_exportable(role, network, shape.inputs)  # a branch on values is the plainer cause
+    if fault := batch_dependence(role, network, shape):
+        check_exportable(role, network, shape)  # a branch on values is the plainer cause
         raise UsageError(fault)
-    return FittedNetwork(*_with_findings(given, network, data), shape.inputs, data.columns)
+    return FittedNetwork(data.config, *_with_findings(given, network, data), data.columns)
 
 
 def _class_weights(networks: Mapping[Stage, nn.Module]) -> dict[str, np.ndarray]:
@@ -110,8 +110,8 @@ def _record_input(
 ) -> RecordInput | None:
     if fs is None:
         rates = {note.fs for note in prepared.rows.notes if not note.error}
-        if description.input != "beats" or len(rates) > 1:
-            reason = "several rates" if description.input == "beats" else description.input
+        if description.input == "features" or len(rates) > 1:
+            reason = "features" if description.input == "features" else "several rates"
             logger.warning("No record.onnx is written for a model of %s.", reason)
             return None
         fs = rates.pop()
@@ -154,6 +154,8 @@ def export_model(
     """
     if not isinstance(data, BeatDataModule):
         raise UsageError(f"data must be a BeatDataModule, not {type(data).__name__}.")
+    if not data.classes:
+        raise UsageError("This data has no labels to calibrate on. Pass the labelled DataModule.")
     out = Path(out)
     check_destination(out, overwrite, "overwrite=True")
     with progress_in_notebook(), torch.random.fork_rng(devices=[]):
@@ -165,6 +167,7 @@ def _export(
     data: StageData, out: Path, networks: Mapping[Stage, nn.Module], fs: float | None
 ) -> None:
     config, prepared, fold = data.config, data.prepared, data.fold
+    check_transforms(config)
     stages = [_fitted(one, stage_data(config, prepared, fold, s)) for s, one in networks.items()]
     model = FoldModel(config, fold, stages).with_calibration(
         prepared, ALONE, _class_weights(networks)
@@ -190,5 +193,5 @@ def _export(
         raise
     except Exception:  # the networks are the user's, and this names the cause if it lies in one
         for fitted in stages:
-            check_exportable(f"The {fitted.stage.name} network", fitted.network, fitted.input_shape)
+            check_exportable(f"The {fitted.stage.name} network", fitted.network, fitted.shape)
         raise

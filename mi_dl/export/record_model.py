@@ -10,6 +10,9 @@ import onnxruntime
 from mi_dl.datasets.synthetic import simulate_record
 from mi_dl.errors import RecordError, StorageError, UsageError
 from mi_dl.export.record_graph.verdict import build_record_graph
+from mi_dl.export.trial_rows import trial_seconds
+from mi_dl.features.covariates import COVARIATES, covariates_of
+from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.inference.analysis import analyse_with, band_warnings
 from mi_dl.inference.bundle import (
     RECORD_DESCRIPTION,
@@ -48,12 +51,7 @@ class RecordInput:
         return FRANK_LEADS if self.frank else STANDARD_LEADS
 
     def check_fits(self, description: Description) -> None:
-        if description.input == "strips":
-            raise UsageError(
-                f"{description.method} takes whole strips, and {RECORD_GRAPH} is built only for "
-                "models of beats. Leave out --fs: `predict` and model.onnx work without it."
-            )
-        if description.input != "beats":
+        if description.input == "features":
             raise UsageError(
                 f"{description.method} computes its features in Python, so it has no "
                 f"{RECORD_GRAPH}. Leave out --fs, or export a model of beats, such as mmdcnn."
@@ -83,17 +81,18 @@ def record_input_of(model: Bundle) -> RecordInput | None:
         ) from error
 
 
-def _trials(given: RecordInput, seed: int) -> dict[str, Record]:
+def _trials(given: RecordInput, settings: Preprocessing, seed: int) -> dict[str, Record]:
     def simulated(site: str | None, seconds: float) -> Record:
         return select_leads(simulate_record(site, seconds, given.fs, seed), given.rows)
 
-    record = simulated("IMI", 10)
+    usual = max(10, trial_seconds(settings))
+    record = simulated("IMI", usual)
     noise = np.random.default_rng(seed).normal(0, 0.3, record.signal.shape)
     few = [] if given.frank else [["I", "II", "V2"], ["II"], ["II", "III", *STANDARD_LEADS[6:]]]
     return {
-        "a healthy ECG": simulated(None, 10),
+        "a healthy ECG": replace(simulated(None, usual), age=34, sex="female"),
         "five seconds of an infarct": simulated("AMI", 5),
-        "half a minute of an infarct": simulated("ILMI", 30),
+        "a longer ECG of an infarct": replace(simulated("ILMI", 3 * usual), age=79, sex="male"),
         **{f"an ECG of {', '.join(leads)}": select_leads(record, leads) for leads in few},
         "noise": replace(record, signal=noise),
         "a flat line": replace(record, signal=0 * noise),
@@ -113,8 +112,11 @@ def _disagreement(
 ) -> str | None:
     signal = np.zeros((len(rows), record.signal.shape[1]), np.float32)
     signal[[rows.index(lead) for lead in record.leads]] = record.signal
+    feeds = {"signal": signal}
+    if names := model.description.covariates:
+        feeds[COVARIATES] = covariates_of(record.age, record.sex, names)
     try:
-        results = session.run(None, {"signal": signal})
+        results = session.run(None, feeds)
     except Exception as error:  # onnxruntime's errors share no base class
         return f"it fails ({error})"
     found = dict(zip((output.name for output in session.get_outputs()), results, strict=True))
@@ -148,11 +150,11 @@ def add_record_graph(model: Bundle, given: RecordInput, out: Path) -> None:
     graph = build_record_graph(model, layout, given.warnings(model.description))
     (about,), content = graph.metadata_props, graph.SerializeToString()
     session = open_session(content, out / RECORD_GRAPH)
-    for name, record in _trials(given, _SEED).items():
+    for name, record in _trials(given, settings, _SEED).items():
         if not (fault := _disagreement(session, model, record, given.rows)):
             continue
         # MVMD can blow a rounding error in one beat up. A fault of the graph shows again.
-        others = (_trials(given, seed)[name] for seed in _FURTHER_SEEDS)
+        others = (_trials(given, settings, seed)[name] for seed in _FURTHER_SEEDS)
         if any(_disagreement(session, model, other, given.rows) for other in others):
             raise StorageError(
                 f"{out}: not written, because {RECORD_GRAPH} is wrong on a simulated trial, "

@@ -8,8 +8,9 @@ import torch
 from onnx import GraphProto, ModelProto, inliner
 from torch import nn
 
+from mi_dl.features.covariates import COVARIATES
 from mi_dl.graphs.files import OPSET
-from mi_dl.models.network import WithSideLogits
+from mi_dl.models.network import NetworkShape, WithSideLogits
 from mi_dl.training.library_warnings import quiet_libraries
 
 
@@ -28,20 +29,21 @@ def _readable_cudnn_flags() -> Iterator[None]:
         cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
 
 
-def trace_network(network: nn.Module, input_shape: tuple[int, ...]) -> ModelProto:
-    """From "inputs" (batch, ...) to "logits".
+def trace_network(network: nn.Module, shape: NetworkShape) -> ModelProto:
+    """From "inputs" (batch, ...) and any "covariates" to "logits".
 
     The graph is left unoptimised so that its weights keep their names and values, which lets a
     model be fine-tuned from its ONNX file. onnxruntime optimises it when it loads.
     """
-    example = torch.zeros(2, *input_shape, device=next(network.parameters()).device)
+    device = next((one.device for one in network.parameters()), "cpu")
+    examples, batch = [one.to(device) for one in shape.trial_inputs(2)], torch.export.Dim("n")
     with quiet_libraries(), _readable_cudnn_flags():
         program = torch.onnx.export(
             network,
-            (example,),
-            input_names=["inputs"],
+            tuple(examples),
+            input_names=["inputs", COVARIATES][: len(examples)],
             output_names=["logits"],
-            dynamic_shapes=({0: torch.export.Dim("n")},),
+            dynamic_shapes=({0: batch}, {0: torch.export.Dim.AUTO})[: len(examples)],
             opset_version=OPSET,
             dynamo=True,
             optimize=False,

@@ -1,6 +1,7 @@
 """The simulated inputs on which an export is checked, and which its test vectors hold."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,10 @@ def trial_rows(model: Bundle) -> list[np.ndarray]:
     """The inputs of model.onnx for each of a few records."""
     settings = model.description.preprocessing
     seconds = trial_seconds(settings)
-    records = [simulate_record(site, seconds, seed=1) for site in (None, "AMI", "ILMI")]
+    records = [
+        replace(simulate_record(site, seconds, seed=1), age=age, sex=sex)
+        for site, age, sex in ((None, 34, "female"), ("AMI", 79, "male"), ("ILMI", 55, "male"))
+    ]
     if settings.any_leads:
         records += [select_leads(records[1], leads) for leads in _LEAD_SETS]
     return [model.inputs(prepare(record, settings)) for record in records]

@@ -30,6 +30,11 @@ class FeatureSet(ABC):
     name: ClassVar[str]
 
     @property
+    def built_in(self) -> "FeatureSet":
+        """The part that runs none of a user's code, and so can be cached."""
+        return self
+
+    @property
     def block(self) -> int:
         """How many consecutive rows share their detection features and so are never split."""
         return 1

@@ -10,7 +10,7 @@ from mi_dl.dsp.beats import BEAT_FS, at_beat_rate, cut_beats, median_beat
 from mi_dl.dsp.filters import Spectrum
 from mi_dl.dsp.vcg import KORS_LEADS
 from mi_dl.errors import SignalQualityError, UsageError, did_you_mean
-from mi_dl.features.strips import cut_strips, strip_starts
+from mi_dl.features.strips import cut_strips, strip_starts, unused_tail
 from mi_dl.quality.findings import Finding
 from mi_dl.quality.inspection import Inspection, inspect_signal
 from mi_dl.records.lead_spelling import canonical_lead
@@ -83,6 +83,18 @@ class Preprocessing:
             signal = signal / np.maximum(np.abs(signal).max(axis=1), 1e-6)[:, None]
         return signal, peaks
 
+    def unused_band(self) -> str | None:
+        """A warning if strips are sampled much faster than their low-pass calls for."""
+        highest = _BAND_SHARE_OF_FS * self.strip_fs
+        if self.beats != "strip" or not self.lowpass_hz or 2 * self.lowpass_hz > highest:
+            return None
+        return (
+            f"preprocess.strip_fs is {self.strip_fs:g} Hz, but the preset's low-pass is still "
+            f"{self.lowpass_hz:g} Hz, so the strips hold nothing above that. Set "
+            f"preprocess.lowpass_hz: up to {highest:g}, null for none, or {self.lowpass_hz:g} to "
+            "keep it."
+        )
+
     def limited_to(self, fs: float) -> "Preprocessing":
         """The settings for a model that is trained on records sampled as slowly as `fs`."""
         if self.holds_band(fs):
@@ -101,6 +113,7 @@ class Prepared:
 
     Those of the model's `leads` that the `inspection` did not pass are rows of zeros.
     For a model of strips, `strips` is (strips, leads, time), and `peaks` are the beats in them.
+    `unused_tail` then says if the recording goes on after its last whole strip.
     """
 
     inspection: Inspection
@@ -108,6 +121,7 @@ class Prepared:
     signal: np.ndarray
     peaks: np.ndarray
     strips: np.ndarray | None = None
+    unused_tail: str | None = None
 
     @property
     def used_leads(self) -> tuple[str, ...]:
@@ -115,7 +129,7 @@ class Prepared:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.inspection.record.warnings
+        return *self.inspection.record.warnings, *filter(None, [self.unused_tail])
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -124,8 +138,10 @@ class Prepared:
     @property
     def warning_kinds(self) -> tuple[str, ...]:
         """What to group each of the `warnings` by. One that no check made is its own kind."""
-        plain = self.warnings[: len(self.warnings) - len(self.findings)]
-        return (*plain, *(str(finding.kind) for finding in self.findings))
+        of_record = self.inspection.record.warnings
+        plain = of_record[: len(of_record) - len(self.findings)]
+        tail = ["unused tail"] * bool(self.unused_tail)
+        return *plain, *(str(finding.kind) for finding in self.findings), *tail
 
     def beats(self) -> np.ndarray:
         """(beats, leads, 651)."""
@@ -188,4 +204,5 @@ def _with_strips(prepared: Prepared, settings: Preprocessing) -> Prepared:
         name, prepared.signal.shape[1], prepared.peaks, seconds, settings.max_beats
     )
     strips = cut_strips(prepared.signal, starts, settings.strip_length, settings.strip_fs)
-    return replace(prepared, peaks=peaks, strips=strips)
+    tail = unused_tail(prepared.signal.shape[1], seconds)
+    return replace(prepared, peaks=peaks, strips=strips, unused_tail=tail)

@@ -1,5 +1,7 @@
 """What the preprocessing and the representation together make of a network's input."""
 
+from collections.abc import Sequence
+
 from mi_dl.dsp.beats import SAMPLES_BEFORE
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.preprocessing import Preprocessing
@@ -18,3 +20,8 @@ def time_axis(preprocessing: Preprocessing, tensor: BeatTensor) -> tuple[float, 
     if preprocessing.beats == "strip":
         return preprocessing.strip_fs, preprocessing.strip_length // 2
     return tensor.fs, SAMPLES_BEFORE // tensor.step
+
+
+def bands_in(shape: Sequence[int], preprocessing: Preprocessing, tensor: BeatTensor) -> int:
+    """Of inputs that transforms have given this `shape`. Other channels each count as a lead."""
+    return tensor.bands if shape[0] == tensor_shape(preprocessing, tensor)[0] else 1

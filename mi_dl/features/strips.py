@@ -1,5 +1,7 @@
 """Whole strips: a recording cut into consecutive pieces of one length."""
 
+from typing import Any
+
 import numpy as np
 
 from mi_dl.dsp.beats import BEAT_FS
@@ -8,6 +10,23 @@ from mi_dl.errors import SignalQualityError
 
 # A machine's "ten seconds" may be a few samples fewer.
 _LACKING_SECONDS = 0.05
+# A shorter tail holds no beat of its own.
+_NOTABLE_TAIL_SECONDS = 1.0
+
+
+def whole_strips(samples: Any, seconds: float) -> Any:
+    """How many fit into so many samples at BEAT_FS. record.onnx runs this too."""
+    return (samples + round(_LACKING_SECONDS * BEAT_FS)) // round(seconds * BEAT_FS)
+
+
+def unused_tail(samples: int, seconds: float) -> str | None:
+    duration = samples / BEAT_FS
+    if (tail := duration - whole_strips(samples, seconds) * seconds) < _NOTABLE_TAIL_SECONDS:
+        return None
+    return (
+        f"The last {tail:.1f} s of {duration:.1f} s are not scored, since this model takes whole "
+        f"strips of {seconds:g} s. Use --start to score another stretch."
+    )
 
 
 def strip_starts(
@@ -18,7 +37,7 @@ def strip_starts(
     `samples` and `peaks` are at BEAT_FS.
     """
     duration = samples / BEAT_FS
-    whole = int((duration + _LACKING_SECONDS) / seconds)
+    whole = whole_strips(samples, seconds)
     if whole == 0:
         raise SignalQualityError.about(
             name,

@@ -14,13 +14,18 @@ OPSET = 18
 # A runtime refuses a later version than it knows, whatever the file holds.
 IR_VERSION = 8
 METADATA = "mi_dl"
+# That of the trees and support vector machines of scikit-learn.
+ML_DOMAIN, ML_OPSET = "ai.onnx.ml", 3
 
 
 def make_model(graph: onnx.GraphProto, about: Mapping[str, Any] | None = None) -> onnx.ModelProto:
     """`about` becomes the metadata entry, as JSON."""
+    opsets = [helper.make_opsetid("", OPSET)]
+    if any(node.domain == ML_DOMAIN for node in graph.node):
+        opsets.append(helper.make_opsetid(ML_DOMAIN, ML_OPSET))
     model = helper.make_model(
         graph,
-        opset_imports=[helper.make_opsetid("", OPSET)],
+        opset_imports=opsets,
         ir_version=IR_VERSION,
         producer_name="mi_dl",
         producer_version=__version__,

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from mi_dl.features.covariates import stand_in_words
 from mi_dl.features.preprocessing import Prepared, Preprocessing, prepare
 from mi_dl.inference.bundle import Bundle
 from mi_dl.inference.decisions import decided
@@ -68,12 +70,16 @@ def analyse_with(
         settings = replace(settings, frank="kors" if frank == "kors" else "measured")
     prepared = prepare(record, settings)
     inputs = bundle.inputs(prepared)
-    rows = bundle.score(inputs)
+    covariates = bundle.covariates(prepared)
+    rows = bundle.score(inputs, covariates)
     leads = prepared.used_leads
 
     # Each with what to group it by.
     warnings = list(zip(prepared.warning_kinds, prepared.warnings, strict=True))
     warnings += [(text, text) for text in description.warnings]
+    for name in compress(description.covariates, np.isnan(covariates)):
+        text = f"This model takes the {name}, which is not known, and so taken as"
+        warnings.append((f"no {name}", f"{text} {stand_in_words(name)}. Give it with --{name}."))
     beats = len(prepared.peaks)
     if bundle.feature_set is not None and len(inputs) < beats:
         text = f"{beats - len(inputs)} of {beats} beats gave no features and were not used."

@@ -1,22 +1,25 @@
 """The model folder: an ONNX graph and what is needed to use it. docs/deployment.md specifies it.
 
 File names are fixed, links out of the folder are refused and nothing is unpickled, so a folder from
-a stranger can neither run code nor make us read elsewhere.
+a stranger can neither run code nor make us read elsewhere. A user's feature functions are imported
+only for a caller who trusts them.
 """
 
 import csv
 import hashlib
 import io
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import onnxruntime
 
 from mi_dl.dsp.beats import BEAT_LENGTH
 from mi_dl.errors import StorageError, UsageError, did_you_mean
+from mi_dl.features.covariates import COVARIATES, covariates_of
 from mi_dl.features.preprocessing import Prepared
 from mi_dl.inference.description import Description
 from mi_dl.records.lead_sets import set_number
@@ -27,6 +30,7 @@ from mi_dl.targets.target import Target
 # A cold prediction from twelve leads does without these.
 if TYPE_CHECKING:
     from mi_dl.features.base import FeatureSet
+    from mi_dl.features.own_features import OwnFeatures
     from mi_dl.targets.lead_set_table import LeadSetTable
 
 FORMAT_VERSION = 4
@@ -40,6 +44,7 @@ REFERENCE_BEAT = "reference_beat.npy"
 SEEN = "seen.npy"
 LEAD_SETS = "lead_sets.csv"
 TEST_VECTOR = "test_vector.json"
+OWN_FEATURES = "own_features.json"
 FILES = (
     DESCRIPTION,
     GRAPH,
@@ -51,6 +56,7 @@ FILES = (
     SEEN,
     LEAD_SETS,
     TEST_VECTOR,
+    OWN_FEATURES,
 )
 # Where a run keeps its exported model.
 MODEL_IN_RUN = "model"
@@ -127,6 +133,22 @@ def find_model(name_or_path: str | Path) -> Path:
     )
 
 
+def check_own_features(features: "OwnFeatures", vector: Mapping[str, Any], origin: Path) -> None:
+    try:
+        change = features.change_from(vector)
+    except UsageError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise StorageError(
+            f"{origin / OWN_FEATURES}: damaged ({error!r}). Restore it from a copy."
+        ) from error
+    if change:
+        raise UsageError(
+            f"{origin}: was trained with another version of {', '.join(features.functions)}: "
+            f"{change}. Restore the function as it was, or train a new run."
+        )
+
+
 class Bundle:
     """An opened model folder.
 
@@ -134,8 +156,8 @@ class Bundle:
         for_one_record: set before the first score, it spares an optimisation that would not pay.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, trust_code: bool = False) -> None:
+        self.folder, self.trust_code = folder, trust_code
         self.for_one_record = False
         path = self._file(DESCRIPTION)
         document = read_document(path, FORMAT_VERSION, _REMEDY)
@@ -144,24 +166,39 @@ class Bundle:
         try:
             self.description = Description.from_json(document)
             self._digests = dict(document["sha256"])
-            self.feature_set = self._feature_set()
+            self._features = self._described_features()
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise StorageError(f"{path}: damaged ({error!r}). {_REMEDY}") from error
 
-    def _feature_set(self) -> "FeatureSet | None":
+    def _described_features(self) -> "FeatureSet | None":
         if self.description.input in ("beats", "strips"):
             return None
         from mi_dl.features.base import FeatureSet
-        from mi_dl.features.registry import representation_class
+        from mi_dl.features.registry import from_section
 
-        settings: dict[str, Any] = {
-            key: tuple(value) if isinstance(value, list) else value
-            for key, value in self.description.features.items()
-        }
-        feature_set = representation_class(settings.pop("name"))(**settings)
+        feature_set = from_section(self.description.features)
         if not isinstance(feature_set, FeatureSet):
             raise UsageError(f"{feature_set.name} is not a set of features")
         return feature_set
+
+    @property
+    def functions(self) -> tuple[str, ...]:
+        """The import paths of the user's feature functions that it needs."""
+        return getattr(self._features, "functions", ())
+
+    @cached_property
+    def feature_set(self) -> "FeatureSet | None":
+        """None for a model of beats or strips. Any functions are imported and checked here."""
+        if self.functions and not self.trust_code:
+            raise UsageError(
+                f"{self.folder}: computes its features with {', '.join(self.functions)}, which "
+                "must be imported and run. If you trust that code, add --trust-code, or "
+                "trust_code=True in Python."
+            )
+        if self.functions:
+            vector = json.loads(self.read(OWN_FEATURES))
+            check_own_features(cast("OwnFeatures", self._features), vector, self.folder)
+        return self._features
 
     def _file(self, name: str) -> Path:
         path = self.folder / name
@@ -250,29 +287,45 @@ class Bundle:
         return open_session(graph, self.folder / GRAPH, threads, skipped)
 
     def check(self) -> None:
-        """Raise StorageError now, rather than at the first record, if the graph is unusable."""
+        """Raise now, rather than at the first record, if the model is unusable."""
+        _ = self.feature_set
         outputs = {output.name: output.shape for output in self._session.get_outputs()}
         widths = {name: shape[1:] for name, shape in outputs.items() if name != FINDINGS}
         targets = self.description.targets
         if widths != {target.output_name: target.output_shape for target in targets}:
             raise StorageError(f"{self.folder}: {GRAPH} does not fit {DESCRIPTION}. {_REMEDY}")
 
+    def covariates(self, prepared: Prepared) -> np.ndarray:
+        """(covariates,) of a record, with NaN for what it does not say."""
+        record = prepared.inspection.record
+        return covariates_of(record.age, record.sex, self.description.covariates)
+
     def inputs(self, prepared: Prepared) -> np.ndarray:
         """The rows that the graph scores for a record."""
         if self.feature_set is not None:
-            return prepared.features(self.feature_set).values
+            values = prepared.features(self.feature_set).values
+            return np.hstack([values, np.tile(self.covariates(prepared), (len(values), 1))])
         if prepared.strips is not None:
             return prepared.strips
         if self.description.preprocessing.beats == "median":
             return prepared.median_beat()[None]
         return prepared.beats()
 
-    def score(self, inputs: np.ndarray) -> dict[str, np.ndarray]:
+    def feeds(self, inputs: np.ndarray, covariates: Any = np.nan) -> dict[str, np.ndarray]:
+        """The graph's inputs by name. `covariates` are those of each row, or of all rows."""
+        feeds = {self.description.input: inputs}
+        if names := self.description.second_input:
+            feeds[COVARIATES] = np.broadcast_to(covariates, (len(inputs), len(names)))
+        return feeds
+
+    def score(self, inputs: np.ndarray, covariates: Any = np.nan) -> dict[str, np.ndarray]:
         """(rows, columns) probabilities by output."""
-        session, name = self._session, self.description.input
+        session, feeds = self._session, self.feeds(inputs, covariates).items()
         try:
             batches = [
-                session.run(None, {name: np.asarray(inputs[i : i + _BATCH], dtype=np.float32)})
+                session.run(
+                    None, {name: np.array(own[i : i + _BATCH], np.float32) for name, own in feeds}
+                )
                 for i in range(0, len(inputs), _BATCH)
             ]
         except Exception as error:  # onnxruntime's errors share no base class

@@ -6,6 +6,7 @@ from typing import Any
 
 from mi_dl.about import NOTICE, __version__
 from mi_dl.dsp.beats import BEAT_FS, SAMPLES_AFTER, SAMPLES_BEFORE
+from mi_dl.features.covariates import STAND_INS
 from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.targets.calibration import OPERATING_POINTS, Calibration
 from mi_dl.targets.infarction import FINDINGS, MI, SITE, findings_target, site_target
@@ -25,6 +26,8 @@ class Description:
         warnings: what every prediction of this model must carry.
         seen_by: whether `seen` holds hashes of "files" only, or also of "samples".
         folds: those of its run that it was made from; none where that was not recorded.
+        covariates: the graph's second input; or for a model of features its last columns.
+        transforms, transformed_shape: those of its config, and the shape of a sample after them.
     """
 
     method: str
@@ -37,6 +40,14 @@ class Description:
     warnings: tuple[str, ...]
     seen_by: str = "files"
     folds: tuple[int, ...] = ()
+    covariates: tuple[str, ...] = ()
+    transforms: tuple[dict[str, Any], ...] = ()
+    transformed_shape: tuple[int, ...] | None = None
+
+    @property
+    def second_input(self) -> tuple[str, ...]:
+        """The covariates, if they are an input of their own."""
+        return () if self.input == "features" else self.covariates
 
     @property
     def outputs_by_name(self) -> dict[str, Target]:
@@ -80,6 +91,9 @@ class Description:
             "input": self.input,
             "preprocessing": asdict(self.preprocessing),
             "features": self.features,
+            "covariates": self.covariates,
+            "transforms": self.transforms,
+            "transformed_shape": self.transformed_shape,
             "model": self.model,
             **self._mi_fields(),
             "targets": to_definitions(self.targets),
@@ -111,6 +125,8 @@ class Description:
         outputs = [output for output in outputs if output.classes]
         if not outputs:
             raise ValueError("it has no target")
+        if not set(covariates := tuple(document.get("covariates", ()))) <= STAND_INS.keys():
+            raise ValueError(f"it has the covariates {covariates}")
         return cls(
             str(document["method"]),
             str(document["input"]),
@@ -122,4 +138,7 @@ class Description:
             tuple(map(str, document["warnings"])),
             str(document.get("seen_by", "files")),
             tuple(map(int, document.get("folds", ()))),
+            covariates,
+            tuple(map(dict, document.get("transforms", ()))),
+            tuple(map(int, document.get("transformed_shape") or ())) or None,
         )

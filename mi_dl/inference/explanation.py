@@ -8,6 +8,7 @@ this still credits a lead when another one carries the same evidence, as limb le
 
 from dataclasses import dataclass
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -86,9 +87,9 @@ def _part_weights(edges: tuple[int, ...]) -> np.ndarray:
     return -np.diff(begun, axis=0, prepend=1, append=0).astype(np.float32)
 
 
-def _log_odds(bundle: Bundle, beats: np.ndarray) -> np.ndarray:
+def _log_odds(bundle: Bundle, beats: np.ndarray, covariates: Any) -> np.ndarray:
     """(beats, the columns of each target in turn)."""
-    scores, odds = bundle.score(beats), []
+    scores, odds = bundle.score(beats, covariates), []
     for target in bundle.description.targets:
         own = scores[target.name]
         if target.has_thresholds:
@@ -101,8 +102,11 @@ def _log_odds(bundle: Bundle, beats: np.ndarray) -> np.ndarray:
     return np.log(np.hstack(odds))
 
 
-def explain(bundle: Bundle, beat: np.ndarray) -> Explanation:
-    """Explain a preprocessed (leads, 651) beat, such as `Prepared.median_beat()`. Repeatable."""
+def explain(bundle: Bundle, beat: np.ndarray, covariates: Any = np.nan) -> Explanation:
+    """Explain a preprocessed (leads, 651) beat, such as `Prepared.median_beat()`. Repeatable.
+
+    The record's `covariates` stay as they are throughout.
+    """
     description = bundle.description
     leads = description.preprocessing.leads
     if not can_explain(bundle):
@@ -117,7 +121,7 @@ def explain(bundle: Bundle, beat: np.ndarray) -> Explanation:
     def log_odds(beats: np.ndarray) -> np.ndarray:
         whole = np.zeros((len(beats), len(used), BEAT_LENGTH), np.float32)
         whole[:, used] = beats
-        return _log_odds(bundle, whole)
+        return _log_odds(bundle, whole, covariates)
 
     edges, delineated = _part_edges(beat)
     # Otherwise a mere offset between the two beats would pass for an ST shift.

@@ -28,15 +28,22 @@ class RecordPredictor:
         self._operating_point = operating_point
 
     @classmethod
-    def load(cls, path: str | Path | None = None, *, operating_point: str = "balanced") -> Self:
+    def load(
+        cls,
+        path: str | Path | None = None,
+        *,
+        operating_point: str = "balanced",
+        trust_code: bool = False,
+    ) -> Self:
         """Open a model folder, a run, or a shipped model by its name.
 
         With no path, each record gets the shipped model that fits its leads.
-        `operating_point` is "balanced" or "high-sensitivity".
+        `operating_point` is "balanced" or "high-sensitivity". `trust_code` lets a model import and
+        run the feature functions that it was trained with.
         """
         if path is None:
             return cls([Bundle(PRETRAINED / name) for name in DEFAULTS], operating_point)
-        bundle = Bundle(find_model(path))
+        bundle = Bundle(find_model(path), trust_code)
         bundle.check()
         return cls([bundle], operating_point)
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Literal, get_args
 
@@ -26,17 +27,24 @@ Kernel = Literal["rbf", "linear"]
 logger = logging.getLogger(__name__)
 
 
-class _OnFeatures:
-    """As `NetworkSettings` says of a network."""
+class ClassifierSettings(ABC):
+    """As `NetworkSettings` is for a network."""
 
+    name: ClassVar[str]
     takes_tensors: ClassVar[bool] = False
     takes_features: ClassVar[bool] = True
     takes_strips: ClassVar[bool] = False
     has_side_head: ClassVar[bool] = False
 
+    @abstractmethod
+    def fit(
+        self, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
+    ) -> onnx.ModelProto:
+        """Fit to `values` (rows, features) and `labels` (rows,) from 0 to `n_classes` - 1."""
+
 
 @dataclass(frozen=True)
-class Knn(_OnFeatures):
+class Knn(ClassifierSettings):
     """A majority vote of the nearest training rows. A tie goes to the first class.
 
     Args:
@@ -70,11 +78,10 @@ class Knn(_OnFeatures):
     def fit(
         self, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
     ) -> onnx.ModelProto:
-        """Fit to `values` (rows, features) and `labels` (rows,) from 0 to `n_classes` - 1."""
         from mi_dl.models import classical_graphs as graphs
 
         values, labels = _training_rows(self, values, labels, n_classes, seed)
-        offset, scale = _fit_scaler(values, self.scaling)
+        offset, scale = fit_scaler(values, self.scaling)
         scaled = (values - offset) / scale
         if self.pruning != "none":
             if self.pruning == "arif-fayyaz":
@@ -89,7 +96,7 @@ class Knn(_OnFeatures):
 
 
 @dataclass(frozen=True)
-class Svm(_OnFeatures):
+class Svm(ClassifierSettings):
     """A support vector machine, one against one for more than two classes.
 
     Args:
@@ -119,13 +126,12 @@ class Svm(_OnFeatures):
     def fit(
         self, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
     ) -> onnx.ModelProto:
-        """Fit to `values` (rows, features) and `labels` (rows,) from 0 to `n_classes` - 1."""
         from sklearn.svm import SVC
 
         from mi_dl.models import classical_graphs as graphs
 
         values, labels = _training_rows(self, values, labels, n_classes, seed)
-        offset, scale = _fit_scaler(values, self.scaling)
+        offset, scale = fit_scaler(values, self.scaling)
         inputs = graphs.scaled_inputs(offset, scale)
         classes = np.unique(labels)
         if len(classes) == 1:
@@ -170,7 +176,7 @@ def _training_rows(
     return values[order], labels[order]
 
 
-def _fit_scaler(values: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
+def fit_scaler(values: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
     """Float32 offset and scale. The mean always goes: no distance changes, and precision gains."""
     if scaling == "standard":
         scale = values.std(axis=0, dtype=np.float64)

@@ -31,7 +31,13 @@ class CompactMMDCNNSettings(NetworkSettings):
             )
 
     def build(self, shape: NetworkShape) -> Network:
-        return CompactMMDCNN(shape.inputs, shape.classes, n_side=shape.side, **asdict(self))
+        return CompactMMDCNN(
+            shape.inputs,
+            shape.classes,
+            n_side=shape.side,
+            n_covariates=shape.covariates,
+            **asdict(self),
+        )
 
 
 def _convolution(before: int, after: int, kernel: int, pool_stride: int = 0) -> list[nn.Module]:
@@ -47,7 +53,13 @@ class CompactMMDCNN(Network):
     """
 
     def __init__(
-        self, input_shape: Sequence[int], n_classes: int, *, n_side: int = 0, **settings: Any
+        self,
+        input_shape: Sequence[int],
+        n_classes: int,
+        *,
+        n_side: int = 0,
+        n_covariates: int = 0,
+        **settings: Any,
     ) -> None:
         own = CompactMMDCNNSettings(**settings)
         super().__init__(input_shape, 2, n_classes=n_classes, n_side=n_side, **asdict(own))
@@ -68,6 +80,7 @@ class CompactMMDCNN(Network):
         self.embedding_size = widths[-1]
         self.head = nn.Linear(widths[-1], n_classes)
         self.side_head = nn.Linear(widths[-1], n_side) if n_side else None
+        self._take_covariates(n_covariates)
 
     def embed(self, inputs: Tensor) -> Tensor:
         maps = self.convolutions(in_fast_layout(self.scaling(levelled(inputs)[:, :, None])))

@@ -8,21 +8,22 @@ import torch
 from torch import nn
 
 from mi_dl.errors import UsageError
-from mi_dl.import_paths import ClassPath
+from mi_dl.import_paths import ClassPath, imported
 from mi_dl.models.network import NetworkSettings, NetworkShape
 from mi_dl.models.weight_files import load_pretrained
 
 
 def check_logits(name: str, network: nn.Module, shape: NetworkShape, advice: str = "") -> None:
     """Leaves the network in eval mode."""
-    inputs = torch.zeros(3, *shape.inputs)
+    inputs, *covariates = shape.trial_inputs(3)
+    given = " and covariates of ".join(str(tuple(one.shape)) for one in (inputs, *covariates))
     contract = (
-        f"It must map {tuple(inputs.shape)} to logits of {(len(inputs), shape.classes)}, "
+        f"It must map {given} to logits of {(len(inputs), shape.classes)}, "
         f"where the first axis is the batch.{advice}"
     )
     try:
         with torch.no_grad():
-            logits = network.eval()(inputs)
+            logits = network.eval()(inputs, *covariates)
     except Exception as error:  # the network is the user's and may raise anything
         raise UsageError(f"{name} failed with {error!r}. {contract}") from error
     found = tuple(logits.shape) if isinstance(logits, torch.Tensor) else type(logits).__name__
@@ -43,6 +44,8 @@ def _ready_to_train(network: nn.Module) -> nn.Module:
 class ImportedSettings(NetworkSettings):
     """The class `name` is called with (input_shape, n_classes, **init_args).
 
+    With `data.covariates` it also gets `n_covariates`.
+
     Args:
         weights: A safetensors or torch file that each stage starts from.
         weights_into: The part of the network that those are for; by default all but its head.
@@ -61,7 +64,15 @@ class ImportedSettings(NetworkSettings):
             raise UsageError("model.weights_into needs a file. Give it as model.weights.")
 
     def build(self, shape: NetworkShape) -> nn.Module:
-        network = ClassPath(self.name, self.init_args).build(nn.Module, shape.inputs, shape.classes)
+        if hasattr(imported(self.name), "get_params"):
+            raise UsageError(
+                f"{self.name} is a classifier that scikit-learn does not ship, so it cannot be "
+                "converted to ONNX. Name one as sklearn.module.Class, or a torch.nn.Module."
+            )
+        arguments = self.init_args | (
+            {"n_covariates": shape.covariates} if shape.covariates else {}
+        )
+        network = ClassPath(self.name, arguments).build(nn.Module, shape.inputs, shape.classes)
         # A first pass also gives lazy layers their weights.
         check_logits(self.name, network, shape)
         return _ready_to_train(network)
@@ -69,13 +80,12 @@ class ImportedSettings(NetworkSettings):
     def load_pretrained(self, network: nn.Module, shape: NetworkShape) -> str:
         """Return a sentence on what matched."""
         with torch.random.fork_rng(devices=[]):
-            heads = self.head_names(shape)
+            heads = self.head_names(network, shape)
         path = Path(str(self.weights)).expanduser()
         return load_pretrained(network, path, self.weights_into, heads)
 
-    def head_names(self, shape: NetworkShape) -> tuple[str, ...]:
+    def head_names(self, network: nn.Module, shape: NetworkShape) -> tuple[str, ...]:
         """Its layers may have any names, so this sees which of them grow with one class more."""
-        own, other = (
-            self.build(replace(shape, classes=shape.classes + more)).state_dict() for more in (0, 1)
-        )
+        own = network.state_dict()
+        other = self.build(replace(shape, classes=shape.classes + 1)).state_dict()
         return tuple(n for n in own if n not in other or own[n].shape != other[n].shape)

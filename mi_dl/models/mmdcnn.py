@@ -27,7 +27,13 @@ class MMDCNNSettings(NetworkSettings):
             raise UsageError(f"model.dense must hold widths of 1 or more, not {self.dense}.")
 
     def build(self, shape: NetworkShape) -> Network:
-        return MMDCNN(shape.inputs, shape.classes, n_side=shape.side, **asdict(self))
+        return MMDCNN(
+            shape.inputs,
+            shape.classes,
+            n_side=shape.side,
+            n_covariates=shape.covariates,
+            **asdict(self),
+        )
 
 
 def convolved_length(time: int) -> int:
@@ -47,7 +53,13 @@ class MMDCNN(Network):
     """
 
     def __init__(
-        self, input_shape: Sequence[int], n_classes: int, *, n_side: int = 0, **settings: Any
+        self,
+        input_shape: Sequence[int],
+        n_classes: int,
+        *,
+        n_side: int = 0,
+        n_covariates: int = 0,
+        **settings: Any,
     ) -> None:
         own = MMDCNNSettings(**settings)
         super().__init__(input_shape, 2, n_classes=n_classes, n_side=n_side, **asdict(own))
@@ -70,6 +82,7 @@ class MMDCNN(Network):
         self.embedding_size = widths[-1]
         self.head = nn.Linear(widths[-1], n_classes)
         self.side_head = nn.Linear(widths[-1], n_side) if n_side else None
+        self._take_covariates(n_covariates)
 
     def embed(self, inputs: Tensor) -> Tensor:
         maps = self.convolutions(inputs[:, :, None].contiguous(memory_format=torch.channels_last))

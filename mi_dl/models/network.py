@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from mi_dl.errors import UsageError
+from mi_dl.models.covariate_layer import CovariateLayer
 
-SIDE_HEAD = "side_head."
+SIDE_HEAD, COVARIATE_LAYERS = "side_head.", "covariate_layers."
 
 
 class InnerLogits(NamedTuple):
@@ -47,23 +48,41 @@ class Network(nn.Module):
         given = {"input_shape": input_shape, **arguments}
         self.arguments = {name: _plain(value) for name, value in given.items()}
 
+    def _take_covariates(self, n_covariates: int, members: int = 1) -> None:
+        """Call it last, so that the other layers start alike with and without covariates."""
+        if n_covariates:
+            self.arguments["n_covariates"] = int(n_covariates)
+            width = self.embedding_size // members
+            layers = (CovariateLayer(width, n_covariates) for _ in range(members))
+            self.covariate_layers = nn.ModuleList(layers)
+
+    def _with_covariates(self, embedding: Tensor, given: Sequence[Tensor], member: int) -> Tensor:
+        if bool(given) != ("n_covariates" in self.arguments):
+            raise UsageError(
+                f"This {type(self).__name__} takes {'no ' * bool(given)}covariates. Build it with "
+                "n_covariates=data.n_covariates, and pass batch.covariates if that is above 0."
+            )
+        return self.covariate_layers[member](embedding, *given) if given else embedding
+
     def embed(self, inputs: Tensor) -> Tensor:
-        """(batch, embedding_size): what the head sees."""
+        """(batch, embedding_size): what the head sees of the signal."""
         raise NotImplementedError
 
-    def logits(self, inputs: Tensor) -> Tensor:
-        return self.head(self.embed(inputs))
+    def logits(self, inputs: Tensor, *covariates: Tensor) -> Tensor:
+        return self.head(self._with_covariates(self.embed(inputs), covariates, 0))
 
-    def member_logits(self, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
+    def member_logits(self, inputs: Tensor, *covariates: Tensor) -> tuple[Tensor, Tensor | None]:
         """(batch, members, classes), and the same for any side task."""
-        embedding, side_head = self.embed(inputs), getattr(self, "side_head", None)
+        embedding = self._with_covariates(self.embed(inputs), covariates, 0)
+        side_head = getattr(self, "side_head", None)
         side = side_head(embedding)[:, None] if side_head else None
         return self.head(embedding)[:, None], side
 
-    def forward(self, inputs: Tensor) -> Tensor:
+    def forward(self, inputs: Tensor, covariates: Tensor | None = None) -> Tensor:
+        given = () if covariates is None else (covariates,)
         if self.listener is None:
-            return self.logits(inputs)
-        members, side = self.member_logits(inputs)
+            return self.logits(inputs, *given)
+        members, side = self.member_logits(inputs, *given)
         logits = members.mean(dim=1)
         # A copy, since a wrapper may change the result in place.
         self.listener.append(InnerLogits(logits.clone(), members, side))
@@ -96,8 +115,9 @@ class WithSideLogits(nn.Module):
         super().__init__()
         self.network = network
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        logits, side = self.network.member_logits(inputs)
+    def forward(self, inputs: Tensor, covariates: Tensor | None = None) -> Tensor:
+        given = () if covariates is None else (covariates,)
+        logits, side = self.network.member_logits(inputs, *given)
         return (logits if side is None else torch.cat([logits, side], dim=-1)).mean(dim=1)
 
 
@@ -116,12 +136,21 @@ class NetworkShape:
         inputs: (channels, time) or (features,).
         bands: how many neighbouring channels belong to one lead.
         side: how many logits the auxiliary targets have.
+        covariates: the width of its second input, or 0 if it has none.
     """
 
     inputs: tuple[int, ...]
     classes: int
     bands: int = 1
     side: int = 0
+    covariates: int = 0
+
+    def trial_inputs(self, batch: int) -> tuple[Tensor, ...]:
+        """Arguments for its forward pass. They use up none of the caller's random numbers."""
+        generator = torch.Generator()
+        inputs = torch.randn(batch, *self.inputs, generator=generator)
+        covariates = torch.rand(batch, self.covariates, generator=generator)
+        return (inputs, covariates) if self.covariates else (inputs,)
 
 
 class NetworkSettings(ABC):
@@ -136,6 +165,6 @@ class NetworkSettings(ABC):
     @abstractmethod
     def build(self, shape: NetworkShape) -> nn.Module: ...
 
-    def head_names(self, shape: NetworkShape) -> tuple[str, ...]:
+    def head_names(self, network: nn.Module, shape: NetworkShape) -> tuple[str, ...]:
         """How the names start of the weights that depend on the classes."""
         return "head.", SIDE_HEAD

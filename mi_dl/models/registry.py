@@ -5,8 +5,9 @@ from typing import Any
 
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.import_paths import is_import_path
-from mi_dl.models.classical import Knn, Svm
+from mi_dl.models.classical import ClassifierSettings, Knn, Svm
 from mi_dl.models.compact_mmdcnn import CompactMMDCNN, CompactMMDCNNSettings
+from mi_dl.models.estimators import PACKAGE, Estimator
 from mi_dl.models.imported import ImportedSettings
 from mi_dl.models.mlp import MLP, MLPSettings
 from mi_dl.models.mmdcnn import MMDCNN, MMDCNNSettings
@@ -14,7 +15,7 @@ from mi_dl.models.network import Network, NetworkSettings
 from mi_dl.models.resnet import ResNet, ResNetSettings
 from mi_dl.models.strip_resnet import StripResNet, StripResNetSettings
 
-ModelSettings = NetworkSettings | Knn | Svm
+ModelSettings = NetworkSettings | ClassifierSettings
 
 _SETTINGS: dict[type, Any] = {
     MMDCNN: MMDCNNSettings,
@@ -30,11 +31,11 @@ NETWORKS: dict[str, type[Network]] = {network.__name__: network for network in _
 
 def model_class(name: str) -> type[ModelSettings]:
     if is_import_path(name):
-        return ImportedSettings
+        return Estimator if name.startswith(PACKAGE) else ImportedSettings
     if name not in MODELS:
         raise UsageError(
             f"Unknown model.name '{name}'. {did_you_mean(name, MODELS)} Name a network of your "
-            "own as module.Class."
+            "own as module.Class, and a classifier as sklearn.module.Class."
         )
     return MODELS[name]
 

@@ -85,6 +85,7 @@ class ResNet(Network):
         *,
         bands: int = 1,
         n_side: int = 0,
+        n_covariates: int = 0,
         **settings: Any,
     ) -> None:
         own = ResNetSettings(**settings)
@@ -98,6 +99,7 @@ class ResNet(Network):
         self.members = nn.ModuleList(_member(leads, bands, own) for _ in members)
         self.head = nn.ModuleList(nn.Linear(_HIDDEN, n_classes) for _ in members)
         self.side_head = nn.ModuleList(nn.Linear(_HIDDEN, n_side) for _ in members if n_side)
+        self._take_covariates(n_covariates, own.members)
 
     def _embeddings(self, inputs: Tensor) -> list[Tensor]:
         leads = levelled(inputs).unflatten(1, self._leads_and_bands)
@@ -107,13 +109,17 @@ class ResNet(Network):
         """The members' embeddings, side by side."""
         return torch.cat(self._embeddings(inputs), dim=1)
 
-    def member_logits(self, inputs: Tensor) -> tuple[Tensor, Tensor | None]:
-        embeddings = self._embeddings(inputs)
+    def _before_heads(self, inputs: Tensor, covariates: Sequence[Tensor]) -> list[Tensor]:
+        each = enumerate(self._embeddings(inputs))
+        return [self._with_covariates(one, covariates, member) for member, one in each]
+
+    def member_logits(self, inputs: Tensor, *covariates: Tensor) -> tuple[Tensor, Tensor | None]:
+        embeddings = self._before_heads(inputs, covariates)
         side = _apply_each(self.side_head, embeddings) if self.side_head else None
         return _apply_each(self.head, embeddings), side
 
-    def logits(self, inputs: Tensor) -> Tensor:
-        return _apply_each(self.head, self._embeddings(inputs)).mean(dim=1)
+    def logits(self, inputs: Tensor, *covariates: Tensor) -> Tensor:
+        return _apply_each(self.head, self._before_heads(inputs, covariates)).mean(dim=1)
 
 
 def _apply_each(heads: nn.ModuleList, embeddings: list[Tensor]) -> Tensor:
@@ -150,5 +156,10 @@ class ResNetSettings(NetworkSettings):
 
     def build(self, shape: NetworkShape) -> Network:
         return ResNet(
-            shape.inputs, shape.classes, bands=shape.bands, n_side=shape.side, **asdict(self)
+            shape.inputs,
+            shape.classes,
+            bands=shape.bands,
+            n_side=shape.side,
+            n_covariates=shape.covariates,
+            **asdict(self),
         )

@@ -33,7 +33,13 @@ class StripResNetSettings(NetworkSettings):
         check_range("model.dropout", self.dropout, 0, 0.99)
 
     def build(self, shape: NetworkShape) -> Network:
-        return StripResNet(shape.inputs, shape.classes, n_side=shape.side, **asdict(self))
+        return StripResNet(
+            shape.inputs,
+            shape.classes,
+            n_side=shape.side,
+            n_covariates=shape.covariates,
+            **asdict(self),
+        )
 
 
 class _Block(nn.Module):
@@ -56,7 +62,13 @@ class StripResNet(Network):
     """
 
     def __init__(
-        self, input_shape: Sequence[int], n_classes: int, *, n_side: int = 0, **settings: Any
+        self,
+        input_shape: Sequence[int],
+        n_classes: int,
+        *,
+        n_side: int = 0,
+        n_covariates: int = 0,
+        **settings: Any,
     ) -> None:
         own = StripResNetSettings(**settings)
         super().__init__(input_shape, 2, n_classes=n_classes, n_side=n_side, **asdict(own))
@@ -79,6 +91,7 @@ class StripResNet(Network):
         self.embedding_size = _HIDDEN
         self.head = nn.Linear(_HIDDEN, n_classes)
         self.side_head = nn.Linear(_HIDDEN, n_side) if n_side else None
+        self._take_covariates(n_covariates)
 
     def _random_crops(self, strips: Tensor) -> Tensor:
         batch, leads, time = strips.shape

@@ -8,7 +8,7 @@ from markupsafe import Markup
 from mi_dl.dsp.beats import BEAT_LENGTH
 from mi_dl.errors import full_install_advice
 from mi_dl.features.base import BeatTensor
-from mi_dl.features.registry import representation_class
+from mi_dl.features.registry import from_section
 from mi_dl.features.waveform import Waveform
 from mi_dl.features.wavelet_bands import WaveletBands
 from mi_dl.inference.bundle import Bundle
@@ -34,10 +34,7 @@ def _names(tensor: BeatTensor) -> tuple[str, list[str]]:
 
 def draw_modes(bundle: Bundle, beat: np.ndarray) -> Modes | None:
     """Split a preprocessed (leads, 651) beat as the model does; None if it does not."""
-    if bundle.feature_set is not None:
-        return None
-    settings = dict(bundle.description.features)
-    tensor = representation_class(settings.pop("name"))(**settings)
+    tensor = from_section(bundle.description.features)
     if not isinstance(tensor, BeatTensor) or isinstance(tensor, Waveform):
         return None
     title, names = _names(tensor)

@@ -75,7 +75,7 @@ def _model_view(analysis: Analysis) -> dict[str, Any]:
     if not can_explain(analysis.bundle):
         return {"explanation": None, "modes": None}
     beat = analysis.prepared.median_beat()
-    explanation = explain(analysis.bundle, beat)
+    explanation = explain(analysis.bundle, beat, analysis.bundle.covariates(analysis.prepared))
     targets = {
         title: explanation.attributions[target.name][name]
         for target in analysis.bundle.description.targets

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from mi_dl.batches.cohort_covariates import cohort_covariates
 from mi_dl.batches.cohort_rows import prepare_rows
 from mi_dl.batches.prepared_cohort import open_cohort
 from mi_dl.config.settings import Config
@@ -18,11 +19,12 @@ def _diagnosis(entry: Entry) -> tuple[int | str, str]:
 
 def write_feature_table(config: Config, out: Path) -> int:
     """Write a CSV with one row a beat, and return their number."""
-    names = config.feature_set().names(config.preprocess.leads)
+    names = config.feature_names()
     cohort, digests = open_cohort(config.data, config.wanted)
     columns = config.wanted.columns
     cohort.check_columns(columns)
-    rows, _ = prepare_rows(config, cohort, digests, "cpu")
+    covariates, _ = cohort_covariates(cohort, config.data.covariates)
+    rows, _ = prepare_rows(config, cohort, digests, "cpu", covariates)
     with atomic_file(out) as stream:
         header = ["record", "patient", "mi", "site", "r_peak_seconds", *names, *columns]
         stream.write(csv_rows([header]).encode())

@@ -3,10 +3,13 @@
 import logging
 from collections.abc import Sequence
 
+from mi_dl.batches.augmentation import Augmentation
 from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
-from mi_dl.export.network_check import batch_dependence, check_network
+from mi_dl.export.network_check import batch_dependence, check_network, check_transforms
 from mi_dl.features.base import FeatureSet
+from mi_dl.features.own_features import OwnFeatures
+from mi_dl.models.estimators import Estimator
 from mi_dl.models.imported import ImportedSettings
 from mi_dl.models.network import NetworkSettings, NetworkShape
 from mi_dl.targets.stages import Stage
@@ -20,26 +23,43 @@ logger = logging.getLogger(__name__)
 def _largest_shape(config: Config, stage: Stage) -> NetworkShape:
     if not isinstance(config.features, FeatureSet):
         return config.network_shape(stage)
-    columns = config.features.columns(stage.detects, config.preprocess.leads)
+    columns = config.feature_columns(stage)
     return config.network_shape(stage, columns[: config.selection.keep(stage)])
 
 
-def _check_imported(config: Config, model: ImportedSettings, stage: Stage, resumes: bool) -> None:
-    shape = _largest_shape(config, stage)
+def _check_imported(
+    model: ImportedSettings, shape: NetworkShape, resumes: bool, loads: bool
+) -> None:
     network = model.build(shape)
-    if model.weights and not (resumes or config.trainer.init_from):
+    if loads:
         model.load_pretrained(network, shape)
-    check_network(model.name, network, shape.inputs)
-    if fault := batch_dependence(model.name, network, shape.inputs):
+    check_network(model.name, network, shape)
+    if fault := batch_dependence(model.name, network, shape):
         if not resumes:
             raise UsageError(fault)
         logger.warning("%s", fault)  # a run that an earlier release began must still open
 
 
+def check_own_inputs(config: Config) -> None:
+    """What comes before the model, and so does not depend on the classes."""
+    if isinstance(config.features, OwnFeatures):
+        config.features.test_vector(config.preprocess.leads)
+    Augmentation.of(config)
+    check_transforms(config)
+    if isinstance(config.model, Estimator):
+        config.model.check(len(config.feature_names()), 2)
+
+
 def check_own_code(config: Config, targets: Sequence[Target], resumes: bool) -> None:
-    for stage in config.stages_of(targets):
-        check_own_parts(config.trainer, stage)
-        if config.trainer.freeze and isinstance(config.model, NetworkSettings):
-            named_parts(config.model.build(_largest_shape(config, stage)), config.trainer.freeze)
-        if isinstance(config.model, ImportedSettings):
-            _check_imported(config, config.model, stage, resumes)
+    model, trainer = config.model, config.trainer
+    for number, stage in enumerate(config.stages_of(targets)):
+        check_own_parts(trainer, stage)
+        shape = _largest_shape(config, stage)
+        if isinstance(model, NetworkSettings) and (trainer.freeze or config.transforms):
+            named_parts(model.build(shape), trainer.freeze)
+        if isinstance(model, ImportedSettings):
+            # Every stage loads the same file, so one trial of it is enough.
+            loads = bool(model.weights) and not (number or resumes or trainer.init_from)
+            _check_imported(model, shape, resumes, loads)
+        if isinstance(model, Estimator) and shape.classes > 2:
+            model.check(shape.inputs[0], shape.classes)

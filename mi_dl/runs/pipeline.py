@@ -4,13 +4,16 @@ import logging
 import os
 import platform
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+
+from pytorch_lightning import Callback
+from pytorch_lightning.loggers import Logger
 
 from mi_dl.batches.drawn_splits import ROLE_NAMES, TEST
 from mi_dl.batches.prepared_cohort import (
@@ -34,8 +37,8 @@ from mi_dl.export.model_folder import data_traces, export_run
 from mi_dl.inference.bundle import MODEL_IN_RUN
 from mi_dl.models.network import NetworkSettings
 from mi_dl.progress import progress_in_notebook
-from mi_dl.runs.own_code import check_own_code
-from mi_dl.runs.results import write_account, write_split
+from mi_dl.runs.own_code import check_own_code, check_own_inputs
+from mi_dl.runs.results import flat_results, write_account, write_split
 from mi_dl.runs.scoring import score_run, validate_run
 from mi_dl.runs.starting_model import score_starting_model
 from mi_dl.storage import write_bytes, writing
@@ -49,9 +52,11 @@ from mi_dl.training.lead_set_calibration import complete_validation_rows, with_l
 from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.retained_calibration import with_retained_calibration
 from mi_dl.training.run_folder import Run, RunFacts
+from mi_dl.training.tracking import Tracking
 from mi_dl.training.validation_checks import report_validation
 
 RANK_PROCESS = "mi_dl.runs.rank_process"
+_NO_TRACKING = Tracking()
 
 logger = logging.getLogger(__name__)
 
@@ -126,10 +131,18 @@ def _announce(cluster: Cluster) -> dict[str, Any]:
 
 
 def _begin(
-    config: Config, run: Run, resume: bool, cluster: Cluster, signals: StopSignals, held: ExitStack
+    config: Config,
+    run: Run,
+    resume: bool,
+    cluster: Cluster,
+    signals: StopSignals,
+    tracking: Tracking,
+    held: ExitStack,
 ) -> Job:
     """Check everything, take the folder for as long as `held`, and prepare the data."""
     cluster.on_main(lambda: run.check_usable(config, resume))
+    run.check_own_features()
+    cluster.on_main(lambda: check_own_inputs(config))
     if stated := stated_targets(config.targets, config.data.site_names):
         cluster.on_main(lambda: check_own_code(config, stated, run.exists))
     start = starting_point(config)
@@ -171,7 +184,7 @@ def _begin(
         write_account(run.folder, cohort, outcomes)
 
     cluster.on_main(write_first_files)
-    return Job(run, config, prepared, cluster, start, signals)
+    return Job(run, config, prepared, cluster, start, signals, tracking)
 
 
 def _scratch_folder(beside: Path, held: ExitStack) -> Path:
@@ -190,16 +203,36 @@ def _resume_advice(config: Config, out: Path) -> str:
     return f"What was trained is kept. To go on: {command}"
 
 
+def _check_can_train(config: Config, launch: Launch, tracking: Tracking) -> None:
+    if not config.targets:
+        raise UsageError(
+            "targets is empty, so there is nothing to learn. Name one with --target. Unlabelled "
+            "recordings are for pretraining of your own, through BeatDataModule."
+        )
+    if tracking and (launch.to_start or launch.size > 1):
+        raise UsageError(
+            "Callback and logger objects work in one process only. Set trainer.devices to 1, or "
+            "name their classes in trainer.callbacks and trainer.loggers."
+        )
+    if tracking.callbacks and not isinstance(config.model, NetworkSettings):
+        raise UsageError(f"{config.model.name} is fitted without epochs. Leave out the callbacks.")
+
+
 def train_run(
-    config: Config, out: Path, resume: bool = False, test: bool = True
+    config: Config,
+    out: Path,
+    resume: bool = False,
+    test: bool = True,
+    tracking: Tracking = _NO_TRACKING,
 ) -> dict[str, Any] | None:
     """As `train`. The caller vouches for the code that `config` names."""
     launch = find_launch(config.trainer, os.environ)
+    _check_can_train(config, launch, tracking)
     try:
         if launch.to_start:
             return _train_in_processes(launch, config, out, resume, test)
         with stop_signals() as signals:
-            return train_as_rank(config, out, resume, test, signals)
+            return train_as_rank(config, out, resume, test, signals, tracking)
     except ProcessLostError as error:
         raise ProcessLostError(f"{error} {_resume_advice(config, out)}") from error
     except Stopped as stop:
@@ -218,7 +251,12 @@ def _train_in_processes(
 
 
 def train_as_rank(
-    config: Config, out: Path, resume: bool, test: bool, signals: StopSignals
+    config: Config,
+    out: Path,
+    resume: bool,
+    test: bool,
+    signals: StopSignals,
+    tracking: Tracking = _NO_TRACKING,
 ) -> dict[str, Any] | None:
     """One process's part in the job, which may be all of it."""
     trial, launch = config.trainer.fast_dev_run, find_launch(config.trainer, os.environ)
@@ -229,8 +267,15 @@ def train_as_rank(
         # A stored config is used only once it has proved equal to this one.
         run = Run(folder, trust_code=True)
         job = _begin(
-            run.to_resume(config) if resume else config, run, resume, cluster, signals, held
+            run.to_resume(config) if resume else config,
+            run,
+            resume,
+            cluster,
+            signals,
+            tracking,
+            held,
         )
+        held.enter_context(tracking.logged_run(job.config))
         for fold in job.prepared.split.folds[: 1 if trial else None]:
             _fit_fold(job, fold)
         metrics = None
@@ -241,6 +286,7 @@ def train_as_rank(
             metrics = score_run(run, job.prepared, cluster, folder, config.data.subgroups)
         elif not trial:
             metrics = validate_run(run, job.prepared, cluster)
+        tracking.log_results(flat_results(metrics) if metrics and tracking else {})
         cluster.on_main(lambda: export_run(run, folder / MODEL_IN_RUN, overwrite=True))
         if trial:
             logger.info(
@@ -256,6 +302,8 @@ def train(
     *,
     resume: bool = False,
     test: bool = True,
+    callbacks: Sequence[Callback] = (),
+    loggers: Sequence[Logger] = (),
 ) -> dict[str, Any] | None:
     """Train a preset or a YAML config into the folder `out`, as `mi-dl train` does.
 
@@ -265,4 +313,6 @@ def train(
     only the `validation` figures and the `history`. So it does with `split.test_fraction` 0.
     """
     with progress_in_notebook():
-        return train_run(load_config(config, settings), Path(out), resume, test)
+        return train_run(
+            load_config(config, settings), Path(out), resume, test, Tracking.of(callbacks, loggers)
+        )

@@ -43,7 +43,9 @@ from mi_dl.training.library_warnings import quiet_libraries
 from mi_dl.training.run_folder import HARDWARE_KEYS, FoldChoice, Run
 
 # The others decide what a run learns.
-_DATA_KEYS = [f"data.{field.name}" for field in fields(DataSettings) if field.name != "sites"]
+_DATA_KEYS = [
+    f"data.{f.name}" for f in fields(DataSettings) if f.name not in ("sites", "covariates")
+]
 
 logger = logging.getLogger(__name__)
 
@@ -152,7 +154,7 @@ def evaluate_target(
         with TemporaryDirectory() as scratch:
             if several and fold:
                 export_run(run, Path(scratch), fold)
-            bundle = Bundle(Path(scratch) if several and fold else find_model(target))
+            bundle = Bundle(Path(scratch) if several and fold else find_model(target), trust_code)
             return _evaluate_model(bundle, settings, out, include_seen, frank, which)
 
     if run.exists:

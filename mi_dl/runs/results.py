@@ -17,7 +17,7 @@ from mi_dl.evaluation.contrasts import Contrast, contrast
 from mi_dl.evaluation.predictions_table import Predictions, read_predictions, write_predictions
 from mi_dl.evaluation.sample_size import small_test_notes
 from mi_dl.evaluation.scores import Scores, patient_numbers
-from mi_dl.evaluation.summary import Evaluation, stages_in
+from mi_dl.evaluation.summary import LEVELS, Evaluation, stages_in
 from mi_dl.storage import csv_text, read_document, write_document, write_text
 from mi_dl.targets.infarction import MI, SITE, site_target
 from mi_dl.targets.labels import labels_of
@@ -52,6 +52,18 @@ def read_results(folder: Path) -> tuple[dict[str, Any], Predictions]:
             f"{folder / METRICS}: damaged ({error!r}). Evaluate it again."
         ) from error
     return metrics, read_predictions(folder, targets)
+
+
+def flat_results(metrics: Mapping[str, Any]) -> dict[str, float]:
+    """For a logger, under names such as "detection/test_record_auroc"."""
+    results = {}
+    for part, own in (("validation", metrics["validation"]), ("test", metrics)):
+        for name, levels in own.get("targets", {}).items():
+            for level in LEVELS:
+                for metric, value in ((levels or {}).get(level) or {}).items():
+                    if isinstance(value, int | float):
+                        results[f"{stage_name(name)}/{part}_{level}_{metric}"] = float(value)
+    return results
 
 
 def _paired_with(start: Path, folder: Path, metrics: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from mi_dl.config.settings import Config
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.metrics import confusion_metrics, confusion_of
 from mi_dl.features.selection import select_features
-from mi_dl.models.classical import Knn, Svm
+from mi_dl.models.classical import ClassifierSettings
 from mi_dl.progress import progress_bar
 from mi_dl.storage import csv_text, write_text
 from mi_dl.training.fitted_stage import FittedClassifier
@@ -54,10 +54,10 @@ def _confusions(
     data: StageData,
     columns: list[int],
     counts: Sequence[int],
-    model: Knn | Svm,
+    model: ClassifierSettings,
 ) -> Iterator[np.ndarray]:
     """For each count, the confusion matrices of validation and test."""
-    values, seed = data.prepared.rows.values, data.config.trainer.seed
+    seed = data.config.trainer.seed
     n_classes, held_out = len(data.stage.target.classes), (data.rows.validation, data.rows.test)
     training = StoredInputs(data.prepared.caches).read(data.rows.training)[:, columns]
     known = data.truth_of(data.rows.training)
@@ -71,7 +71,7 @@ def _confusions(
         for confusion, rows in zip(confusions, held_out, strict=True):
             for first in range(0, len(rows), _ROWS_AT_ONCE):
                 batch = rows[first : first + _ROWS_AT_ONCE]
-                predicted = fitted.logits(values[batch]).argmax(axis=1)
+                predicted = fitted.logits(data.prepared.inputs(batch)).argmax(axis=1)
                 confusion += confusion_of(data.truth_of(batch), predicted, n_classes)
         yield confusions
 
@@ -86,7 +86,7 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
     names = config.feature_set().names(leads)
     by_lead = {lead: [i for i, n in enumerate(names) if n.startswith(f"{lead}_")] for lead in leads}
     most = min(map(len, by_lead.values()))
-    if not isinstance(model, Knn | Svm) or most == 0:
+    if not isinstance(model, ClassifierSettings) or most == 0:
         raise UsageError("A sweep needs knn or svm on per-lead features: --config nonlinear-paper")
     counts = sorted(set(counts or range(1, most + 1)))
     if counts[0] < 1 or counts[-1] > most:

@@ -16,7 +16,7 @@ from mi_dl.targets.target import NAME_PATTERN
 # The released stages, and the graphs' and tables' other inputs, outputs and columns.
 _RESERVED = re.compile(
     "detection|localization|joint|cascade|findings|walls|mimics|usable|r_peaks|signal|beats|strips"
-    "|features|inputs|record|patient|fold|split|start|threshold|st_elevation|leads|model|error"
+    "|covariates|transforms|features|inputs|record|patient|fold|split|start|threshold|st_elevation|leads|model|error"
     "|mi_dl|network|representation|rows|warnings?|mi|site"
     "|(true|unknown|p)_.*|.*_(probability|probabilities|threshold)(_.*)?"
 )
@@ -120,5 +120,5 @@ def check_targets(targets: Targets) -> None:
             check_range(f"targets.{name}.auxiliary", own.auxiliary, 0)
     if len({name.lower() for name in targets}) < len(targets):
         raise UsageError("Two targets differ only in upper and lower case. Rename one.")
-    if all(own.auxiliary is not None for own in targets.values()):
+    if targets and all(own.auxiliary is not None for own in targets.values()):
         raise UsageError("targets must name one that is not auxiliary, such as mi.")

@@ -8,6 +8,7 @@ import numpy as np
 
 from mi_dl.errors import UsageError
 from mi_dl.targets.infarction import FINDINGS, MI, SITE, cascade_target, site_target
+from mi_dl.targets.kinds import MULTILABEL
 from mi_dl.targets.target import Target
 
 JOINT = "joint"
@@ -129,6 +130,10 @@ class JointStage(Stage):
 
     def _own_scores(self, logits: Any, log_sum_exp: Callable[[Any], Any]) -> dict[str, Any]:
         return {MI.name: log_sum_exp(logits[:, 1:]) - logits[:, :1], SITE: logits[:, 1:]}
+
+
+# That of recordings without labels, for a user's own pretraining.
+UNLABELLED = Stage(Target("unlabelled", MULTILABEL, ()))
 
 
 def stages_of(targets: Sequence[Target], joint: bool = False) -> tuple[Stage, ...]:

@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 @contextmanager
 def compiled_pass(
     network: nn.Module, device: torch.device, accumulates: bool
-) -> Iterator[Callable[[Tensor], Tensor]]:
+) -> Iterator[Callable[..., Tensor]]:
     """For training batches, which in a run have one size. Scoring is too short to repay compiling.
 
     The network itself stays as it is, and so do its checkpoints and its export.
@@ -26,10 +26,10 @@ def compiled_pass(
     in_graphs = device.type == "cuda" and not accumulates
     compiled = torch.compile(network, dynamic=False, mode="reduce-overhead" if in_graphs else None)
 
-    def training_pass(inputs: Tensor) -> Tensor:
+    def training_pass(*inputs: Tensor) -> Tensor:
         if in_graphs:
             torch.compiler.cudagraph_mark_step_begin()
-        return compiled(inputs)
+        return compiled(*inputs)
 
     logger.info("Compiling the network, which can make the first step take minutes.")
     try:

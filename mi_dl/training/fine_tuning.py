@@ -11,14 +11,15 @@ from mi_dl.config.loading import flatten, preset_names
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.inference.bundle import Bundle, find_model
-from mi_dl.models.network import NetworkSettings
+from mi_dl.models.network import COVARIATE_LAYERS, NetworkSettings
+from mi_dl.models.registry import MODELS
 from mi_dl.targets.calibration import Calibration
 from mi_dl.targets.infarction import MI
 from mi_dl.targets.stages import JOINT, Stage
 from mi_dl.targets.target import Target, reported
 from mi_dl.training.fitted_stage import FittedNetwork
 from mi_dl.training.probed_calibration import probed_calibrations
-from mi_dl.training.stored_networks import Weights, exported_stages
+from mi_dl.training.stored_networks import Weights, exported_columns, exported_stages
 
 # These do not change what a weight means.
 _FREE = (
@@ -38,12 +39,14 @@ class StartingPoint:
     """The model of `trainer.init_from`, if any, with its stages and their weights by name.
 
     `retains` is `trainer.retain`: what the new data cannot teach is then kept from it.
+    `columns` are the features that each stage takes, if it takes features.
     """
 
     source: Bundle | None = None
     stages: Mapping[str, Stage] = field(default_factory=dict)
     weights: Mapping[str, Weights] = field(default_factory=dict)
     retains: bool = False
+    columns: Mapping[str, list[int]] = field(default_factory=dict)
 
     @property
     def seen(self) -> np.ndarray:
@@ -70,6 +73,19 @@ class StartingPoint:
         own = self.stages.get(stage.name) if self.retains else None
         return [name for _, name in own.heads.logit_names] if own else []
 
+    def source_of(self, stage: Stage, config: Config) -> Stage | None:
+        """Its stage of the same name; for a new target, its first stage."""
+        if stage.name in self.stages or not self.stages:
+            return self.stages.get(stage.name)
+        # A localizer that the model lacks has always started anew.
+        if stage.conditional and (config.trainer.warm_start or stage.target.is_built_in):
+            return None
+        return next(iter(self.stages.values()))
+
+    def columns_for(self, stage: Stage, config: Config) -> list[int] | None:
+        source = self.source_of(stage, config)
+        return self.columns.get(source.name) if source else None
+
     def has_head_of(self, stage: Stage) -> bool:
         """Whether it has this stage, with the same classes."""
         if (own := self.stages.get(stage.name)) is None:
@@ -79,10 +95,11 @@ class StartingPoint:
     def network(self, config: Config, stage: Stage, device: str) -> FittedNetwork:
         """One of its `stages`, as it was exported."""
         assert isinstance(config.model, NetworkSettings)
-        shape = config.network_shape(stage)
-        network = config.model.build(shape)
-        load_weights(network, self.weights[stage.name], (), config.trainer.init_from)
-        return FittedNetwork(stage, network, shape.inputs, device=device)
+        columns = self.columns.get(stage.name)
+        network = config.model.build(config.network_shape(stage, columns))
+        weights = self.weights[stage.name]
+        load_weights(network, weights, (COVARIATE_LAYERS,), config.trainer.init_from)
+        return FittedNetwork(config, stage, network, columns, device)
 
 
 def load_weights(
@@ -109,6 +126,10 @@ def _check_fit(source: Bundle, config: Config) -> None:
     theirs = flatten(
         {"preprocess": preprocess, "features": description.features, "model": description.model}
     )
+    theirs["transforms"] = list(description.transforms)
+    # Our networks can be given covariates that they were trained without.
+    if description.covariates or not (config.tensor_shape and config.model.name in MODELS):
+        theirs["data.covariates"] = list(description.covariates)
     ours = flatten(own)
     differences = [
         f"{key} is {value} there and {ours.get(key)} here"
@@ -125,13 +146,17 @@ def _check_fit(source: Bundle, config: Config) -> None:
 def starting_point(config: Config) -> StartingPoint:
     if config.trainer.init_from is None:
         return StartingPoint()
-    source = Bundle(find_model(config.trainer.init_from))
+    # Its functions are imported only once they have proved to be those that the config names.
+    source = Bundle(find_model(config.trainer.init_from), trust_code=True)
     _check_fit(source, config)
+    _ = source.feature_set
     stages, weights = exported_stages(source)
     both_of_mi = MI.name in config.targets and MI in source.description.outputs
     if both_of_mi and (JOINT in stages) != (config.stages == "single"):
         raise UsageError(f"{source.folder}: has another number of stages. Set --stages to match.")
-    return StartingPoint(source, stages, weights, config.trainer.retain)
+    return StartingPoint(
+        source, stages, weights, config.trainer.retain, exported_columns(source, stages)
+    )
 
 
 def tuned_name(name: str, start: Bundle) -> str:

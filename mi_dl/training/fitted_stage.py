@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from mi_dl.batches.stored_inputs import take_columns
+from mi_dl.batches.stored_inputs import Inputs, take_columns
+from mi_dl.config.settings import Config
 from mi_dl.dsp.precision import full_float32
 from mi_dl.errors import StorageError
 from mi_dl.inference.bundle import open_session
@@ -25,19 +26,21 @@ class FittedStage(ABC):
     def __init__(self, stage: Stage, columns: list[int] | None) -> None:
         self.stage, self.columns = stage, columns
 
-    def logits(self, values: np.ndarray) -> np.ndarray:
-        return self._logits(take_columns(values, self.columns))
+    def logits(self, inputs: Inputs) -> np.ndarray:
+        return self._logits(take_columns(inputs.values, self.columns), inputs.covariates)
 
     @abstractmethod
-    def _logits(self, inputs: np.ndarray) -> np.ndarray: ...
+    def _logits(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray: ...
 
 
 class FittedNetwork(FittedStage):
+    """`shape` is that of the `network` itself, which comes after the config's transforms."""
+
     def __init__(
         self,
+        config: Config,
         stage: Stage,
         network: nn.Module,
-        shape: tuple[int, ...],
         columns: list[int] | None = None,
         device: str = "cpu",
     ) -> None:
@@ -45,12 +48,16 @@ class FittedNetwork(FittedStage):
         if stage.heads.width and isinstance(network, Network):
             network = WithSideLogits(network)
         self.network = network.to(device).eval()
-        self.input_shape = shape
+        self.shape = config.network_shape(stage, columns)
+        self._transforms = config.build_transforms().to(device)
         self._device = device
 
-    def _logits(self, inputs: np.ndarray) -> np.ndarray:
+    def _logits(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         with torch.inference_mode(), full_float32():
-            return self.network(torch.from_numpy(inputs).to(self._device)).cpu().numpy()
+            inputs = [self._transforms.applied_to(torch.from_numpy(values).to(self._device))]
+            if self.shape.covariates:
+                inputs.append(torch.from_numpy(covariates).to(self._device))
+            return self.network(*inputs).cpu().numpy()
 
 
 class FittedClassifier(FittedStage):
@@ -61,8 +68,8 @@ class FittedClassifier(FittedStage):
         self.graph = graph
         self._session = open_session(graph, origin)
 
-    def _logits(self, inputs: np.ndarray) -> np.ndarray:
-        return self._session.run(["logits"], {"inputs": inputs})[0]
+    def _logits(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        return self._session.run(["logits"], {"inputs": values})[0]
 
 
 def open_stage(
@@ -72,9 +79,8 @@ def open_stage(
     columns, findings = done["columns"], done["findings"]
     if isinstance(run.config.model, NetworkSettings):
         network = network_of_run(run, fold, stage, list(findings.values()))
-        shape = run.config.network_shape(stage, columns).inputs
         exported = stage.with_heads([findings_target(findings)])
-        return FittedNetwork(exported, network, shape, columns, device)
+        return FittedNetwork(run.config, exported, network, columns, device)
     path = run.stage_folder(fold, stage) / CLASSIFIER
     graph = path.read_bytes() if path.is_file() else b""
     if hashlib.sha256(graph).hexdigest() != done.get("sha256"):

@@ -22,7 +22,7 @@ from mi_dl.config.settings import Config
 from mi_dl.devices.cluster import Cluster
 from mi_dl.devices.stopping import StopSignals
 from mi_dl.errors import MiDlError, ProcessLostError, is_out_of_memory
-from mi_dl.models.classical import Knn, Svm
+from mi_dl.models.classical import ClassifierSettings
 from mi_dl.models.network import NetworkSettings
 from mi_dl.storage import write_bytes, writing
 from mi_dl.targets.stages import Stage
@@ -44,6 +44,7 @@ from mi_dl.training.own_parts import module_arguments, own_callbacks_and_loggers
 from mi_dl.training.retention import retaining
 from mi_dl.training.run_folder import CLASSIFIER, Run
 from mi_dl.training.starting_weights import starting_network
+from mi_dl.training.tracking import Tracking
 
 logger = logging.getLogger(__name__)
 
@@ -58,6 +59,7 @@ class Job:
     cluster: Cluster
     start: StartingPoint
     signals: StopSignals
+    tracking: Tracking
 
     def keeps_stage(self, fold: int, stage: Stage) -> bool:
         """Whether it stays as the starting model has it, since the data cannot teach any class."""
@@ -65,12 +67,16 @@ class Job:
         return could and not taught_classes(self.prepared, fold, stage.target).any()
 
     def data_of(self, fold: int, stage: Stage) -> StageData:
-        return stage_data(self.config, self.prepared, fold, stage, self.start.kept_findings(stage))
+        data = stage_data(self.config, self.prepared, fold, stage, self.start.kept_findings(stage))
+        return replace(data, given_columns=self.start.columns_for(stage, self.config))
 
 
 def _trainer(job: Job, data: StageData, network: nn.Module, board: TensorBoardLogger) -> Trainer:
     settings, folder = job.config.trainer, job.run.stage_folder(data.fold, data.stage)
     callbacks, loggers = own_callbacks_and_loggers(settings)
+    callbacks += job.tracking.callbacks
+    of_fold = f"fold-{data.fold}/" * (len(job.prepared.split.folds) > 1)
+    loggers += job.tracking.stage_loggers(f"{of_fold}{data.stage.name}/")
     if settings.freeze:
         callbacks.insert(0, Freezing(network, settings.freeze, settings.unfreeze_epoch))
     return Trainer(
@@ -175,7 +181,7 @@ def _kept_epoch(job: Job, data: StageData, history: list[dict[str, Any]]) -> int
     return best["epoch"]
 
 
-def _fit_classifier(job: Job, data: StageData, model: Knn | Svm) -> str:
+def _fit_classifier(job: Job, data: StageData, model: ClassifierSettings) -> str:
     """Return the digest of its graph."""
     rows, stage = data.rows.training, data.stage
     logger.info("fold %d %s: fitting %s to %d rows", data.fold, stage.name, model.name, len(rows))
@@ -189,7 +195,8 @@ def _keep_stage(job: Job, fold: int, stage: Stage) -> None:
     logger.info(
         "fold %d %s: too few records are labelled, so it stays as it was.", fold, stage.name
     )
-    module = StageModule(job.start.network(job.config, stage, "cpu").network)
+    kept = job.start.network(job.config, stage, "cpu")
+    module = StageModule(kept.network)
     checkpoint = {
         "pytorch-lightning_version": pytorch_lightning.__version__,
         "state_dict": module.state_dict(),
@@ -197,7 +204,7 @@ def _keep_stage(job: Job, fold: int, stage: Stage) -> None:
     }
     module.on_save_checkpoint(checkpoint)
     SafeCheckpointIO().save_checkpoint(checkpoint, job.run.stage_folder(fold, stage) / LAST)
-    job.run.finish_stage(fold, stage, {"columns": None, "history": []})
+    job.run.finish_stage(fold, stage, {"columns": kept.columns, "history": []})
 
 
 def fit_stage(job: Job, fold: int, stage: Stage) -> bool:

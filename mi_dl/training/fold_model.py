@@ -9,6 +9,7 @@ import numpy as np
 from mi_dl.batches.auxiliary_heads import training_counts
 from mi_dl.batches.drawn_splits import VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
+from mi_dl.batches.stored_inputs import Inputs
 from mi_dl.config.settings import Config
 from mi_dl.devices.cluster import Cluster
 from mi_dl.evaluation.calibration import fit_calibration
@@ -25,6 +26,7 @@ from mi_dl.training.run_folder import Run
 
 SCORING_BATCH = 256
 ByName = dict[str, np.ndarray]
+InputsOf = Callable[[np.ndarray], Inputs]
 
 
 def lead_set_numbers(values: np.ndarray) -> np.ndarray:
@@ -71,14 +73,12 @@ class FoldModel:
         needed = [one for one in self.stages if any(o in outputs for o in one.stage.outputs)]
         return replace(self, stages=needed)
 
-    def raw_scores(
-        self, rows: np.ndarray, values_of: Callable[[np.ndarray], np.ndarray], cluster: Cluster
-    ) -> ByName:
+    def raw_scores(self, rows: np.ndarray, inputs_of: InputsOf, cluster: Cluster) -> ByName:
         """(rows, columns) of each output, before calibration."""
 
         def logits_of(batch: np.ndarray) -> np.ndarray:
-            values = values_of(batch)
-            return np.hstack([fitted.logits(values) for fitted in self.stages])
+            inputs = inputs_of(batch)
+            return np.hstack([fitted.logits(inputs) for fitted in self.stages])
 
         ends = np.cumsum([fitted.stage.width for fitted in self.stages])
         logits = np.empty((0, ends[-1]))
@@ -94,7 +94,7 @@ class FoldModel:
     ) -> Self:
         """Fitted on the validation set. `class_weights` are those that each stage's loss had."""
         rows, calibrations = prepared.rows_of(self.fold, VALIDATION), {}
-        scores = self.raw_scores(rows, prepared.rows.values.__getitem__, cluster)
+        scores = self.raw_scores(rows, prepared.inputs, cluster)
         for stage in (fitted.stage for fitted in self.stages):
             weights = class_weights.get(stage.name)
             for target in stage.outputs:
@@ -117,12 +117,12 @@ class FoldModel:
         return replace(self, calibrations=calibrations, validation_auroc=areas)
 
     def probabilities(
-        self, values: np.ndarray, rows: np.ndarray, cluster: Cluster
+        self, rows: np.ndarray, inputs_of: InputsOf, cluster: Cluster
     ) -> tuple[ByName, ByName]:
-        """Of `values[rows]` for each output, and the thresholds that go with them."""
-        scores, own = self.raw_scores(rows, values.__getitem__, cluster), dict(self.calibrations)
+        """Of the rows for each output, and the thresholds that go with them."""
+        scores, own = self.raw_scores(rows, inputs_of, cluster), dict(self.calibrations)
         if self.lead_sets:
-            sets = lead_set_numbers(values[rows])
+            sets = lead_set_numbers(inputs_of(rows).values)
             for target in by_lead_set(self.outputs):
                 own[target.name] = self.lead_sets.calibration(target).for_sets(sets)
         probabilities = {t.name: own[t.name].probabilities(t, scores[t.name]) for t in self.outputs}
@@ -130,5 +130,5 @@ class FoldModel:
 
     def scores(self, prepared: PreparedCohort, role: int, cluster: Cluster) -> Scores:
         rows = prepared.rows_of(self.fold, role)
-        found = self.probabilities(prepared.rows.values, rows, cluster)
+        found = self.probabilities(rows, prepared.inputs, cluster)
         return scores_of(self.outputs, prepared.records[rows], self.fold, *found)

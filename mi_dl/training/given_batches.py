@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import functional
 
-from mi_dl.batches.batch import Batch
+from mi_dl.batches.batch import Batch, SampleWithCovariates
 from mi_dl.errors import UsageError
 from mi_dl.targets.kinds import Kind
 
@@ -14,6 +14,11 @@ _LARGEST_SUM = 1.02
 
 
 def inputs_and_targets(batch: Any) -> tuple[Any, Tensor]:
+    if isinstance(batch, Batch) and not batch.targets.shape[-1]:
+        raise UsageError(
+            "This data has no labels, so StageModule has nothing to learn. Pretrain on "
+            "batch.inputs in a LightningModule or a loop of your own."
+        )
     if isinstance(batch, Batch | list | tuple):
         inputs, *rest = batch
         if rest and isinstance(rest[0], Tensor):
@@ -22,6 +27,13 @@ def inputs_and_targets(batch: Any) -> tuple[Any, Tensor]:
         f"A batch must be (inputs, targets), with the targets in a tensor, not this "
         f"{type(batch).__name__}. Return such pairs from the Dataset, or give a collate_fn."
     )
+
+
+def network_inputs(batch: Any) -> tuple[Any, ...]:
+    """The arguments of the network's forward pass. `batch` may be the inputs alone."""
+    if isinstance(batch, Batch | SampleWithCovariates) and batch.covariates is not None:
+        return batch.inputs, batch.covariates
+    return (batch if isinstance(batch, Tensor) else batch[0],)
 
 
 def as_shares(kind: Kind, targets: Tensor, logits: Any, network: str) -> Tensor:

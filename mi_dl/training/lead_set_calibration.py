@@ -7,6 +7,7 @@ import numpy as np
 
 from mi_dl.batches.drawn_splits import VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
+from mi_dl.batches.stored_inputs import Inputs
 from mi_dl.devices.cluster import Cluster
 from mi_dl.errors import DataError
 from mi_dl.evaluation.adaptation import adapted
@@ -46,15 +47,16 @@ def complete_validation_rows(prepared: PreparedCohort, fold: int) -> np.ndarray:
     return rows
 
 
-def _scores_by_set(model: FoldModel, values: np.ndarray, cluster: Cluster) -> dict[str, np.ndarray]:
+def _scores_by_set(model: FoldModel, inputs: Inputs, cluster: Cluster) -> dict[str, np.ndarray]:
     """(sets, rows, columns), from set 1 on."""
+    values = inputs.values
     bands = values.shape[1] // len(STANDARD_LEADS)
     kept = np.repeat([set_members(number) for number in range(SETS)], bands, axis=1)
 
-    def with_fewer_leads(cases: np.ndarray) -> np.ndarray:
+    def with_fewer_leads(cases: np.ndarray) -> Inputs:
         numbers, places = np.divmod(cases, len(values))
         update(advance=len(cases) * cluster.size)
-        return values[places] * kept[numbers, :, None]
+        return Inputs(values[places] * kept[numbers, :, None], inputs.covariates[places])
 
     logger.info("fold %d: calibrating for each of %d sets of leads", model.fold, SETS - 1)
     cases = np.arange(len(values), SETS * len(values))
@@ -90,7 +92,7 @@ def with_lead_sets(
     rows, outputs = complete_validation_rows(prepared, model.fold), by_lead_set(model.outputs)
     first, sensitivity = model.outputs[0], model.config.calibration.sensitivity
     needed = model.with_stages_for([first, *outputs])
-    scores = _scores_by_set(needed, prepared.rows.values[rows], cluster)
+    scores = _scores_by_set(needed, prepared.inputs(rows), cluster)
     parts = {}
     for target in outputs:
         by_set = enumerate(scores[target.name], 1)

@@ -28,7 +28,7 @@ from mi_dl.training.checkpoints import (
     read_checkpoint,
 )
 from mi_dl.training.epoch_totals import batch_totals, epoch_figures, loss_only_totals
-from mi_dl.training.given_batches import as_shares, inputs_and_targets, is_multi_hot
+from mi_dl.training.given_batches import as_shares, inputs_and_targets, is_multi_hot, network_inputs
 from mi_dl.training.held_out_scores import HeldOutScores
 from mi_dl.training.inner_logits import auxiliary_loss, members_behind, weighted_heads
 from mi_dl.training.losses import Loss
@@ -119,7 +119,7 @@ class StageModule(LightningModule):
         self._warned: set[str] = set()
         self._scores = HeldOutScores()
         self._validation: dict[str, float | None] = {}
-        self.training_pass: Callable[[Tensor], Tensor] | None = None
+        self.training_pass: Callable[..., Tensor] | None = None
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -149,8 +149,8 @@ class StageModule(LightningModule):
                 f"trained as network=... ({error})"
             ) from error
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.network(inputs)
+    def forward(self, inputs: Tensor, *covariates: Tensor) -> Tensor:
+        return self.network(inputs, *covariates)
 
     def _optimizer(self) -> torch.optim.Optimizer:
         rate = self.hparams["learning_rate"]
@@ -265,11 +265,13 @@ class StageModule(LightningModule):
         return sum(auxiliary_loss(side, batch, weights) for side in sides)
 
     def _score(self, part: str, batch: Any) -> None:
-        self._loss(part, batch, self.network(inputs_and_targets(batch)[0]))
+        inputs_and_targets(batch)  # which refuses any other batch
+        self._loss(part, batch, self.network(*network_inputs(batch)))
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        inputs_and_targets(batch)  # which refuses any other batch
         with listening_to(self.network) as heard:
-            logits = (self.training_pass or self.network)(inputs_and_targets(batch)[0])
+            logits = (self.training_pass or self.network)(*network_inputs(batch))
         loss = self._loss("train", batch, logits, heard) + self._auxiliary_loss(batch, heard)
         self._counted_this_step = True
         weighted = isinstance(batch, Batch) and self._own_loss is None
@@ -347,8 +349,7 @@ class StageModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """(batch, classes) probabilities, not calibrated. The batch may be inputs alone."""
-        inputs = batch if isinstance(batch, Tensor) else batch[0]
-        logits = self.network(inputs)
+        logits = self.network(*network_inputs(batch))
         return losses.probabilities(self._kind_of(batch, logits), logits)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

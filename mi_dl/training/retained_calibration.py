@@ -57,7 +57,7 @@ def _drift(
 
     A few steps on a few records move every logit by chance, and the operating points with them.
     """
-    device, values_of = str(cluster.device), prepared.rows.values.__getitem__
+    device = str(cluster.device)
     teachers = [
         start.network(model.config, start.stages[f.stage.name], device) for f in model.stages
     ]
@@ -65,7 +65,7 @@ def _drift(
     training, validation = (prepared.rows_of(model.fold, role) for role in (TRAIN, VALIDATION))
     rows = np.concatenate([training, validation])
     held_out = np.arange(len(rows)) >= len(training)
-    now, then = (one.raw_scores(rows, values_of, cluster) for one in (model, before))
+    now, then = (one.raw_scores(rows, prepared.inputs, cluster) for one in (model, before))
     earlier, drift = {output.name: output.columns for output in before.outputs}, {}
     for target in (output for output in model.outputs if output.kind.has_thresholds):
         names = [name for name in target.columns if name in earlier.get(target.name, ())]
@@ -106,7 +106,7 @@ def with_retained_calibration(
     drift = _drift(model.with_stages_for(sigmoids), prepared, cluster, start) if sigmoids else {}
     rows = prepared.rows_of(fold, VALIDATION)
     records, record = np.unique(prepared.records[rows], return_inverse=True)
-    scores = model.raw_scores(rows, prepared.rows.values.__getitem__, cluster)
+    scores = model.raw_scores(rows, prepared.inputs, cluster)
     has_sets = prepared.preprocessing.any_leads and source.description.preprocessing.any_leads
     calibrations, by_set = dict(model.calibrations), {}
     for target in kept:

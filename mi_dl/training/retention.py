@@ -58,7 +58,8 @@ def retaining(data: StageData, start: StartingPoint, cluster: Cluster) -> StageD
     ):
         return data
     teacher, rows = start.network(data.config, before, str(cluster.device)), data.rows.of_any_epoch
-    logits = cluster.map_batches(lambda own: teacher.logits(data.inputs(own)), rows, SCORING_BATCH)
+    inputs_of = data.prepared.inputs
+    logits = cluster.map_batches(lambda own: teacher.logits(inputs_of(own)), rows, SCORING_BATCH)
     answered, entry = np.unique(data.prepared.records[rows], return_inverse=True)
 
     def answers_for(own: Target, scores: np.ndarray) -> np.ndarray:

@@ -12,10 +12,11 @@ from typing import Any, Literal
 from mi_dl.config.loading import config_from_dict, config_text, flatten, given_settings, load_config
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
-from mi_dl.features.base import BeatTensor
+from mi_dl.features.own_features import OwnFeatures
 from mi_dl.features.preprocessing import Preprocessing
-from mi_dl.inference.bundle import LEAD_SETS
+from mi_dl.inference.bundle import LEAD_SETS, OWN_FEATURES, check_own_features
 from mi_dl.locks import locked
+from mi_dl.models.network import NetworkSettings
 from mi_dl.storage import read_document, remove_partials, write_document, write_text, writing
 from mi_dl.targets.calibration import Calibration
 from mi_dl.targets.lead_set_table import LeadSetTable
@@ -132,14 +133,28 @@ class Run:
         """Its config as plain data, which is safe to read whatever code it names."""
         return load_config(self.config_path, self._implied_settings)
 
-    @property
+    @cached_property
     def config(self) -> Config:
         if (paths := self.settings.import_paths()) and not self._trust_code:
             raise UsageError(
                 f"{self.folder}: names code to import and run ({', '.join(paths)}). If you trust "
-                "it, add --trust-code, or trust_code=True in Python. Its model/ folder needs none."
+                "it, add --trust-code, or trust_code=True in Python."
+                + " Its model/ folder needs none."
+                * (not self._own_features)
             )
+        self.check_own_features()
         return self.settings
+
+    @property
+    def _own_features(self) -> OwnFeatures | None:
+        features = self.settings.features
+        return features if isinstance(features, OwnFeatures) else None
+
+    def check_own_features(self) -> None:
+        """Refuse functions that no longer give what they gave when the run began."""
+        if self.exists and (features := self._own_features):
+            vector = read_document(self.folder / OWN_FEATURES, FORMAT_VERSION, _REMEDY)
+            check_own_features(features, vector, self.folder)
 
     def config_with(self, overrides: Mapping[str, Any]) -> Config:
         _ = self.config  # which refuses code that is not trusted
@@ -186,9 +201,9 @@ class Run:
         if not self.exists:
             with writing(self.folder):
                 content = {path.name for path in self.folder.glob("[!.]*")}
-            # A run that was killed while it wrote its first two files may start again.
+            # A run that was killed while it wrote its first files may start again.
             if content and not (
-                resume and content <= {self._data_path.name, self.config_path.name}
+                resume and content <= {self._data_path.name, self.config_path.name, OWN_FEATURES}
             ):
                 raise UsageError(f"{self.folder}: not empty, and not a run. Choose another --out.")
             return
@@ -225,7 +240,7 @@ class Run:
             "--out",
             f"{self.folder}-more",
         ]
-        if not isinstance(config.features, BeatTensor) or self.facts.folds > 1:
+        if not isinstance(config.model, NetworkSettings) or self.facts.folds > 1:
             # No weights can be taken over, or those of one fold have seen the others' test sets.
             return f"\nFor more epochs, train anew: {shlex.join(command)} --trainer.max_epochs N"
         command += ["--trainer.init_from", str(self.folder)]
@@ -251,6 +266,9 @@ class Run:
         data = replace(config.data, root=roots, cache=cache)
         write_document(self._data_path, FORMAT_VERSION, {"records": fingerprints})
         write_text(self.config_path, config_text(replace(config, data=data)))
+        if isinstance(config.features, OwnFeatures):
+            vector = config.features.test_vector(config.preprocess.leads)
+            write_document(self.folder / OWN_FEATURES, FORMAT_VERSION, vector)
         document = vars(facts) | {"preprocessing": asdict(facts.preprocessing)}
         document["targets"] = to_definitions(facts.targets)
         write_document(self._facts_path, FORMAT_VERSION, document)

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.errors import UsageError
-from mi_dl.training.given_batches import inputs_and_targets
+from mi_dl.training.given_batches import network_inputs
 
 _BATCH = 4096
 
@@ -53,8 +53,8 @@ def fit_scalers(network: nn.Module, trainer: Trainer) -> None:
             undo.callback(hook.remove)
         network.eval()
         for batch in _training_batches(trainer):
-            inputs = trainer.precision_plugin.convert_input(inputs_and_targets(batch)[0])
-            network(move_data_to_device(inputs, trainer.strategy.root_device))
+            inputs = trainer.precision_plugin.convert_input(network_inputs(batch))
+            network(*move_data_to_device(inputs, trainer.strategy.root_device))
     for layer, inputs in seen.items():
         if inputs:
             layer.fit_scaler(torch.cat(inputs))

@@ -10,7 +10,7 @@ from mi_dl.batches.auxiliary_heads import with_heads
 from mi_dl.batches.stage_data import StageData
 from mi_dl.errors import StorageError
 from mi_dl.models.imported import ImportedSettings
-from mi_dl.models.network import SIDE_HEAD, NetworkSettings
+from mi_dl.models.network import COVARIATE_LAYERS, SIDE_HEAD, NetworkSettings
 from mi_dl.targets.infarction import SITE, SITE_TASK
 from mi_dl.targets.stages import Heads, Stage
 from mi_dl.training.checkpoints import network_weights, read_checkpoint
@@ -53,35 +53,24 @@ def _head_from_site_task(stage: Stage, weights: Weights, theirs: Heads) -> Weigh
     return {key.removeprefix("side_"): rows[theirs.rows_of(names)] for key, rows in side.items()}
 
 
-def _source_in(start: StartingPoint, data: StageData) -> Stage | None:
-    """The starting model's stage of the same name; for a new target, its first stage."""
-    stage = data.stage
-    if stage.name in start.stages or not start.stages:
-        return start.stages.get(stage.name)
-    # A localizer that the model lacks has always started anew.
-    if stage.conditional and (data.config.trainer.warm_start or stage.target.is_built_in):
-        return None
-    return next(iter(start.stages.values()))
-
-
 def starting_network(
     data: StageData, model: NetworkSettings, start: StartingPoint, run: Run, resumes: bool
 ) -> nn.Module:
     """A stage that `resumes` gets its weights from its checkpoint, so needs no pretrained ones."""
     config, stage, shape = data.config, data.stage, data.network_shape
     network = model.build(shape)
-    if source := _source_in(start, data):
-        weights, heads = start.weights[source.name], model.head_names(shape)
+    if source := start.source_of(stage, config):
+        weights, heads = start.weights[source.name], model.head_names(network, shape)
         own_side = [SIDE_HEAD] * model.has_side_head
         kept = _without(weights, own_side if start.has_head_of(stage) else heads)
-        load_weights(network, kept, heads, config.trainer.init_from)
+        load_weights(network, kept, (*heads, COVARIATE_LAYERS), config.trainer.init_from)
         if config.trainer.retain and model.has_side_head:
             _silence_side_head(network)
     elif stage.target.given and config.trainer.warm_start:
         parent = Stage(stage.target.given)
         source = with_heads(config, data.prepared, data.fold, parent, start.kept_findings(parent))
         weights = network_weights(read_checkpoint(kept_checkpoint(run, data.fold, source)))
-        heads = model.head_names(shape)
+        heads = model.head_names(network, shape)
         kept = {**_without(weights, heads), **_head_from_site_task(stage, weights, source.heads)}
         load_weights(network, kept, heads, run.folder)
     else:

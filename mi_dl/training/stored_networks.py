@@ -1,10 +1,11 @@
 """Trained networks as plain modules again, from a run, a checkpoint or a model folder."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import onnx
 import torch
 from onnx import numpy_helper
@@ -13,9 +14,11 @@ from torch import nn
 from mi_dl.config.loading import build_section
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.features.base import BeatTensor
-from mi_dl.features.registry import representation_class
-from mi_dl.features.shapes import tensor_shape
-from mi_dl.inference.bundle import GRAPH, Bundle, find_model
+from mi_dl.features.registry import from_section
+from mi_dl.features.shapes import bands_in, tensor_shape
+from mi_dl.graphs.files import make_model
+from mi_dl.graphs.values import Recorder
+from mi_dl.inference.bundle import GRAPH, Bundle, find_model, open_session
 from mi_dl.models.network import SIDE_HEAD, NetworkSettings, NetworkShape
 from mi_dl.models.registry import MODELS, NETWORKS
 from mi_dl.targets.infarction import MI, findings_target
@@ -94,6 +97,20 @@ def exported_stages(bundle: Bundle) -> tuple[dict[str, Stage], dict[str, Weights
     return stages, weights
 
 
+def exported_columns(bundle: Bundle, stages: Iterable[str]) -> dict[str, list[int]]:
+    """The features that each stage has selected, which only the graph holds; none for tensors."""
+    if bundle.description.input != "features":
+        return {}
+    graph, recorder = onnx.load_from_string(bundle.read(GRAPH)).graph, Recorder("columns")
+    recorder.include(graph)
+    outputs = {name: recorder.input(f"{name}/inputs").info() for name in stages}
+    probe = make_model(recorder.finish(graph.input, list(outputs.values())))
+    session = open_session(probe.SerializeToString(), bundle.folder / GRAPH)
+    (given,) = session.get_inputs()
+    taken = session.run(None, {given.name: np.arange(given.shape[1], dtype=np.float32)[None]})
+    return {name: own[0].astype(int).tolist() for name, own in zip(outputs, taken, strict=True)}
+
+
 def _section(section: str, settings: type[Any], stored: Mapping[str, Any]) -> Any:
     values = {f"{section}.{key}": value for key, value in stored.items() if key != "name"}
     return build_section(section, settings, values)
@@ -115,11 +132,11 @@ def _network_of_model(bundle: Bundle, stage: str | None) -> nn.Module:
     weights = by_stage[chosen]
 
     shape = NetworkShape((len(weights.get("mean", ())),), len(stages[chosen].target.classes))
-    stored = description.features
-    features = _section("features", representation_class(stored["name"]), stored)
+    features = from_section(description.features)
     if isinstance(features, BeatTensor):
-        inputs = tensor_shape(description.preprocessing, features)
-        shape = replace(shape, inputs=inputs, bands=features.bands)
+        inputs = description.transformed_shape or tensor_shape(description.preprocessing, features)
+        bands = bands_in(inputs, description.preprocessing, features)
+        shape = replace(shape, inputs=inputs, bands=bands, covariates=len(description.covariates))
     network = settings.build(shape)
     state = network.state_dict()
     for key, value in state.items():

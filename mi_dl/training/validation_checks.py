@@ -7,6 +7,7 @@ import numpy as np
 
 from mi_dl.batches.drawn_splits import VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
+from mi_dl.batches.stored_inputs import Inputs
 from mi_dl.models.network import Network, WithSideLogits
 from mi_dl.targets.target import Target
 from mi_dl.training.fitted_stage import FittedNetwork
@@ -18,10 +19,10 @@ _ROWS_LOOKED_AT = 64
 logger = logging.getLogger(__name__)
 
 
-def _gives_probabilities(fitted: FittedNetwork, values: np.ndarray) -> bool:
-    if isinstance(fitted.network, Network | WithSideLogits) or len(values) < 2:
+def _gives_probabilities(fitted: FittedNetwork, inputs: Inputs) -> bool:
+    if isinstance(fitted.network, Network | WithSideLogits) or len(inputs.values) < 2:
         return False
-    outputs = fitted.logits(values)
+    outputs = fitted.logits(inputs)
     within = bool(((outputs >= 0) & (outputs <= 1)).all())
     exclusive = fitted.stage.target.kind.exclusive
     return within and (not exclusive or np.allclose(outputs.sum(axis=1), 1, atol=1e-4))
@@ -41,12 +42,12 @@ def report_validation(
 ) -> None:
     """Of a model that has just been calibrated."""
     rows = prepared.rows_of(model.fold, VALIDATION)
-    values = prepared.rows.values[rows[:: 1 + len(rows) // _ROWS_LOOKED_AT]]
+    inputs = prepared.inputs(rows[:: 1 + len(rows) // _ROWS_LOOKED_AT])
     for fitted in model.stages:
         for target in fitted.stage.targets:
             if target.name in model.validation_auroc:
                 _report_auroc(model.fold, target, model.validation_auroc[target.name], show)
-        if isinstance(fitted, FittedNetwork) and _gives_probabilities(fitted, values):
+        if isinstance(fitted, FittedNetwork) and _gives_probabilities(fitted, inputs):
             logger.warning(
                 "The %s network seems to end in a softmax or a sigmoid. Its outputs are taken for "
                 "logits, which squashes the model's probabilities. Remove that last step.",

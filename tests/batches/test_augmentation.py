@@ -1,21 +1,32 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
-from mi_dl.batches.augmentation import Augmentation
+from mi_dl.batches.augmentation import Augmentation, mixed_up
+from mi_dl.batches.batch import Batch
+from mi_dl.config.loading import load_config
 from mi_dl.config.settings import AugmentSettings
 from mi_dl.features.mvmd_modes import MvmdModes
-from mi_dl.features.preprocessing import Preprocessing
-from mi_dl.features.shapes import time_axis
 from mi_dl.features.waveform import Waveform
 from mi_dl.records.lead_sets import ALL_TWELVE, SETS, set_number, set_numbers
 
 EVERYTHING = AugmentSettings(*[0.1] * 11)
 
 
+def batch_of(inputs, **fields):
+    return Batch(**dict.fromkeys(list(Batch.__annotations__)[:9]) | {"inputs": inputs} | fields)
+
+
 def augment(beats, single_beats, tensor, settings):
-    axis = time_axis(Preprocessing(), tensor)
-    return Augmentation(settings, tensor.bands, *axis, True).change(beats, single_beats)
+    config = replace(load_config("mmdcnn"), features=tensor)
+    object.__setattr__(config, "augment", settings)  # whatever the other settings are
+    augmentation = Augmentation.of(config)
+    return (
+        augmentation(batch_of(beats, single_beats=single_beats)).inputs if augmentation else beats
+    )
 
 
 def test_the_default_changes_nothing():
@@ -61,3 +72,19 @@ def test_lead_subsets_are_ones_that_a_record_can_have_and_stay_exactly_zero():
     assert 0.5 < shares[ALL_TWELVE] < 0.6
     assert min(shares[set_number(leads)] for leads in (["I"], ["II"], ["I", "II"])) > 0.04
     assert (shares > 0).sum() > 400
+
+
+def test_mixup_mixes_everything_alike_and_keeps_the_unknown_unknown():
+    torch.manual_seed(0)
+    own, ages = torch.eye(500), torch.arange(500.0)[:, None]
+    side = torch.cat([ages % 2, torch.where(ages < 100, -1.0, 1)], dim=1)
+    mixed = mixed_up(batch_of(own[:, None], targets=own, side=side, covariates=ages), 0.4)
+    shares = mixed.inputs[:, 0]
+    torch.testing.assert_close(mixed.targets, shares)
+    torch.testing.assert_close(mixed.covariates, shares @ ages)
+    torch.testing.assert_close(mixed.side[:, :1], shares @ side[:, :1])
+    surely_unknown = shares[:, :100].sum(dim=1) > 0
+    assert (mixed.side[surely_unknown, 1] == -1).all()
+    assert set(mixed.side[:, 1].tolist()) == {-1, 1}
+    expected = stats.beta(0.4, 0.4).expect(lambda share: max(share, 1 - share))
+    assert shares.diagonal().mean().item() == pytest.approx(expected, abs=0.02)

@@ -94,7 +94,7 @@ def test_the_workers_of_a_large_cohort_are_counted(costly, cohort, monkeypatch, 
 def test_a_setting_forces_either(costly, cohort, tmp_path, caplog, choice, call_cost, expected):
     extra = {"trainer.prepare_on": choice, "data.cache": tmp_path, "preprocess.max_beats": 1}
     settings = replace(config(cohort, extra=extra), features=costly(call_cost=call_cost))
-    prepare_rows(settings, *open_cohort(settings.data, settings.wanted), DEVICE)
+    prepare_rows(settings, *open_cohort(settings.data, settings.wanted), DEVICE, np.empty(0))
     assert {device for device, _ in settings.features.calls} == {expected}
     assert f"tensors on {expected}, as trainer.prepare_on asks" in caplog.text
 

@@ -16,6 +16,7 @@ from mi_dl.graphs.control_flow import loop
 from mi_dl.graphs.files import make_model
 from mi_dl.graphs.values import INT, Recorder
 from mi_dl.inference.bundle import PRETRAINED, Bundle
+from mi_dl.models.network import NetworkShape
 from mi_dl.training.stored_networks import exported_stages
 
 RUN = Path(__file__).parent.parent / "released" / "format-2-resnet-robust"
@@ -55,7 +56,7 @@ class Reductions(torch.nn.Linear):
 
 def test_the_reductions_of_a_users_network_are_folded():
     network, inputs = Reductions(3, 2).eval(), torch.randn(4, 3, 7)
-    model = make_model(trace_network(network, (3, 7)).graph)
+    model = make_model(trace_network(network, NetworkShape((3, 7), 2)).graph)
     assert not computed_axes(model.graph)
     expected = network(inputs).detach()
     np.testing.assert_allclose(run(model, inputs=inputs.numpy()), expected, atol=1e-5)

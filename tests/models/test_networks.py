@@ -49,7 +49,7 @@ def test_it_learns_and_exports_for_any_batch(settings, shape):
     twin.load_state_dict(network.state_dict())
     assert twin.embed(inputs).shape == (6, twin.embedding_size)
 
-    graph = trace_network(network.eval(), shape).SerializeToString()
+    graph = trace_network(network.eval(), NetworkShape(shape, 2)).SerializeToString()
     assert b".py" not in graph
     session = onnxruntime.InferenceSession(graph)
     for count in (1, 5):
