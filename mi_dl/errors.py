@@ -107,6 +107,7 @@ def misspelling_of(word: str, choices: Iterable[str]) -> str | None:
 _LEFT_OUT = {
     *("arro3", "filelock", "jsonargparse", "numba", "onnx", "onnxscript", "pytorch_lightning"),
     *("scipy", "sklearn", "tensorboard", "torch", "torchmetrics", "urllib3", "wfdb", "yaml"),
+    *("matplotlib", "skl2onnx"),
 }
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import glob
 import io
 import json
 import os
@@ -13,6 +14,7 @@ from typing import IO, Any
 
 from mi_dl.errors import StorageError
 
+_LONGEST_STEM = 100
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _REMEDIES = {
     errno.ENOSPC: "Free some space",
@@ -45,7 +47,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def _sibling(path: Path, purpose: str) -> Path:
-    return path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.{purpose}")
+    return path.with_name(f".{path.name[:_LONGEST_STEM]}.{os.urandom(4).hex()}.{purpose}")
 
 
 @contextmanager
@@ -87,9 +89,13 @@ def atomic_folder(path: Path, keep_if: Callable[[Path], bool] | None = None) -> 
             shutil.rmtree(partial, ignore_errors=True)
 
 
-def remove_partials(folder: Path, name: str = "*") -> None:
-    """Delete what killed writers left in `folder`. The caller must be its only writer."""
-    for leftover in folder.glob(f".{name}.*.partial"):
+def remove_partials(folder: Path, name: str | None = None) -> None:
+    """Delete what killed writers of `name`, or of anything, left in `folder`.
+
+    The caller must be the only writer.
+    """
+    stem = glob.escape(name[:_LONGEST_STEM]) if name else "*"
+    for leftover in folder.glob(f".{stem}.{'[0-9a-f]' * 8}.partial"):
         if leftover.is_dir():
             shutil.rmtree(leftover, ignore_errors=True)
         else:

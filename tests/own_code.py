@@ -306,3 +306,23 @@ class AnyShape(nn.Module):
     def forward(self, inputs, covariates=None):
         given = [] if covariates is None else [covariates / 10]
         return self.head(torch.cat([inputs.flatten(1), *given], dim=1))
+
+
+class Crash(Callback):
+    def on_train_start(self, trainer, module):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Meet(Callback):
+    """Trains only once two processes have come this far."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def on_train_start(self, trainer, module):
+        self.folder.mkdir(exist_ok=True)
+        (self.folder / str(os.getpid())).touch()
+        deadline = time.monotonic() + 200
+        while len(list(self.folder.iterdir())) < 2:
+            assert time.monotonic() < deadline, "no other cell ran at the same time"
+            time.sleep(0.05)

@@ -68,6 +68,10 @@ class StTrend:
         """(windows, 2): the start and end of each."""
         return np.array(self._times).reshape(-1, 2)
 
+    def may_hide_episodes(self) -> bool:
+        """A window's ST level is that of its median beat, which a short episode cannot move."""
+        return bool((np.diff(self.times()) > LEAST_SECONDS + _SLACK_SECONDS).any())
+
     def changes(self) -> dict[str, np.ndarray]:
         """(windows,) in mV from the usual level, of each lead that was measured long enough.
 

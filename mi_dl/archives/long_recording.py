@@ -16,6 +16,7 @@ class LongRecording:
         failure: why it could not be read to its end.
         trend: its ST levels, until the batch goes on to the next recording.
         episodes: once it is read; None if its ST level was not measured long enough to tell.
+        coarse: its windows are so long that they may hide an episode.
     """
 
     name: str
@@ -23,6 +24,7 @@ class LongRecording:
     failure: str = ""
     trend: StTrend = field(default_factory=StTrend)
     episodes: list[Episode] | None = None
+    coarse: bool = False
 
     def follow(self, steps: Iterator[Step]) -> Iterator[Step]:
         """Pass its steps on."""
@@ -34,4 +36,4 @@ class LongRecording:
                 if step.st:
                     self.trend.add(step.outcome.start, step.st)
             yield step
-        self.episodes = self.trend.episodes()
+        self.episodes, self.coarse = self.trend.episodes(), self.trend.may_hide_episodes()

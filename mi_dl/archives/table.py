@@ -1,6 +1,5 @@
 """The CSV tables of a batch: a row for each outcome, or for each ST episode."""
 
-import glob
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -94,7 +93,7 @@ def open_table(path: Path, bundles: Sequence[Bundle]) -> Iterator[Callable[[Outc
     header = [*_FIRST, *(f"p_{name}" for name in (*sites, *WALL_LEADS)), *_LAST]
     targets = [target for bundle in bundles for target in bundle.description.own_targets]
     header += [heading for target in targets for heading in _own_headings(target)]
-    remove_partials(path.parent, glob.escape(path.name[:100]))
+    remove_partials(path.parent, path.name)
     with atomic_file(path) as stream:
 
         def write(row: Sequence[object]) -> None:

@@ -11,7 +11,7 @@ import os
 import shutil
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -51,6 +51,7 @@ class Rows:
     """`values` (rows, ...), with the index of each row's entry and the position of its R peak.
 
     `notes` and `sketches` have an item for each entry. `file` is None if `values` are in memory.
+    `fresh` is whether this process has just prepared them.
     """
 
     values: np.ndarray
@@ -59,6 +60,7 @@ class Rows:
     notes: list[RecordNote]
     sketches: np.ndarray
     file: Path | None
+    fresh: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process maps the file itself, and is not sent all of `values`."""
@@ -189,12 +191,12 @@ def cached_rows(
             # Other runs and ranks that want the same rows wait here, then find them built.
             risk = "Runs that start together will each build this cache."
             with locked(root / f".{folder.name}.lock", risk) as alone:
-                if not _is_whole(folder):
+                if fresh := not _is_whole(folder):
                     if folder.exists():
                         logger.warning("%s: this cache is damaged and is being rebuilt.", folder)
                     if alone:
                         remove_partials(root, folder.name)
                     _build(folder, entries, recipe, device)
-                return _open(folder)
+                return replace(_open(folder), fresh=fresh)
     except StorageError as error:
         raise StorageError(f"{error} This is the cache, which --data.cache DIR moves.") from error

@@ -1,8 +1,7 @@
 """A cohort's rows from the cache, at a bandwidth that all its records hold."""
 
 import logging
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,6 +11,12 @@ from mi_dl.batches.record_rows import Recipe
 from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort, Entry
 from mi_dl.errors import RecordError
+from mi_dl.evaluation.signal_warnings import (
+    count_by_kind,
+    counts_in_words,
+    example_lines,
+    record_count,
+)
 from mi_dl.features.base import FeatureSet
 from mi_dl.features.preprocessing import Preprocessing
 
@@ -55,32 +60,21 @@ def prepare_rows(
     return rows, preprocessing
 
 
-def _records(count: int) -> str:
-    return f"{count} record{'s' * (count != 1)}"
-
-
 def _log_notes(rows: Rows, has_features: bool) -> None:
+    """The causes and remedies are spelled out only by the run that prepares the records."""
     errors = [note.error for note in rows.notes if note.error]
     beats = sum(note.beats for note in rows.notes)
     logger.info("Prepared %d beats of %d records.", beats, len(rows.notes) - len(errors))
     if has_features and beats > len(rows.records):
         logger.warning("%d beats gave no features and are not used.", beats - len(rows.records))
     if errors:
-        logger.warning("Skipped %s, which a run lists in its records.csv:", _records(len(errors)))
-        for error in errors[:_LISTED]:
+        skipped = record_count(len(errors))
+        logger.warning("Skipped %s, which a run lists in its records.csv.", skipped)
+        for error in errors[:_LISTED] if rows.fresh else ():
             logger.warning("  %s", error)
-    for line in counted_warnings((note.kinds, note.warnings) for note in rows.notes):
-        logger.warning("%s", line)
-
-
-def counted_warnings(records: Iterable[tuple[Sequence[str], Sequence[str]]]) -> list[str]:
-    """A line for each of the commonest kinds, from each record's kinds and warnings."""
-    by_kind: dict[str, list[str]] = {}
-    for kinds, warnings in records:
-        for kind, warning in dict(zip(kinds, warnings, strict=True)).items():
-            by_kind.setdefault(kind, []).append(warning)
-    lines = []
-    for own in sorted(by_kind.values(), key=len, reverse=True)[:_LISTED]:
-        ((usual, count),) = Counter(own).most_common(1)
-        lines.append(f"{_records(len(own))}{', such as' * (count < len(own))}: {usual}")
-    return lines
+    counts = count_by_kind((note.kinds, note.warnings) for note in rows.notes)
+    if rows.fresh:
+        for line in example_lines(counts):
+            logger.warning("%s", line)
+    elif counts:
+        logger.info("Records with warnings about the signal: %s.", counts_in_words(counts))

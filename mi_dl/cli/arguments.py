@@ -37,7 +37,7 @@ _COMMON_SETTINGS = {
     "features.name": ("NAME,module.function", "a built-in set, a function of yours, or both"),
     "data.covariates": ("age,sex", "give the model these too"),
 }
-_TAKE_SETTINGS = ("train", "evaluate", "calibrate", "features", "sweep")
+_TAKE_SETTINGS = ("train", "evaluate", "calibrate", "features", "sweep", "grid")
 Parser = argparse.ArgumentParser
 
 
@@ -183,7 +183,7 @@ def _add_compare(parser: Parser) -> None:
     parser.add_argument(
         "--against", type=Path, metavar="RUN", help="one of them; default: the best"
     )
-    parser.add_argument("--format", choices=("text", "markdown", "csv"), default="text")
+    parser.add_argument("--format", choices=("text", "markdown", "csv", "latex"), default="text")
     parser.add_argument(
         "--stage", metavar="NAME", help="a target; or detection, localization or cascade"
     )
@@ -233,12 +233,35 @@ def _add_export(parser: Parser) -> None:
 def _add_features(parser: Parser) -> None:
     _add_config(parser, required=True)
     parser.add_argument("--out", type=Path, metavar="FILE", required=True)
+    parser.add_argument(
+        "--statistics", type=Path, metavar="DIR", help="also write statistics.csv and box plots"
+    )
 
 
 def _add_sweep(parser: Parser) -> None:
     _add_config(parser, default="nonlinear-paper")
     parser.add_argument("--keep", metavar="N,N-M,...", help="numbers of features; default: all")
     parser.add_argument("--out", type=Path, metavar="FILE", required=True)
+
+
+def _add_grid(parser: Parser) -> None:
+    parser.add_argument(
+        "grid",
+        metavar="NAME_OR_FILE",
+        help="a YAML file, or acharya2016, arif2012, karhade2021, sharma2015 or sharma2018",
+    )
+    _add_data(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", required=True, help="the same folder resumes a grid"
+    )
+    parser.add_argument("--trainer.gpus", metavar="0,1", help="each of these takes its own cells")
+    parser.add_argument("--trainer.devices", metavar="N", help="or train so many cells at a time")
+
+
+def _add_figures(parser: Parser) -> None:
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="runs or evaluations")
+    parser.add_argument("--out", type=Path, metavar="DIR", required=True)
+    parser.add_argument("--format", choices=("pdf", "svg", "png"), default="pdf")
 
 
 # The module in mi_dl.cli, what adds the arguments, and the summary.
@@ -254,6 +277,8 @@ _COMMANDS = {
     "train": ("runs", _add_train, "Train each stage, evaluate it and export the model."),
     "evaluate": ("runs", _add_evaluate, "Score a run or a model on patients that it has not seen."),
     "compare": ("comparing", _add_compare, "Rank runs and evaluations, with paired differences."),
+    "grid": ("grids", _add_grid, "Train a run for each combination of settings; tabulate them."),
+    "figures": ("figures", _add_figures, "Draw ROC curves and other figures for a manuscript."),
     "calibrate": ("calibrating", _add_calibrate, "Refit a copy of a model to your own patients."),
     "export": ("exporting", _add_export, "Write a checked ONNX model folder, for deployment."),
     "features": ("studies", _add_features, "Write a classical method's features as a CSV table."),
@@ -272,7 +297,7 @@ def _build_parser(chosen: str | None) -> Parser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in [chosen] if chosen in _COMMANDS else _COMMANDS:
         module, add_arguments, summary = _COMMANDS[name]
-        epilog = _ANY_SETTING if name in ("train", "features", "sweep") else None
+        epilog = _ANY_SETTING if name in ("train", "features", "sweep", "grid") else None
         own = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, allow_abbrev=False
         )

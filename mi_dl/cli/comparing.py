@@ -5,8 +5,9 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from mi_dl.cli.printing import fresh_folder, markdown_table, number, text_table, with_interval
-from mi_dl.cli.result_tables import Table, paired_parts
+from mi_dl.cli.latex import comparison_latex
+from mi_dl.cli.printing import MARKDOWN, TEXT, Form, fresh_folder, number, with_interval
+from mi_dl.cli.result_tables import paired_parts
 from mi_dl.errors import UsageError
 from mi_dl.evaluation.comparison import COLUMNS, Comparison
 from mi_dl.evaluation.contrasts import Contrast
@@ -22,25 +23,27 @@ _PAIRED_HEADER = ["against", "paired_n"]
 _PAIRED_HEADER += [f"{name}_difference{end}" for name in HEADLINE_METRICS for end in _ENDS]
 
 
-def _as_text(comparison: Comparison, table: Table) -> str:
+def _as_text(comparison: Comparison, form: Form) -> str:
     rows = [
         [*map(str, row.start), *(with_interval(row.metrics, name) for name in COLUMNS)]
         for row in comparison.rows
     ]
-    parts = [table([*_HEADER, *COLUMNS], rows)]
-    parts += paired_parts("each run", comparison.contrasts, table)
+    parts = [form.table([*_HEADER, *COLUMNS], rows)]
+    parts += paired_parts("each run", comparison.contrasts, form)
     if comparison.methods:
         rows = [
             [one.stage, one.name, str(len(one.runs))]
             + [" +/- ".join(map(number, one.figures[name])) for name in COLUMNS]
             for one in comparison.methods
         ]
-        parts += ["Mean and SD over seeds", table(["stage", "method", "seeds", *COLUMNS], rows)]
-        parts += paired_parts("each method", comparison.method_contrasts, table)
-    parts.append(
-        " ".join([f"By {comparison.level}, with 95% intervals over patients.", *comparison.notes])
-    )
-    return "\n\n".join([*parts, *(f"Warning: {warning}" for warning in comparison.warnings)]) + "\n"
+        parts += [
+            "Mean and SD over seeds",
+            form.table(["stage", "method", "seeds", *COLUMNS], rows),
+        ]
+        parts += paired_parts("each method", comparison.method_contrasts, form)
+    notes = [f"By {comparison.level}, with 95% intervals over patients.", *comparison.notes]
+    remarks = [" ".join(notes), *(f"Warning: {warning}" for warning in comparison.warnings)]
+    return "\n\n".join([*parts, *map(form.text, remarks)]) + "\n"
 
 
 def _paired_cells(contrasts: Sequence[Contrast], stage: str, name: str) -> list[Any]:
@@ -88,15 +91,17 @@ def compare(arguments: Namespace) -> None:
         arguments.runs, arguments.stage, arguments.level, arguments.against
     )
     forms = {
-        "text": _as_text(comparison, text_table),
-        "markdown": _as_text(comparison, markdown_table),
+        "text": _as_text(comparison, TEXT),
+        "markdown": _as_text(comparison, MARKDOWN),
         "csv": _runs_csv(comparison),
+        "latex": comparison_latex(comparison),
     }
     # Standard output makes its own line ends, and on Windows would double those of a CSV.
     print(forms[arguments.format].replace("\r\n", "\n"), end="")
     out = arguments.out or fresh_folder("comparison")
     write_text(out / "comparison.md", forms["markdown"])
     write_text(out / "comparison.csv", forms["csv"])
+    write_text(out / "comparison.tex", forms["latex"])
     if comparison.methods:
         write_text(out / "methods.csv", _methods_csv(comparison))
     print(f"Report: {write_comparison_report(out, comparison, arguments.runs)}", file=sys.stderr)

@@ -16,6 +16,7 @@ from mi_dl.errors import StorageError, UsageError
 from mi_dl.inference.prediction import Prediction
 from mi_dl.inference.remarks import (
     AMBULATORY_REMARK,
+    LONG_WINDOW_REMARK,
     QRS_REMARK,
     mimic_remark,
     own_labels,
@@ -117,9 +118,10 @@ def _episode_lines(batch: BatchJob) -> Iterator[str]:
         yield AMBULATORY_REMARK
     judged = [recording for recording in recordings if recording.episodes is not None]
     episodes = [(r.name, episode) for r in judged for episode in r.episodes or ()]
+    coarse = any(recording.coarse for recording in recordings)
     if episodes:
         yield f"{_counted(len(episodes), 'ST episode')}, as a change from the usual level:"
-    elif judged:
+    elif judged and not coarse:
         yield "No ST episode: the level does not leave its usual one by 0.1 mV for 30 s."
     for name, episode in episodes[:_MOST_EPISODE_LINES]:
         yield (
@@ -128,6 +130,8 @@ def _episode_lines(batch: BatchJob) -> Iterator[str]:
         )
     if (more := len(episodes) - _MOST_EPISODE_LINES) > 0:
         yield f"  and {more:,} more. --report lists them all."
+    if coarse:
+        yield LONG_WINDOW_REMARK
     if unjudged := len(recordings) - len(judged):
         yield (
             f"ST episodes were not looked for in {_counted(unjudged, 'recording')}: that needs the "

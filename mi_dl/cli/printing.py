@@ -1,10 +1,11 @@
 """Tables and messages for the terminal."""
 
 import logging
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mi_dl.progress import LogPrinter
 
@@ -21,8 +22,15 @@ def fresh_folder(stem: str) -> Path:
     return next(p for n in count(1) if not (p := DEFAULT_FOLDER / f"{stem}-{n}").exists())
 
 
-def number(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3f}"
+def number(value: float | None, digits: int = 3) -> str:
+    return "-" if value is None else f"{value:.{digits}f}"
+
+
+def signed(difference: float | None, interval: Sequence[float] | None) -> str:
+    if difference is None:
+        return "-"
+    bounds = f" ({interval[0]:+z.3f}, {interval[1]:+z.3f})" if interval else ""
+    return f"{difference:+z.3f}{bounds}"
 
 
 def with_interval(metrics: Mapping[str, Any], name: str) -> str:
@@ -42,3 +50,24 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(
         "| " + " | ".join(c.replace("|", r"\|") for c in line) + " |" for line in lines
     )
+
+
+def _markdown_text(text: str) -> str:
+    """So that a name is shown as it is written. An underscore inside a word means nothing."""
+    special = r"[\\`*\[\]<>&~$#]|(?<![^\W_])_|_(?![^\W_])"
+    return re.sub(special, r"\\\g<0>", " ".join(text.split()))
+
+
+def _escaped_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    header, *rows = ([_markdown_text(cell) for cell in line] for line in (header, *rows))
+    return markdown_table(header, rows)
+
+
+class Form(NamedTuple):
+    """How a table and a paragraph are written."""
+
+    table: Callable[[Sequence[str], Sequence[Sequence[str]]], str]
+    text: Callable[[str], str]
+
+
+TEXT, MARKDOWN = Form(text_table, str), Form(_escaped_table, _markdown_text)

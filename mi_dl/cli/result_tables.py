@@ -1,11 +1,11 @@
 """The results of a run, and paired differences, for the terminal."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mi_dl.about import NOTICE
-from mi_dl.cli.printing import number, text_table, with_interval
-from mi_dl.evaluation.contrasts import Contrast, in_words, stage_title
+from mi_dl.cli.printing import Form, number, signed, text_table, with_interval
+from mi_dl.evaluation.contrasts import JUDGED_BY, Contrast, in_words, stage_title
 from mi_dl.evaluation.metrics import HEADLINE_METRICS
 from mi_dl.evaluation.summary import stages_in
 from mi_dl.runs.results import starting_contrasts
@@ -14,30 +14,29 @@ from mi_dl.targets.stages import stage_name
 _SUMMARY_COLUMNS = ("accuracy", "sensitivity", "specificity", "kappa", "auroc")
 _BY_GROUP = ("sensitivity", "specificity", "auroc")
 
-Table = Callable[[Sequence[str], Sequence[Sequence[str]]], str]
 
-
-def _signed(paired: Mapping[str, Any]) -> str:
-    if paired["difference"] is None:
-        return "-"
-    interval = paired["interval"]
-    return f"{paired['difference']:+.3f}" + (
-        f" ({interval[0]:+.3f}, {interval[1]:+.3f})" if interval else ""
-    )
-
-
-def paired_parts(title: str, contrasts: Sequence[Contrast], table: Table) -> list[str]:
+def paired_parts(title: str, contrasts: Sequence[Contrast], form: Form) -> list[str]:
     """A metric to a line, since eight intervals side by side fit no terminal."""
     parts = []
     for stage in dict.fromkeys(one.stage for one in contrasts):
         own = [one for one in contrasts if one.stage == stage]
         rows = [
-            [name, *(_signed(one.differences[name]) for one in own)] for name in HEADLINE_METRICS
+            [name, *(signed(**one.differences[name]) for one in own)] for name in HEADLINE_METRICS
         ]
         rows.append(["n", *(str(one.count) for one in own)])
-        parts.append(f"{stage_title(stage)}: {title} minus {own[0].against}")
-        parts += [table(["", *(one.name for one in own)], rows), "\n".join(in_words(own))]
+        parts.append(form.text(f"{stage_title(stage)}: {title} minus {own[0].against}"))
+        parts.append(form.table(["", *(one.name for one in own)], rows))
+        parts.append("\n".join(map(form.text, in_words(own))))
     return list(filter(None, parts))
+
+
+def _print_against_start(contrasts: Sequence[Contrast]) -> None:
+    rows = [
+        [one.stage, str(one.count), *(signed(**one.differences[name]) for name in JUDGED_BY)]
+        for one in contrasts
+    ]
+    print(f"\nThis run minus {contrasts[0].against}, by record, with 95% intervals")
+    print(text_table(["stage", "n", *JUDGED_BY], rows), *in_words(contrasts), sep="\n")
 
 
 def _print_subgroups(column: str, groups: Mapping[str, Any]) -> None:
@@ -66,7 +65,9 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
     rows, folds = [], []
     for stage, levels in stages_in(metrics).items():
         for level, values in levels.items():
-            if not values["count"]:
+            # With one median beat a record, or one record a patient, two levels are the same.
+            repeats = level != "record" and values["count"] == levels["record"]["count"]
+            if repeats or not values["count"]:
                 continue
             cells = [with_interval(values, "accuracy")]
             cells += [number(values[name]) for name in _SUMMARY_COLUMNS[1:]]
@@ -88,6 +89,6 @@ def print_metrics(metrics: Mapping[str, Any]) -> None:
         print(text_table(["stage", "level", *_SUMMARY_COLUMNS], folds))
     for column in dict.fromkeys(["hospital", *metrics["data"]["subgroups"]]):
         _print_subgroups(column, metrics["subgroups"].get(column, {}))
-    for part in paired_parts("this run", starting_contrasts(metrics), text_table):
-        print(f"\n{part}")
+    if contrasts := starting_contrasts(metrics):
+        _print_against_start(contrasts)
     print("", *metrics["notes"], *(f"Warning: {w}" for w in metrics["warnings"]), NOTICE, sep="\n")

@@ -24,16 +24,14 @@ from mi_dl.config.class_arguments import (
 from mi_dl.config.settings import Config
 from mi_dl.config.target_arguments import column_names, lay_targets_over, target_settings
 from mi_dl.config.usual_names import usual_setting
+from mi_dl.config.yaml_files import StrictLoader, read_yaml, without_version
 from mi_dl.errors import UsageError, did_you_mean
 from mi_dl.features.registry import representation_class, with_functions
 from mi_dl.import_paths import import_path_of, is_import_path
 from mi_dl.models.registry import model_class
-from mi_dl.records.encoding import detect_encoding
-from mi_dl.storage import check_version
 from mi_dl.targets.infarction import AUXILIARY_WEIGHTS
 
 FORMAT_VERSION = 4
-_MAX_BYTES = 1 << 20
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the presets inside the package; a checkout has them beside it.
 PRESETS = next(p for p in (_PACKAGE / "presets", _PACKAGE.parent / "configs") if p.is_dir())
@@ -73,25 +71,6 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
-class _StrictLoader(yaml.SafeLoader):
-    """YAML would let the second of two equal keys win silently, and aliases expand without end."""
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        if self.check_event(yaml.AliasEvent):
-            mark = self.get_mark()
-            raise yaml.MarkedYAMLError(problem="aliases are not supported", problem_mark=mark)
-        return super().compose_node(parent, index)
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if str(key.value) in seen:
-                problem = f"'{key.value}' is given twice"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
-
-
 def flatten(document: Mapping[Any, Any]) -> dict[str, Any]:
     """{"a": {"b": 1}} -> {"a.b": 1}. `targets` stays whole, as it replaces an earlier list."""
     flat: dict[str, Any] = {}
@@ -105,29 +84,11 @@ def flatten(document: Mapping[Any, Any]) -> dict[str, Any]:
     return flat
 
 
-def _read_yaml(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as stream:
-            content = stream.read(_MAX_BYTES + 1)
-        if len(content) > _MAX_BYTES:
-            raise UsageError("too large for a config. Check that it is the right file.")
-        text = content.decode(detect_encoding(content), "replace")
-        text = text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
-        document = yaml.load(re.sub(r"[ \t]+(?=\r?$)", "", text, flags=re.M), _StrictLoader)
-    except OSError as error:
-        raise UsageError(f"cannot read ({error.strerror}). Check the path.") from error
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        raise UsageError(
-            f"line {line}: {error.problem}. Write `key: value`, indented with spaces."
-        ) from error
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise UsageError(f"not a YAML config ({error}).") from error
+def _read_config(path: Path) -> dict[str, Any]:
+    document = read_yaml(path)
     if not isinstance(document, dict):
         raise UsageError("not a config. It must hold keys such as `model:` and `features:`.")
-    version = str(document.pop("format_version", FORMAT_VERSION))
-    check_version(path, int(version) if version.isdecimal() else None, FORMAT_VERSION)
-    return flatten(document)
+    return flatten(without_version(path, document, FORMAT_VERSION))
 
 
 def _find(source: str | Path) -> Path:
@@ -260,7 +221,7 @@ def _as_given(key: str, value: Any) -> Any:
     if not (isinstance(value, str) and key.startswith(tuple(_CLASS_ARGUMENTS))):
         return value
     try:
-        return yaml.load(value, _StrictLoader)
+        return yaml.load(value, StrictLoader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise UsageError(f"{key} must be valid YAML, not {value!r}.") from error
 
@@ -321,7 +282,7 @@ def given_settings(source: ConfigSource, overrides: Mapping[str, Any] | None) ->
     for one in _listed(source):
         path = _find(one)
         with _naming([one]):
-            values = _laid_over(values, _read_yaml(path))
+            values = _laid_over(values, _read_config(path))
     with _naming(_listed(source)):
         given = flatten(overrides or {})
         return _laid_over(values, {key: _as_given(key, value) for key, value in given.items()})

@@ -291,6 +291,11 @@ class Config:
                 "transforms cannot be used with preprocess.any_leads, which knows a missing lead "
                 "by its zeros. Start from a preset for fixed leads, such as resnet."
             )
+        if any_leads and self.calibration.method == "none":
+            raise UsageError(
+                "preprocess.any_leads needs a calibration for each set of leads, so it cannot be "
+                "used with calibration.method none. Start from a preset for fixed leads."
+            )
         if median and self.split.by == "beat":
             raise UsageError("A split by beat needs single beats. Add --preprocess.beats single.")
 

@@ -49,12 +49,10 @@ def parse_label(comments: Iterable[str]) -> PtbLabel:
     return PtbLabel(diagnosis, mi, SITE_NAMES.get(_TYPOS.get(acute, acute)) if mi else None)
 
 
-def _groups(comments: Iterable[str]) -> dict[str, str]:
+def _age_and_sex(comments: Iterable[str]) -> tuple[int | None, str | None]:
     fields = _fields(comments)
     age, sex = fields.get("age", ""), fields.get("sex", "").lower()
-    return person_groups(
-        int(age) if age.isdecimal() else None, sex if sex in ("male", "female") else None
-    )
+    return int(age) if age.isdecimal() else None, sex if sex in ("male", "female") else None
 
 
 def headers(root: Path) -> list[Path]:
@@ -87,5 +85,7 @@ def read_ptb(root: Path, all_controls: bool) -> Cohort:
         else:
             sites = (label.site,) if label.site else ()
             diagnosis = Diagnosis(bool(label.mi), label.site, sites, healthy=label.mi is False)
-            entries.append(Entry(source, name, patient, diagnosis, groups=_groups(comments)))
+            age, sex = _age_and_sex(comments)
+            groups = person_groups(age, sex)
+            entries.append(Entry(source, name, patient, diagnosis, groups=groups, age=age, sex=sex))
     return Cohort("ptb", root, tuple(entries), left_out | not_found, synthetic)

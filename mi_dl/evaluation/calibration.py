@@ -4,6 +4,7 @@ A record's probability is the mean over its beats, so that mean is what the fits
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import minimize
@@ -18,7 +19,7 @@ from mi_dl.targets.target import Target
 # With fewer validation records of a class than this, a fitted threshold is mostly chance.
 MIN_RECORDS_FOR_THRESHOLD = 5
 SIGNIFICANCE = 0.05
-_ABSENT_CLASS_BIAS = -30.0
+ABSENT_CLASS_BIAS = -30.0
 # How far, as an SD in log-odds, a class's bias is expected to be off.
 _CLASS_SHIFT = 0.5
 _NEWTON_STEPS = 50
@@ -29,11 +30,15 @@ class CalibrationSettings:
     """Choices made on the validation data.
 
     Args:
+        method: `platt` fits the probabilities and thresholds to the validation set. `none` keeps
+            the model's own scores and decides as the papers do, by the vote of a KNN, the sign of
+            an SVM or the largest output of a network.
         sensitivity: What the high-sensitivity operating point must reach.
         site_balance: 0 gives a multiclass target's classes their true frequencies, and 1
             divides those out. In between it trades accuracy for balanced accuracy.
     """
 
+    method: Literal["platt", "none"] = "platt"
     sensitivity: float = 0.9
     site_balance: float = 0.0
 
@@ -42,6 +47,11 @@ class CalibrationSettings:
             raise UsageError(
                 "calibration.sensitivity and calibration.site_balance must lie between 0 and 1, "
                 f"not {self.sensitivity} and {self.site_balance}."
+            )
+        if self.method == "none" and self.site_balance:
+            raise UsageError(
+                "calibration.site_balance is part of a calibration, which calibration.method none "
+                "leaves out. Add --calibration.site_balance 0."
             )
 
     def lean(self, counts: np.ndarray) -> np.ndarray:
@@ -70,10 +80,10 @@ def fit_binary(
     return float(np.exp(log_scale)), float(bias)
 
 
-def fit_scales_and_biases(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def fit_scales_and_biases(logits: np.ndarray, labels: np.ndarray, pull: float = 1.0) -> np.ndarray:
     """Platt scaling of each column of (cases, outputs), by Newton's method: (outputs, 2).
 
-    A label below 0 is unknown. As above, the fit is drawn towards no change.
+    A label below 0 is unknown. As above, the fit is drawn towards no change, unless `pull` is 0.
     """
     design = np.stack([logits.T, np.ones_like(logits.T)], axis=-1).astype(np.float64)
     known, target = labels.T >= 0, labels.T > 0
@@ -82,9 +92,10 @@ def fit_scales_and_biases(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
     parameters = np.zeros((len(design), 2))
     for _ in range(_NEWTON_STEPS):
         probability = expit((design @ parameters[:, :, None])[:, :, 0])
-        slope = ((known * (probability - target))[:, None] @ design)[:, 0] + parameters - unchanged
+        slope = ((known * (probability - target))[:, None] @ design)[:, 0]
+        slope += pull * (parameters - unchanged)
         weighted = (known * probability * (1 - probability))[:, :, None] * design
-        curvature = weighted.swapaxes(1, 2) @ design + np.eye(2)
+        curvature = weighted.swapaxes(1, 2) @ design + pull * np.eye(2)
         step = np.linalg.solve(curvature, slope[:, :, None])[:, :, 0]
         parameters -= step
         if np.abs(step).max(initial=0) < 1e-6:
@@ -111,7 +122,7 @@ def _fit_classes(
     def scale_and_bias(parameters: np.ndarray) -> tuple[float, np.ndarray]:
         scale = float(np.exp(parameters[0]))
         bias = prior - scale * (prior + np.log(weights)) + _CLASS_SHIFT * parameters[1:]
-        return scale, np.where(counts > 0, bias, _ABSENT_CLASS_BIAS)
+        return scale, np.where(counts > 0, bias, ABSENT_CLASS_BIAS)
 
     def loss(parameters: np.ndarray) -> float:
         scale, bias = scale_and_bias(parameters)
@@ -153,6 +164,20 @@ def thresholds_by_column(
     return np.array([choose_thresholds(p[m >= 0], m[m >= 0] > 0, sensitivity) for p, m in pairs])
 
 
+def _uncalibrated(
+    target: Target, scores: np.ndarray, record: np.ndarray, truth: np.ndarray, sensitivity: float
+) -> Calibration:
+    """Only the high-sensitivity threshold is fitted."""
+    own = Calibration(np.ones(len(target.columns)), np.zeros(len(target.columns)), NO_THRESHOLDS)
+    if not target.has_thresholds:
+        return own
+    by_record = group_means(own.probabilities(target, scores), record)
+    marks = target.kind.column_marks(truth, target.classes)
+    sensitive = thresholds_by_column(by_record, marks, sensitivity)[:, 1]
+    even = np.full(len(sensitive), 0.5)
+    return own._replace(thresholds=np.column_stack([even, np.minimum(even, sensitive)]))
+
+
 def fit_calibration(
     target: Target,
     scores: np.ndarray,
@@ -169,6 +194,8 @@ def fit_calibration(
     scored = is_scored(truth)[record]
     present, record = np.unique(record[scored], return_inverse=True)
     scores, truth = scores[scored].astype(np.float64), truth[present]
+    if settings.method == "none":
+        return _uncalibrated(target, scores, record, truth, settings.sensitivity)
     if target.kind is MULTICLASS:
         weights = np.ones(len(training_counts)) if class_weights is None else class_weights
         scale, bias = _fit_classes(scores, record, truth, training_counts, weights)

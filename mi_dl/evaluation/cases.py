@@ -31,9 +31,11 @@ def _auroc_left_out(
         np.bincount(owner[kind], minlength=count) for kind in (positive, ~positive)
     )
     # A patient's pairs with itself were counted twice.
-    for patient in np.flatnonzero(positives * negatives):
-        own = owner == patient
-        own_pairs[patient] -= _ranked_below(score[own & positive], score[own & ~positive]).sum()
+    # Ordered by patient and then by score, a case outranks its own patient's and all earlier ones.
+    place = owner * len(score) + np.unique(score, return_inverse=True)[1]
+    earlier = np.cumsum(negatives) - negatives
+    within = _ranked_below(place[positive], place[~positive]) - earlier[owner[positive]]
+    own_pairs = own_pairs - np.bincount(owner[positive], within, count)
     in_order, positives, negatives = (
         np.append(0, one) for one in (own_pairs, positives, negatives)
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import PurePath
 from typing import Any
 
 from mi_dl.evaluation.contrasts import Contrast, contrast, mean_and_sd
@@ -14,11 +15,14 @@ COLUMNS = ("kappa", "sensitivity", "specificity", "accuracy", "auroc")
 
 @dataclass(frozen=True)
 class Tested:
-    """A run or an evaluation. Those of one `recipe` differ at most in their `seed`."""
+    """A run or an evaluation. Those of one `recipe` differ at most in their `seed`.
+
+    The recipe has each setting that decides what is learned, as text; an evaluation has none.
+    """
 
     metrics: Mapping[str, Any]
     predictions: Predictions
-    recipe: str
+    recipe: Mapping[str, str]
     seed: int
 
 
@@ -72,17 +76,34 @@ class Comparison:
     method_contrasts: list[Contrast] = field(default_factory=list)
 
 
+def grouped_warnings(by_run: Mapping[str, Sequence[str]], name_all: bool = True) -> list[str]:
+    """Each once, after the runs that have it. Without `name_all`, one of all stands alone."""
+    by_warning: dict[str, list[str]] = {}
+    for name, warnings in by_run.items():
+        for warning in warnings:
+            by_warning.setdefault(warning, []).append(name)
+    return [
+        f"{', '.join(names)}: {warning}" if name_all or len(names) < len(by_run) else warning
+        for warning, names in by_warning.items()
+    ]
+
+
+def short_names(methods: Mapping[str, str]) -> dict[str, str]:
+    """For a manuscript, each run's method; or its folder, where the method would not tell."""
+    for names in (methods, {run: PurePath(run).name for run in methods}):
+        if len(set(names.values()) - {""}) == len(methods):
+            return dict(names)
+    return {run: run for run in methods}
+
+
 def _ranking(
     runs: Mapping[str, Mapping[str, Any]], stages: Sequence[str], level: str
 ) -> Comparison:
     """Rank the runs within each stage, but only if all were tested on the same split."""
     by_test_set: dict[str, list[str]] = {}
-    by_warning: dict[str, list[str]] = {}
     for name, metrics in runs.items():
         by_test_set.setdefault(metrics["test_set"], []).append(name)
-        for warning in metrics["warnings"]:
-            by_warning.setdefault(warning, []).append(name)
-    warnings = [f"{', '.join(names)}: {warning}" for warning, names in by_warning.items()]
+    warnings = grouped_warnings({name: metrics["warnings"] for name, metrics in runs.items()})
     ranked = len(by_test_set) == 1
     if not ranked:
         groups = "; ".join(
@@ -107,9 +128,10 @@ def _ranking(
 
 def _methods(runs: Mapping[str, Tested], rows: Sequence[Row]) -> list[Method]:
     """Of one stage's rows, the best first. A seed that is there twice counts once."""
-    by_recipe: dict[str, dict[int, Row]] = {}
+    by_recipe: dict[object, dict[int, Row]] = {}
     for row in rows:
-        by_recipe.setdefault(runs[row.run].recipe, {}).setdefault(runs[row.run].seed, row)
+        recipe = frozenset(runs[row.run].recipe.items()) or row.run
+        by_recipe.setdefault(recipe, {}).setdefault(runs[row.run].seed, row)
     groups = [[seeds[seed] for seed in sorted(seeds)] for seeds in by_recipe.values()]
     names = [group[0].method for group in groups]
     methods = [
@@ -122,6 +144,24 @@ def _methods(runs: Mapping[str, Tested], rows: Sequence[Row]) -> list[Method]:
         for name, group in zip(names, groups, strict=True)
     ]
     return sorted(methods, key=lambda one: 2 if (k := one.figures["kappa"][0]) is None else -k)
+
+
+def _why_not_pooled(runs: Mapping[str, Tested]) -> list[str]:
+    """For runs that look like seeds of one method, since they have its name, but are not."""
+    by_method: dict[str, dict[object, str]] = {}
+    for name, run in runs.items():
+        if run.recipe:
+            own = by_method.setdefault(run.metrics["method"], {})
+            own.setdefault(frozenset(run.recipe.items()), name)
+    notes = []
+    for first, *others in (own.values() for own in by_method.values()):
+        for name in (name for name in others if runs[name].seed != runs[first].seed):
+            unequal = runs[first].recipe.items() ^ runs[name].recipe.items()
+            notes.append(
+                f"{first} and {name} are not pooled as seeds of one method, because they also "
+                f"differ in {', '.join(sorted({key for key, _ in unequal}))}."
+            )
+    return notes
 
 
 def _against(
@@ -146,6 +186,7 @@ def compare_runs(
     result = _ranking({name: run.metrics for name, run in runs.items()}, stages, level)
     if len(runs) < 2 or not all(row.rank for row in result.rows):
         return result
+    result.notes.extend(_why_not_pooled(runs))
     if level == "beat":
         result.notes.append("Runs keep different beats, so only records and patients are paired.")
     for stage in dict.fromkeys(row.stage for row in result.rows):

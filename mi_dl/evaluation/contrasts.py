@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from mi_dl.evaluation.paired import paired_differences
 from mi_dl.evaluation.predictions_table import Predictions
@@ -12,7 +14,7 @@ from mi_dl.targets.infarction import CASCADE, SITE
 from mi_dl.targets.stages import JOINT, STAGE_NAMES, stage_name
 
 # The words go by these two alone, since among eight metrics one would often differ by chance.
-_JUDGED_BY = {"kappa": "kappa", "auroc": "AUROC"}
+JUDGED_BY = {"kappa": "kappa", "auroc": "AUROC"}
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,22 @@ def stage_title(stage: str) -> str:
     return stage.capitalize() if stage in (*STAGE_NAMES.values(), CASCADE, JOINT) else stage
 
 
+def _patients_of(records: np.ndarray, runs: Sequence[Predictions]) -> np.ndarray:
+    """A number for each of the sorted `records`. Two share one if any run gives them one patient.
+
+    Runs may name the same patients differently, so their own names cannot pair anything.
+    """
+    links = []
+    for run in runs:
+        kept = np.isin(run.records, records)
+        record = np.searchsorted(records, run.records[kept])
+        _, first, patient = np.unique(run.patients[kept], return_index=True, return_inverse=True)
+        links.append([record, record[first][patient]])
+    ends = np.hstack(links)
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(records),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
 def contrast(
     stage: str,
     level: str,
@@ -57,7 +75,9 @@ def contrast(
     asked = {_question(run, stage) for run in runs}
     if not shared or len(asked) > 1 or None in asked:
         return None
-    cases = [run.cases(shared, stage, level) for run in runs]
+    records = np.array(sorted(shared))
+    patients = _patients_of(records, runs)
+    cases = [run.cases(records, patients, stage, level) for run in runs]
     if not len(cases[0].actual):
         return None
     differences = paired_differences(cases[: len(first)], cases[len(first) :])
@@ -71,7 +91,7 @@ def in_words(contrasts: Sequence[Contrast]) -> list[str]:
     for stage in dict.fromkeys(one.stage for one in contrasts):
         own = [one for one in contrasts if one.stage == stage]
         against = own[0].against
-        for metric, shown in _JUDGED_BY.items():
+        for metric, shown in JUDGED_BY.items():
             parts = [
                 f"{', '.join(names)} {phrase.format('are' if names[1:] else 'is')} {against}"
                 for sign, phrase in phrases.items()

@@ -16,6 +16,8 @@ from mi_dl.targets.kinds import BINARY, KINDS, MULTICLASS, MULTILABEL, UNKNOWN, 
 
 # Wide enough for a softmax that was taken in bfloat16.
 _SUM_TOLERANCE = 0.02
+_POSITIVE_NAMES = ("mi", "1", "1.0", "true")
+_NO_PATIENT = ("", "nan", "None", "<NA>", "NaT")
 
 
 def _array(values: Any) -> np.ndarray:
@@ -65,51 +67,91 @@ def _marks(truth: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return marks.astype(int)
 
 
-def _class_indices(truth: np.ndarray, classes: Sequence[str], cases: int) -> np.ndarray:
+def _class_indices(truth: np.ndarray, classes: Sequence[Any], cases: int) -> np.ndarray:
+    """`truth` holds the classes themselves, or else their places. It is never read as a mix."""
     if truth.shape != (cases,):
         advice = " For several labels a case, pass kind='multilabel'." * (truth.ndim == 2)
         raise UsageError(f"truth must have the shape ({cases},), not {truth.shape}.{advice}")
-    known: dict[Any, int] = {index: index for index in range(len(classes))}
-    known |= {name: index for index, name in enumerate(classes)}
-    if unknown := [label for label in truth.tolist() if label not in known]:
+    labels, places = truth.tolist(), range(len(classes))
+    names = {key: place for place in places for key in (str(classes[place]), classes[place])}
+    by_place: dict[Any, int] = dict(zip(places, places, strict=True))
+    as_text = [str(int(one)) if isinstance(one, int) else one for one in labels]
+    for known, own in ((names, labels), (names, as_text), (by_place, labels)):
+        if all(label in known for label in own):
+            return np.array([known[label] for label in own])
+    strange = [one for one in labels if one not in names and one not in by_place]
+    found = repr(strange[0]) if strange else "both names and numbers of classes"
+    raise UsageError(
+        f"truth holds {found}. Give numbers from 0 to {len(classes) - 1}, or the names of "
+        f"`classes`: {', '.join(map(str, classes))}. Leave out cases without a label."
+    )
+
+
+def _positive_place(classes: Sequence[Any], positive: Any) -> int:
+    names = [str(name) for name in classes]
+    if positive is None:
+        usual = (at for at, name in enumerate(names) if name.lower() in _POSITIVE_NAMES)
+        return next(usual, 1)
+    if positive not in classes and str(positive) not in names:
+        raise UsageError(f"positive must be one of classes ({', '.join(names)}), not {positive!r}.")
+    return classes.index(positive) if positive in classes else names.index(str(positive))
+
+
+def _patient_numbers(patients: ArrayLike | None, cases: int) -> np.ndarray:
+    if patients is None:
+        return np.arange(cases)
+    names = _array(patients).astype(str)
+    if names.shape != (cases,):
+        raise UsageError(f"patients must have the shape ({cases},), not {names.shape}.")
+    if missing := np.isin(np.char.strip(names), _NO_PATIENT).sum():
         raise UsageError(
-            f"truth holds {unknown[0]!r}. Give numbers from 0 to {len(classes) - 1}, or the "
-            f"names of `classes`: {', '.join(classes)}. Leave out cases without a label."
+            f"patients is empty or NaN for {missing} of the {cases} cases, which would count as "
+            "one patient. Name each case's patient, or pass patients=None."
         )
-    return np.array([known[label] for label in truth.tolist()])
+    return np.unique(names, return_inverse=True)[1]
 
 
 def _cases(
     truth: ArrayLike,
     probabilities: ArrayLike,
     patients: ArrayLike | None,
-    classes: Sequence[str] | None,
+    classes: Sequence[Any] | None,
     threshold: float,
     kind: KindName | None,
+    positive: Any,
 ) -> tuple[list[str], AnyCases]:
-    """With the names of the classes."""
+    """With the names of the classes, of which a binary target's positive one comes second."""
     check_choice("kind", kind, (*KINDS, None))
-    check_range("threshold", threshold, 0, 1)
-    scores = _probabilities(probabilities, kind)
+    cut = _array(threshold)
+    if cut.shape or cut.dtype.kind not in "iuf":
+        raise UsageError(f"threshold must be a number from 0 to 1, not {threshold!r}.")
+    check_range("threshold", float(cut), 0, 1)
+    given = _array(probabilities)
+    scores = _probabilities(given, kind)
     cases, count = scores.shape
     own = KINDS[kind] if kind else BINARY if count == 2 else MULTICLASS
     if classes is None:
         classes = MI.classes if own is BINARY else [str(index) for index in range(count)]
-    if len(set(classes)) != count or len(classes) != count:
-        raise UsageError(f"classes must name each of the {count} classes once, not {classes}.")
+    classes = [name.item() if hasattr(name, "item") else name for name in classes]
     names = list(map(str, classes))
-    owners = np.arange(cases) if patients is None else _array(patients).astype(str)
-    if owners.shape != (cases,):
-        raise UsageError(f"patients must have the shape ({cases},), not {owners.shape}.")
+    if len(set(names)) != count or len(names) != count:
+        raise UsageError(f"classes must name each of the {count} classes once, not {classes}.")
+    if positive is not None and own is not BINARY:
+        raise UsageError(f"positive is for a binary target, not a {own.name} one. Leave it out.")
+    owners = _patient_numbers(patients, cases)
     if own is MULTILABEL:
         actual = _marks(_array(truth), scores.shape)
     else:
-        actual = _class_indices(_array(truth), names, cases)
+        actual = _class_indices(_array(truth), classes, cases)
+    if own is BINARY:
+        place = _positive_place(classes, positive)
+        # A single column is the positive class's, and was put second.
+        scores = scores[:, [place if given.size > cases else 1]]
+        actual, names = (actual == place).astype(int), [names[1 - place], names[place]]
     if not (known := is_scored(actual)).any():
         raise UsageError("truth holds no known label. Give at least one.")
-    scores = scores[known, 1:] if own is BINARY else scores[known]
-    decisions = own.decide(scores, np.asarray(threshold))
-    return names, cases_for(own, actual[known], decisions, scores, owners[known])
+    decisions = own.decide(scores[known], cut)
+    return names, cases_for(own, actual[known], decisions, scores[known], owners[known])
 
 
 def evaluate_scores(
@@ -117,9 +159,10 @@ def evaluate_scores(
     probabilities: ArrayLike,
     patients: ArrayLike | None = None,
     *,
-    classes: Sequence[str] | None = None,
+    classes: Sequence[Any] | None = None,
     threshold: float = 0.5,
     kind: KindName | None = None,
+    positive: Any = None,
 ) -> dict[str, Any]:
     """Return one level of metrics.json, with its 95% intervals.
 
@@ -132,7 +175,7 @@ def evaluate_scores(
         kind: by default binary for two classes, else multiclass. For "multilabel", `truth` is
             (cases, classes) of 1, 0, and -1 or NaN for unknown, and `threshold` is every class's.
     """
-    names, own = _cases(truth, probabilities, patients, classes, threshold, kind)
+    names, own = _cases(truth, probabilities, patients, classes, threshold, kind, positive)
     metrics = metrics_of(own, names)
     if isinstance(own, Cases) and own.binary:
         metrics["calibration_error"] = calibration_error(own.actual == 1, own.probabilities[:, 1])
@@ -145,9 +188,10 @@ def compare_scores(
     second: ArrayLike,
     patients: ArrayLike | None = None,
     *,
-    classes: Sequence[str] | None = None,
+    classes: Sequence[Any] | None = None,
     threshold: float | tuple[float, float] = 0.5,
     kind: KindName | None = None,
+    positive: Any = None,
 ) -> dict[str, dict[str, Any]]:
     """Return {metric: {"difference": first - second, "interval": [low, high]}}, paired, at 95%.
 
@@ -157,9 +201,12 @@ def compare_scores(
         first, second: two models' probabilities for the same cases, as in `evaluate_scores`.
         threshold: one for both, or each model's own.
     """
-    thresholds = np.broadcast_to(_array(threshold), 2).tolist()
+    given = _array(threshold)
+    if given.shape not in ((), (1,), (2,)):
+        raise UsageError(f"threshold must be one number, or one for each model, not {threshold!r}.")
+    thresholds = np.broadcast_to(given, 2).tolist()
     one, other = (
-        _cases(truth, scores, patients, classes, own, kind)[1]
+        _cases(truth, scores, patients, classes, own, kind, positive)[1]
         for scores, own in zip((first, second), thresholds, strict=True)
     )
     if one.probabilities.shape != other.probabilities.shape:

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import logit
 from torchmetrics.functional import classification as tm
 
+from mi_dl.evaluation.calibration import fit_scales_and_biases
 from mi_dl.evaluation.cases import AnyCases, Cases, LabelCases
 from mi_dl.evaluation.intervals import Extremes, extremes_of, intervals_around, mean_extremes
-from mi_dl.evaluation.ratios import class_ratios, margins_of, mean_of_defined, overall_ratios
+from mi_dl.evaluation.ratios import class_ratios, margins_of, mean_of_defined, overall_ratios, ratio
+from mi_dl.targets.target import Target
 
 _CALIBRATION_BINS = 10
 HEADLINE_METRICS = (
@@ -26,6 +29,17 @@ HEADLINE_METRICS = (
     "precision",
     "f1",
 )
+# These have no intervals. The last three are for a binary target, or one class of a multilabel one.
+FURTHER_METRICS = (
+    "auprc",
+    "npv",
+    "brier_score",
+    "positive_likelihood_ratio",
+    "negative_likelihood_ratio",
+    "calibration_slope",
+)
+# Keeps the logarithm of a probability that was rounded to 0 or 1 finite.
+_LEAST_PROBABILITY = 1e-12
 
 
 def _number(value: Any) -> float | None:
@@ -78,6 +92,38 @@ def auroc(positive: np.ndarray, probability: np.ndarray) -> float | None:
     return float(tm.binary_auroc(*_tensors(positive, probability)))
 
 
+def auprc(positive: np.ndarray, probability: np.ndarray) -> float | None:
+    """The average precision, which joins the points of the curve by steps."""
+    if positive.all() or not positive.any():
+        return None
+    return float(tm.binary_average_precision(*_tensors(positive, probability)))
+
+
+def calibration_slope(positive: np.ndarray, probability: np.ndarray) -> float | None:
+    """Of a logistic regression on the log-odds: 1 is calibrated, and less is overconfident.
+
+    None where the probabilities separate the classes, since the slope is then infinite.
+    """
+    log_odds = logit(np.clip(probability, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+    with_it, without = log_odds[positive], log_odds[~positive]
+    if not (with_it.size and without.size):
+        return None
+    if with_it.min() >= without.max() or without.min() >= with_it.max():
+        return None
+    try:
+        return _number(fit_scales_and_biases(log_odds[:, None], positive[:, None], pull=0)[0, 0])
+    except np.linalg.LinAlgError:  # they all but separate them
+        return None
+
+
+def log_loss(target: Target, truth: np.ndarray, probabilities: np.ndarray) -> float:
+    """The mean over the known labels, of (cases, columns) probabilities; 0 without any."""
+    marks = target.kind.column_marks(truth, target.classes)
+    of_truth = np.where(marks == 1, probabilities, 1 - probabilities)
+    counted = of_truth[marks >= 0 if target.kind.has_thresholds else marks == 1]
+    return float(-np.log(np.maximum(counted, _LEAST_PROBABILITY)).sum() / max(len(counted), 1))
+
+
 def mean_auroc(marks: np.ndarray, probabilities: np.ndarray) -> float:
     """Over the (cases, columns) where it is defined; `marks` are 1, 0 and UNKNOWN."""
     pairs = zip(marks.T, probabilities.T, strict=True)
@@ -122,6 +168,29 @@ def curves(positive: np.ndarray, probability: np.ndarray) -> dict[str, np.ndarra
     }
 
 
+def _further_metrics(cases: Cases, confusion: np.ndarray) -> dict[str, Any]:
+    """With several classes, the AUPRC and the NPV are means, and the Brier score is a sum."""
+    metrics: dict[str, Any] = dict.fromkeys(FURTHER_METRICS)
+    if not len(cases.actual):
+        return metrics
+    judged = [1] if cases.binary else np.flatnonzero(confusion.sum(axis=1))
+    marks = cases.actual[:, None] == np.arange(len(confusion))
+    areas = [auprc(marks[:, index], cases.probabilities[:, index]) for index in judged]
+    hits, actual, called = margins = margins_of(confusion)
+    not_called = len(cases.actual) - called
+    npv = ratio(not_called - (actual - hits), not_called)
+    errors = ((cases.probabilities - marks) ** 2).mean(axis=0)
+    metrics["auprc"] = _number(mean_of_defined(np.array(areas, dtype=float)))
+    metrics["npv"] = _number(mean_of_defined(npv[judged]))
+    metrics["brier_score"] = float(errors[1] if cases.binary else errors.sum())
+    if cases.binary:
+        specificity, sensitivity = class_ratios(margins)["sensitivity"]
+        metrics["positive_likelihood_ratio"] = _number(ratio(sensitivity, 1 - specificity))
+        metrics["negative_likelihood_ratio"] = _number(ratio(1 - sensitivity, specificity))
+        metrics["calibration_slope"] = calibration_slope(marks[:, 1], cases.probabilities[:, 1])
+    return metrics
+
+
 def _class_metrics(cases: Cases, classes: Sequence[str]) -> dict[str, Any]:
     actual, predicted = cases.actual.astype(np.int64), cases.predicted.astype(np.int64)
     areas = [
@@ -130,7 +199,8 @@ def _class_metrics(cases: Cases, classes: Sequence[str]) -> dict[str, Any]:
     ]
     confusion = confusion_of(actual, predicted, len(classes))
     metrics = confusion_metrics(confusion, classes, cases.binary)
-    return metrics | {"auroc": _number(mean_of_defined(np.array(areas, dtype=float)))}
+    metrics["auroc"] = _number(mean_of_defined(np.array(areas, dtype=float)))
+    return metrics | _further_metrics(cases, confusion)
 
 
 def _with_intervals(metrics: dict[str, Any], extremes: Extremes | None) -> dict[str, Any]:
@@ -143,7 +213,8 @@ def _label_metrics(cases: LabelCases, classes: Sequence[str], intervals: bool) -
     per_class, extremes = {}, []
     for name, own, counts in zip(classes, cases.by_class, cases.counted, strict=True):
         found = _class_metrics(own, ("no", "yes"))
-        per_class[name] = {metric: found[metric] for metric in (*HEADLINE_METRICS, "confusion")}
+        kept = *HEADLINE_METRICS, *FURTHER_METRICS, "confusion"
+        per_class[name] = {metric: found[metric] for metric in kept}
         per_class[name] |= {"count": int(own.actual.sum()), "labelled": len(own.actual)}
         if intervals and counts and own.owners > 1:
             extremes.append(extremes_of(own, None))
@@ -152,8 +223,9 @@ def _label_metrics(cases: LabelCases, classes: Sequence[str], intervals: bool) -
     # A class that occurs but is never predicted must lower the mean precision, not drop out of it.
     metrics: dict[str, Any] = {
         metric: float(np.mean([own[metric] or 0 for own in counted])) if counted else None
-        for metric in HEADLINE_METRICS
+        for metric in (*HEADLINE_METRICS, *FURTHER_METRICS[:3])
     }
+    metrics |= dict.fromkeys(FURTHER_METRICS[3:])
     metrics |= {"count": len(cases.actual), "classes": list(classes), "per_class": per_class}
     if not intervals:
         return metrics

@@ -1,7 +1,7 @@
 """A run's predictions.csv: a row for each tested record, written and read back."""
 
 import csv
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from mi_dl.targets.kinds import MULTILABEL, Answer
 from mi_dl.targets.labels import answers_of
 from mi_dl.targets.target import Target, reported
 
-PREDICTIONS = "predictions.csv"
+PREDICTIONS, VALIDATION_PREDICTIONS = "predictions.csv", "validation_predictions.csv"
 _MI_COLUMNS = ("true_mi", "true_site", "mi_probability", "threshold", "mi", "site")
 Row = Mapping[str, str]
 
@@ -68,7 +68,7 @@ def _columns_of(target: Target, entries: Sequence[Entry], records: Scores) -> di
 
 
 def write_predictions(
-    folder: Path,
+    path: Path,
     entries: Sequence[Entry],
     targets: Sequence[Target],
     beats: Scores,
@@ -92,7 +92,7 @@ def write_predictions(
     for name in further:
         heading = f"data_{name}" if name in columns else name
         columns[heading] = [entry.cell(name) or "" for entry in own]
-    write_text(folder / PREDICTIONS, csv_text(list(columns), zip(*columns.values(), strict=True)))
+    write_text(path, csv_text(list(columns), zip(*columns.values(), strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,13 +105,12 @@ class Predictions:
     truths: dict[str, np.ndarray]
     scores: Scores
 
-    def cases(self, records: Collection[str], stage: str, level: str) -> AnyCases:
-        """Of `records` alone, in an order that depends on nothing else."""
-        kept = np.flatnonzero(np.isin(self.records, list(records)))
+    def cases(self, records: np.ndarray, patients: np.ndarray, stage: str, level: str) -> AnyCases:
+        """Of the sorted `records` alone, whose `patients` are given as numbers."""
+        kept = np.flatnonzero(np.isin(self.records, records))
         _, first, record = np.unique(self.records[kept], return_index=True, return_inverse=True)
         own, first = self.scores[kept], kept[first]
         truths = {name: truth[first] for name, truth in self.truths.items()}
-        patients = np.unique(self.patients[first], return_inverse=True)[1]
         scores = Scores(record, own.fold, own.probabilities, own.thresholds)
         return Evaluation(self.targets, truths, patients).cases(scores, stage, level)
 

@@ -8,7 +8,12 @@ import numpy as np
 from mi_dl.datasets.cohort import Entry
 from mi_dl.evaluation.cases import AnyCases, cases_for
 from mi_dl.evaluation.infarct_scores import cascade_cases, cascade_truth
-from mi_dl.evaluation.metrics import HEADLINE_METRICS, calibration_error, metrics_of
+from mi_dl.evaluation.metrics import (
+    FURTHER_METRICS,
+    HEADLINE_METRICS,
+    calibration_error,
+    metrics_of,
+)
 from mi_dl.evaluation.scores import Scores, patient_numbers
 from mi_dl.targets.cells import is_blank, plain
 from mi_dl.targets.infarction import CASCADE, MI, SITE, WALLS_GIVEN_MI, cascade_target, site_target
@@ -127,13 +132,7 @@ class Evaluation:
         """The same with {metric: {mean, sd, values}}, over the folds where it is defined."""
         folds = [self._by_stage(beats[beats.fold == fold], False) for fold in np.unique(beats.fold)]
         spreads = {
-            stage: {
-                level: {
-                    metric: _spread([fold[stage][level][metric] for fold in folds])
-                    for metric in HEADLINE_METRICS
-                }
-                for level in LEVELS
-            }
+            stage: {level: spreads_of([fold[stage][level] for fold in folds]) for level in LEVELS}
             for stage in self._stages
         }
         return self._laid_out(spreads)
@@ -175,3 +174,20 @@ def _spread(values: list[float | None]) -> dict[str, Any]:
         "sd": float(np.std(defined, ddof=1)) if len(defined) > 1 else None,
         "values": values,
     }
+
+
+def spreads_of(each: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """{metric: {mean, sd, values}} over the same level of several folds, and so `per_class`."""
+    spreads: dict[str, Any] = {
+        metric: _spread([own.get(metric) for own in each])
+        for metric in (*HEADLINE_METRICS, *FURTHER_METRICS)
+    }
+    spreads["per_class"] = {
+        name: {
+            metric: _spread([own["per_class"][name][metric] for own in each])
+            for metric in HEADLINE_METRICS
+            if metric in first
+        }
+        for name, first in each[0]["per_class"].items()
+    }
+    return spreads

@@ -13,7 +13,7 @@ from mi_dl.evaluation.recalibration import LEAST_SHARE, Correction, class_scores
 from mi_dl.export.folder_writer import array_bytes, write_checked
 from mi_dl.export.record_model import record_input_of
 from mi_dl.graphs.files import make_model
-from mi_dl.graphs.values import Recorder, Value, minimum, where
+from mi_dl.graphs.values import Recorder, Value, where
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle, before_calibrating, tensor_of
 from mi_dl.inference.description import Description
@@ -55,10 +55,15 @@ def _corrected(target: Target, before: Value, corrections: Sequence[Correction])
 
 
 def _walls_following_mi(
-    findings: Value, names: Sequence[str], before: Value, after: Value
+    findings: Value, names: Sequence[str], mi: Value, corrections: Sequence[Correction]
 ) -> Value:
-    """A wall is as likely as before, given MI."""
-    walls = minimum(findings / before.clip(EDGE, 1 - EDGE)[:, None], 1.0) * after[:, None]
+    """A wall is as likely as before, given MI.
+
+    One that is likelier than MI itself gets MI's correction, so that every step can be undone.
+    """
+    before, after = mi.clip(EDGE, 1 - EDGE)[:, None], _corrected(MI, mi, corrections)[:, None]
+    likelier = _corrected(MI, findings, corrections)
+    walls = where(findings <= before, findings / before * after, likelier)
     return where(findings.recorder.value([name in WALLS for name in names]), walls, findings)
 
 
@@ -79,7 +84,7 @@ def _graph(model: Bundle, description: Description, corrections: Corrections) ->
     for name, own in corrections.items():
         after[name] = _corrected(description.outputs_by_name[name], before[name], own)
     if description.findings and MI.name in corrections:
-        mi = before[MI.name], after[MI.name]
+        mi = before[MI.name], corrections[MI.name]
         after[FINDINGS] = _walls_following_mi(before[FINDINGS], description.findings, *mi)
     results = [after[output.name].named(tensor_of(output)) for output in description.outputs]
     about = {"format_version": bundle.FORMAT_VERSION, **description.to_json()}

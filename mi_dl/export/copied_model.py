@@ -7,6 +7,7 @@ from pathlib import Path
 from google.protobuf.message import DecodeError
 
 from mi_dl.errors import StorageError, UsageError
+from mi_dl.export.folder_writer import model_folder_at
 from mi_dl.export.network_graph import add_network_graph
 from mi_dl.export.record_model import RecordInput, add_record_graph
 from mi_dl.export.trial_rows import trial_rows
@@ -20,7 +21,7 @@ from mi_dl.inference.bundle import (
     RECORD_GRAPH,
     Bundle,
 )
-from mi_dl.storage import atomic_folder, write_bytes
+from mi_dl.storage import write_bytes
 
 
 def check_destination(out: Path, overwrite: bool, flag: str = "--overwrite") -> None:
@@ -53,7 +54,7 @@ def copy_model(model: Bundle, out: Path, overwrite: bool, record: RecordInput | 
     if record:
         record.check_fits(model.description)
     files = _portable_files(model, record)
-    with atomic_folder(out) as folder:
+    with model_folder_at(out) as folder:
         for name, content in files.items():
             write_bytes(folder / name, content)
         copy = Bundle(folder, model.trust_code)

@@ -3,6 +3,7 @@
 import hashlib
 import io
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from mi_dl.features.preprocessing import prepare
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle
 from mi_dl.inference.description import Description
-from mi_dl.storage import atomic_folder, write_bytes, write_document
+from mi_dl.storage import atomic_folder, remove_partials, write_bytes, write_document
 from mi_dl.targets.infarction import MI
 
 _TEST_VECTOR_ROWS = 2
@@ -28,6 +29,12 @@ def array_bytes(array: np.ndarray) -> bytes:
     buffer = io.BytesIO()
     np.save(buffer, array, allow_pickle=False)
     return buffer.getvalue()
+
+
+def model_folder_at(out: Path) -> AbstractContextManager[Path]:
+    """As `atomic_folder`, after clearing away what a killed command left of the same model."""
+    remove_partials(out.resolve().parent, out.resolve().name)
+    return atomic_folder(out)
 
 
 def _test_vector(exported: Bundle) -> bytes:
@@ -66,7 +73,7 @@ def write_checked(
     """Return how far the graph is from what it should give. `further` goes into model.json."""
     digests = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
 
-    with atomic_folder(out) as folder:
+    with model_folder_at(out) as folder:
         for name, content in files.items():
             write_bytes(folder / name, content)
         document = description.to_json() | {**(further or {}), "sha256": digests}

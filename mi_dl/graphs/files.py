@@ -36,6 +36,11 @@ def make_model(graph: onnx.GraphProto, about: Mapping[str, Any] | None = None) -
     return model
 
 
+def about_of(model: onnx.ModelProto) -> dict[str, Any]:
+    """What `make_model` was given."""
+    return next((json.loads(one.value) for one in model.metadata_props if one.key == METADATA), {})
+
+
 def made_portable(content: bytes) -> bytes:
     """A stored graph as `make_model` would write it today, which computes the same."""
     model = onnx.load_from_string(content)

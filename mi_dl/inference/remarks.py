@@ -8,6 +8,10 @@ AMBULATORY_REMARK = (
     "The verdict of MI is not for the few leads of a Holter recorder or monitor: go by the ST "
     "episodes."
 )
+LONG_WINDOW_REMARK = (
+    "The window is too long to tell whether there are short ST episodes, since one of under half a "
+    "window does not move its ST level. Use a window of 30 s or less, such as --window 10."
+)
 QRS_REMARK = "the QRS width changes too, as with pacing or a block that comes and goes"
 
 

@@ -82,17 +82,18 @@ class Knn(ClassifierSettings):
 
         values, labels = _training_rows(self, values, labels, n_classes, seed)
         offset, scale = fit_scaler(values, self.scaling)
-        scaled = (values - offset) / scale
+        scaled, about = (values - offset) / scale, None
         if self.pruning != "none":
             if self.pruning == "arif-fayyaz":
                 kept = prune(scaled, labels, self.k)
             else:
                 kept = insert(scaled, labels, self.k, self.k, self.insertion_margin)
             logger.info("Pruning kept %d of %d training rows.", len(kept), len(labels))
+            about = {"kept_share": len(kept) / len(labels)}
             scaled, labels = scaled[kept], labels[kept]
         classes, votes = np.unique(labels, return_inverse=True)
         scores = graphs.knn_scores(graphs.scaled_inputs(offset, scale), scaled, votes, self.k)
-        return graphs.classifier_model(scores, len(offset), classes, n_classes)
+        return graphs.classifier_model(scores, len(offset), classes, n_classes, about)
 
 
 @dataclass(frozen=True)

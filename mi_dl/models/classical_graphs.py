@@ -3,6 +3,7 @@
 Each maps float32 "inputs" (batch, features) to finite float32 "logits" (batch, classes).
 """
 
+from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
@@ -26,14 +27,21 @@ def scaled_inputs(offset: np.ndarray, scale: np.ndarray) -> Value:
 
 
 def classifier_model(
-    scores: Value, n_features: int, classes: np.ndarray, n_classes: int
+    scores: Value,
+    n_features: int,
+    classes: np.ndarray,
+    n_classes: int,
+    about: Mapping[str, float] | None = None,
 ) -> onnx.ModelProto:
-    """Spread float64 `scores` (batch, classes seen in training) over all the classes."""
+    """Spread float64 `scores` (batch, classes seen in training) over all the classes.
+
+    `about` is what a run should record of the fit.
+    """
     placement = np.eye(n_classes)[classes]
     absent = ABSENT_LOGIT * (1 - placement.sum(axis=0))
     logits = (scores @ placement + absent).astype(FLOAT).named("logits")
     inputs = scores.recorder.input("inputs").info(["batch", n_features])
-    return make_model(scores.recorder.finish([inputs], [logits.info(["batch", n_classes])]))
+    return make_model(scores.recorder.finish([inputs], [logits.info(["batch", n_classes])]), about)
 
 
 def knn_scores(scaled: Value, stored: np.ndarray, votes: np.ndarray, k: int) -> Value:

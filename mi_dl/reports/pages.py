@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 
 from mi_dl.about import NOTICE, __version__
-from mi_dl.inference.remarks import own_labels
+from mi_dl.inference.remarks import LONG_WINDOW_REMARK, own_labels
 from mi_dl.reports.charts import interval_plot
 from mi_dl.storage import write_text
 from mi_dl.targets.infarction import BUILT_IN
@@ -62,6 +62,7 @@ def _environment() -> jinja2.Environment:
         version=__version__,
         site_names=SITE_NAMES,
         interval_plot=interval_plot,
+        long_window_remark=LONG_WINDOW_REMARK,
         own_labels=own_labels,
         built_in=BUILT_IN,
     )

@@ -1,6 +1,6 @@
 """The page of a run or an evaluation, and the page that compares several."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -9,10 +9,11 @@ import numpy as np
 
 from mi_dl.evaluation.comparison import COLUMNS, Comparison
 from mi_dl.evaluation.contrasts import in_words, stage_title
-from mi_dl.evaluation.metrics import HEADLINE_METRICS, curves
+from mi_dl.evaluation.metrics import FURTHER_METRICS, HEADLINE_METRICS
 from mi_dl.evaluation.predictions_table import Predictions
 from mi_dl.evaluation.summary import stages_in
 from mi_dl.reports.charts import COLOURS, Chart, Series, line_chart, ticks
+from mi_dl.reports.curves import curves_of, learning_curves
 from mi_dl.reports.pages import write_page
 from mi_dl.reports.worst_records import worst
 from mi_dl.runs.results import read_results, starting_contrasts
@@ -26,54 +27,28 @@ REPORT = "report.html"
 def _learning_charts(history: Sequence[Mapping[str, Any]]) -> list[Chart]:
     charts = []
     for stage in dict.fromkeys(epoch["stage"] for epoch in history):
-        folds: dict[int, list[Mapping[str, Any]]] = {}
-        for epoch in history:
-            if epoch["stage"] == stage:
-                folds.setdefault(epoch["fold"], []).append(epoch)
-        for figure in ("loss", "accuracy"):
+        for metric in ("loss", "accuracy"):
             series = [
-                Series(
-                    label,
-                    np.array([epoch["epoch"] for epoch in epochs]),
-                    np.array([epoch.get(f"{part}_{figure}") for epoch in epochs], dtype=float),
-                    colour,
-                    dots=len(epochs) < 10,
-                )
-                for epochs in folds.values()
-                for colour, (part, label) in enumerate(
-                    [("train", "training"), ("validation", "validation")]
-                )
+                Series(part, x, y, int(part == "validation"), dots=len(x) < 10)
+                for part, (x, y) in learning_curves(history, stage, metric)
             ]
-            top = max(np.nanmax(one.y, initial=0) for one in series) if figure == "loss" else 1
+            top = max(np.nanmax(one.y, initial=0) for one in series) if metric == "loss" else 1
             x_ticks = ticks(max(one.x.max() for one in series), least_step=1)
-            title = f"{stage_title(stage)} {figure}"
-            charts.append(line_chart(title, ("epoch", figure), series, x_ticks, ticks(top)))
+            title = f"{stage_title(stage)} {metric}"
+            charts.append(line_chart(title, ("epoch", metric), series, x_ticks, ticks(top)))
     return charts
-
-
-def _curves(target: Target, run: Predictions, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    """For each column that was tested on both kinds of case, with its label in the legend."""
-    marks = target.kind.column_marks(run.truths[target.name], target.classes)
-    columns = zip(target.columns, marks.T, run.scores.probabilities[target.name].T, strict=True)
-    for column, own, probability in columns:
-        if 0 in own and 1 in own:
-            label = name if target.kind is BINARY else f"{name} {column}".strip()
-            yield label, curves(own[own >= 0] == 1, probability[own >= 0])
 
 
 def _curve_charts(target: Target, runs: Mapping[str, Predictions]) -> list[Chart]:
     """One line for each run, or for each of the first classes, since there are few colours."""
     tested = {name: run for name, run in runs.items() if target in run.targets}
-    lines = (line for name, run in tested.items() for line in _curves(target, run, name))
+    lines = ((name, own) for name, run in tested.items() for own in curves_of(target, run))
     roc, precision_recall, calibration = [], [], []
-    for colour, (name, c) in enumerate(lines if target.kind is BINARY else islice(lines, COLOURS)):
-        roc.append(Series(name, c["false_positive_rate"], c["true_positive_rate"], colour))
-        # Drawn as steps: a straight line between two points of this curve overstates precision.
-        recall, precision = np.repeat(c["recall"], 2)[1:], np.repeat(c["precision"], 2)[:-1]
-        precision_recall.append(Series(name, recall[:-1], precision[:-1], colour))
-        calibration.append(
-            Series(name, c["bin_probability"], c["bin_frequency"], colour, dots=True)
-        )
+    for colour, (run, own) in enumerate(lines if target.kind is BINARY else islice(lines, COLOURS)):
+        name = f"{run} {own.label}".strip()
+        roc.append(Series(name, *own.roc, colour))
+        precision_recall.append(Series(name, *own.precision_recall, colour))
+        calibration.append(Series(name, *own.calibration, colour, dots=True))
     if not roc:
         return []
     what = target.words_for(1) if target.kind is BINARY else "the class"
@@ -110,6 +85,7 @@ def write_run_report(folder: Path) -> Path:
             if name in stages
             for table in worst(targets[name], predictions)
         ],
+        further_metrics=FURTHER_METRICS,
         against_start=starting_contrasts(metrics),
         all_metrics=HEADLINE_METRICS,
         in_words=in_words,

@@ -12,18 +12,18 @@ from mi_dl.runs.results import read_results
 from mi_dl.targets.stages import stage_name
 from mi_dl.training.run_folder import FREE_ON_RESUME, Run
 
+_DECIDE_NOTHING = (*FREE_ON_RESUME, "trainer.loggers", "data.subgroups")
 
-def _recipe_and_seed(folder: Path) -> tuple[str, int]:
+
+def _recipe_and_seed(folder: Path) -> tuple[dict[str, str], int]:
     """The config is read as plain data, so nothing that it names is imported."""
     try:
         config, records = Run(folder).settings, Run(folder).fingerprints()
     except MiDlError:  # an evaluation has none, and stands for itself
-        return str(folder), 0
-    settings = flatten(config.to_dict()).items()
-    deciding = {
-        key: value for key, value in settings if key not in (*FREE_ON_RESUME, "trainer.seed")
-    }
-    return json.dumps([deciding, records]), config.trainer.seed
+        return {}, 0
+    settings = flatten(config.to_dict()) | {"their records or labels": records}
+    deciding = settings.keys() - {*_DECIDE_NOTHING, "trainer.seed"}
+    return {key: json.dumps(settings[key]) for key in deciding}, config.trainer.seed
 
 
 def compare_folders(

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mi_dl.batches.cohort_rows import counted_warnings
 from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.copies import Copies, find_copies
 from mi_dl.datasets.signal_sketch import empty_sketch, sketch_of
 from mi_dl.errors import DataError, RecordError, counted_causes
 from mi_dl.evaluation.infarct_scores import scores_of
 from mi_dl.evaluation.scores import Scores
+from mi_dl.evaluation.signal_warnings import WarningCount, count_by_kind
 from mi_dl.inference.analysis import analyse_with
 from mi_dl.inference.bundle import Bundle
 from mi_dl.progress import progress_bar
@@ -36,15 +36,12 @@ def without_seen(cohort: Cohort, seen: set[str], model: Path, remedy: str) -> Co
 
 
 class ScoredCohort(NamedTuple):
-    """The scores of each row, what became of each record, and which records are copies.
-
-    `notes` count the commonest warnings about the signals.
-    """
+    """The scores of each row, what became of each record, and which records are copies."""
 
     scores: Scores
     outcomes: list[Outcome]
     copies: Copies
-    notes: list[str]
+    signal_warnings: list[WarningCount]
 
     @property
     def beats_per_record(self) -> float:
@@ -80,5 +77,4 @@ def score_records(model: Bundle, cohort: Cohort, frank: str | None = None) -> Sc
     for index, remark in copies.remarks(cohort.entries).items():
         count, _, said = outcomes[index]
         outcomes[index] = count, None, (*said, remark)
-    notes = [f"Of the {len(parts)} scored, {line}" for line in counted_warnings(warnings)]
-    return ScoredCohort(Scores.concatenate(parts), outcomes, copies, notes)
+    return ScoredCohort(Scores.concatenate(parts), outcomes, copies, count_by_kind(warnings))

@@ -41,6 +41,7 @@ from mi_dl.runs.own_code import check_own_code, check_own_inputs
 from mi_dl.runs.results import flat_results, write_account, write_split
 from mi_dl.runs.scoring import score_run, validate_run
 from mi_dl.runs.starting_model import score_starting_model
+from mi_dl.runs.working_commit import working_commit
 from mi_dl.storage import write_bytes, writing
 from mi_dl.targets.infarction import SITE
 from mi_dl.targets.resolving import stated_targets
@@ -101,7 +102,7 @@ def _fit_fold(job: Job, fold: int) -> None:
     model, sets = FoldModel.uncalibrated(run, fold, str(cluster.device)), None
     model = model.with_calibration(prepared, cluster, weights)
     cluster.on_main(lambda: report_validation(model, prepared))
-    if job.start.retains:
+    if job.start.retains and job.config.calibration.method != "none":
         model, sets = with_retained_calibration(model, prepared, cluster, job.start)
     model = with_lead_sets(model, prepared, cluster, sets)
 
@@ -127,6 +128,7 @@ def _announce(cluster: Cluster) -> dict[str, Any]:
         "precision": cluster.precision,
         "system": f"{platform.system()} {platform.machine()}",
         "versions": used,
+        "git": working_commit(),
     }
 
 
@@ -169,6 +171,7 @@ def _begin(
         return with_injuries(config, prepared, str(cluster.device))
 
     prepared = cluster.main_first(prepare)  # the cache's file system may have no locks
+    start = start.with_classes_of(config, config.stages_of(prepared.targets))
     folds = len(prepared.split.folds)
     warnings = _warnings(prepared, start)
     facts = RunFacts(prepared.preprocessing, prepared.targets, folds, warnings, start.seen_by)
@@ -285,7 +288,7 @@ def train_as_rank(
                 cluster.on_main(lambda: score_starting_model(start, job.prepared, warnings, own))
             metrics = score_run(run, job.prepared, cluster, folder, config.data.subgroups)
         elif not trial:
-            metrics = validate_run(run, job.prepared, cluster)
+            metrics = validate_run(run, job.prepared, cluster, folder)
         tracking.log_results(flat_results(metrics) if metrics and tracking else {})
         cluster.on_main(lambda: export_run(run, folder / MODEL_IN_RUN, overwrite=True))
         if trial:

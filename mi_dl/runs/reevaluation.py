@@ -29,6 +29,7 @@ from mi_dl.devices.launch import find_launch
 from mi_dl.devices.launcher import launch_processes
 from mi_dl.devices.stopping import Stopped
 from mi_dl.errors import DataError, MiDlError, UsageError
+from mi_dl.evaluation.cohort_table import write_cohort_table
 from mi_dl.export.model_folder import export_run
 from mi_dl.inference.bundle import Bundle, find_model
 from mi_dl.runs.model_scoring import score_records, without_seen
@@ -114,13 +115,17 @@ def _evaluate_model(
         "split": "none" if leaked else "patient",
         "method": description.method,
         "warnings": warnings,
-        "notes": [*cohort.cautions, *notes, *scored.notes, *copies],
+        "notes": [*cohort.cautions, *notes, *copies],
+        "signal_warnings": scored.signal_warnings,
         "protocol": ("all patients" if leaked else "patients that the model has not seen") + which,
         "test_set": fingerprint_tests(entries, strata_of(entries, targets), tests),
         "beats": {"scored": description.preprocessing.beats, "per_record": scored.beats_per_record},
         "history": [],
     }
     write_account(out, cohort, scored.outcomes)
+    joined = scored.copies.with_patients_joined(entries)
+    tested = [joined[index] for index in np.unique(scored.scores.record)]
+    write_cohort_table(out, [(1, "test", tested)], targets, about)
     return write_results(out, cohort, targets, scored.scores, about, scored.copies, wanted.groups)
 
 

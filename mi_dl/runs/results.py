@@ -14,9 +14,15 @@ from mi_dl.datasets.cohort import Cohort
 from mi_dl.datasets.copies import NO_COPIES, Copies
 from mi_dl.errors import StorageError
 from mi_dl.evaluation.contrasts import Contrast, contrast
-from mi_dl.evaluation.predictions_table import Predictions, read_predictions, write_predictions
+from mi_dl.evaluation.predictions_table import (
+    PREDICTIONS,
+    Predictions,
+    read_predictions,
+    write_predictions,
+)
 from mi_dl.evaluation.sample_size import small_test_notes
 from mi_dl.evaluation.scores import Scores, patient_numbers
+from mi_dl.evaluation.signal_warnings import warning_notes
 from mi_dl.evaluation.summary import LEVELS, Evaluation, stages_in
 from mi_dl.storage import csv_text, read_document, write_document, write_text
 from mi_dl.targets.infarction import MI, SITE, site_target
@@ -100,9 +106,14 @@ def write_results(
     tested = [entries[index] for index in np.unique(beats.record)]
     truths = [(target, labels_of(target, tested).truth) for target in targets]
     folds = len(np.unique(beats.fold))
+    notes = [
+        *about["notes"],
+        *warning_notes(about["signal_warnings"], len(tested)),
+        *small_test_notes(truths, patient_numbers(tested), folds),
+    ]
     metrics = {
         **about,
-        "notes": [*about["notes"], *small_test_notes(truths, patient_numbers(tested), folds)],
+        "notes": notes,
         "notice": NOTICE,
         "data": {"kind": cohort.kind, "synthetic": cohort.synthetic, "subgroups": list(subgroups)},
         "target_definitions": to_definitions(targets),
@@ -111,7 +122,7 @@ def write_results(
     }
     if folds > 1:
         metrics["folds"] = evaluation.over_folds(beats)
-    write_predictions(folder, cohort.entries, targets, beats, about, subgroups)
+    write_predictions(folder / PREDICTIONS, cohort.entries, targets, beats, about, subgroups)
     if start and (start / METRICS).exists():
         metrics["starting_model"] = _paired_with(start, folder, metrics)
     write_document(folder / METRICS, FORMAT_VERSION, metrics)

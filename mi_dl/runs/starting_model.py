@@ -46,6 +46,7 @@ def score_starting_model(
         "method": about.method,
         "warnings": list(warnings),
         "notes": [],
+        "signal_warnings": scored.signal_warnings,
         "protocol": prepared.split.description,
         "test_set": prepared.split.fingerprint,
         "beats": {"scored": about.preprocessing.beats, "per_record": scored.beats_per_record},

@@ -3,8 +3,9 @@
 The paper picks its best point on the test data. Here it is picked on the validation data.
 """
 
+import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -22,17 +23,27 @@ from mi_dl.storage import csv_text, write_text
 from mi_dl.training.fitted_stage import FittedClassifier
 
 _ROWS_AT_ONCE = 256
+_HEADER = (
+    *("stage", "lead", "features", "validation_accuracy", "test_accuracy", "split", "warning"),
+    *("validation_sensitivity", "test_sensitivity", "validation_specificity", "test_specificity"),
+)
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """Accuracies are by beat, pooled over the folds."""
+    """The metrics are by beat, pooled over the folds, and means over several classes."""
 
     stage: str
     lead: str
     features: int
     validation_accuracy: float | None
     test_accuracy: float | None
+    validation_sensitivity: float | None
+    test_sensitivity: float | None
+    validation_specificity: float | None
+    test_specificity: float | None
 
 
 @dataclass(frozen=True)
@@ -61,7 +72,10 @@ def _confusions(
     n_classes, held_out = len(data.stage.target.classes), (data.rows.validation, data.rows.test)
     training = StoredInputs(data.prepared.caches).read(data.rows.training)[:, columns]
     known = data.truth_of(data.rows.training)
-    ranking = select_features(training, known, data.usual_ranking, None, 1)
+    settings = data.config.selection
+    by = data.usual_ranking if settings.ranking in ("auto", "none") else settings.ranking
+    # The correlation filter may leave fewer than a count asks for, which then takes them all.
+    ranking = select_features(training, known, by, None, settings.max_correlation)
     for count in counts:
         graph = model.fit(training[:, ranking[:count]], known, n_classes, seed).SerializeToString()
         fitted = FittedClassifier(
@@ -76,8 +90,15 @@ def _confusions(
         yield confusions
 
 
-def _accuracy(confusion: np.ndarray) -> float | None:
-    return confusion_metrics(confusion, [str(index) for index in range(len(confusion))])["accuracy"]
+def _point(stage: str, lead: str, count: int, confusions: np.ndarray) -> SweepPoint:
+    classes = [str(index) for index in range(confusions.shape[1])]
+    metrics = {
+        f"{part}_{name}": value
+        for part, confusion in zip(("validation", "test"), confusions, strict=True)
+        for name, value in confusion_metrics(confusion, classes).items()
+        if name in ("accuracy", "sensitivity", "specificity")
+    }
+    return SweepPoint(stage, lead, count, **metrics)
 
 
 def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
@@ -91,6 +112,8 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
     counts = sorted(set(counts or range(1, most + 1)))
     if counts[0] < 1 or counts[-1] > most:
         raise UsageError(f"--keep must lie between 1 and {most}, the features of one lead.")
+    if config.selection.detection_keep or config.selection.localization_keep:
+        logger.info("The sweep's numbers of features replace those under `selection`.")
 
     cohort = open_cohort(config.data, config.wanted)
     prepared = with_injuries(config, prepare_cohort(config, *cohort, "cpu"), "cpu")
@@ -108,8 +131,8 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
                     pooled[key] = pooled.get(key, 0) + confusions
                     update(advance=1)
 
-    points = [SweepPoint(*key, *map(_accuracy, confusions)) for key, confusions in pooled.items()]
-    header = [*(field.name for field in fields(SweepPoint)), "split", "warning"]
-    rows = [[*astuple(point), prepared.split.by, " ".join(prepared.warnings)] for point in points]
-    write_text(out, csv_text(header, rows))
+    points = [_point(*key, confusions) for key, confusions in pooled.items()]
+    context = {"split": prepared.split.by, "warning": " ".join(prepared.warnings)}
+    rows = ([(asdict(point) | context)[name] for name in _HEADER] for point in points)
+    write_text(out, csv_text(_HEADER, rows))
     return Sweep(points, prepared.warnings)

@@ -1,20 +1,23 @@
 """Start from the weights of a shipped model, an exported one, or a run's."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import nn
 
 from mi_dl.config.loading import flatten, preset_names
 from mi_dl.config.settings import Config
 from mi_dl.errors import StorageError, UsageError
 from mi_dl.inference.bundle import Bundle, find_model
-from mi_dl.models.network import COVARIATE_LAYERS, NetworkSettings
+from mi_dl.models.network import COVARIATE_LAYERS, SIDE_HEAD, NetworkSettings
 from mi_dl.models.registry import MODELS
 from mi_dl.targets.calibration import Calibration
 from mi_dl.targets.infarction import MI
+from mi_dl.targets.kinds import MULTICLASS
 from mi_dl.targets.stages import JOINT, Stage
 from mi_dl.targets.target import Target, reported
 from mi_dl.training.fitted_stage import FittedNetwork
@@ -32,6 +35,10 @@ _FREE = (
     "preprocess.beats",
     "preprocess.any_leads",
 )
+# In logits: a new class is at first rarely predicted, but can be learned in a few steps.
+_NEW_CLASS_HANDICAP = 2.0
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +76,28 @@ class StartingPoint:
             return stored
         return probed_calibrations(self.source, joint=JOINT in self.stages)
 
+    def with_classes_of(self, config: Config, stages: Sequence[Stage]) -> "StartingPoint":
+        """As if its multiclass stages had the classes of these, where they share several.
+
+        So six sites are kept among ten. Without `retains` such a head starts anew.
+        """
+        own, weights = dict(self.stages), dict(self.weights)
+        for stage in (stage for stage in stages if stage.name in own and self.retains):
+            old, new = own[stage.name].target, stage.target
+            shared = set(old.classes) & set(new.classes)
+            if self.has_head_of(stage):
+                continue
+            if not (old.kind is new.kind is MULTICLASS and len(shared) > 1):
+                logger.warning("%s has other classes now, so its last layer starts anew.", new.name)
+                continue
+            assert isinstance(config.model, NetworkSettings)
+            shape = config.network_shape(own[stage.name], self.columns.get(stage.name))
+            heads = config.model.head_names(config.model.build(shape), shape)
+            weights[stage.name] = _with_head_for(new, old, weights[stage.name], heads)
+            own[stage.name] = replace(own[stage.name], target=new)
+            logger.info("%s keeps the %d classes that the model knows.", stage.name, len(shared))
+        return replace(self, stages=own, weights=weights)
+
     def kept_findings(self, stage: Stage) -> list[str]:
         own = self.stages.get(stage.name) if self.retains else None
         return [name for _, name in own.heads.logit_names] if own else []
@@ -100,6 +129,17 @@ class StartingPoint:
         weights = self.weights[stage.name]
         load_weights(network, weights, (COVARIATE_LAYERS,), config.trainer.init_from)
         return FittedNetwork(config, stage, network, columns, device)
+
+
+def _with_head_for(new: Target, old: Target, weights: Weights, heads: Sequence[str]) -> Weights:
+    """A class that is new gets the mean of the others' weights, and a bias below theirs."""
+    changed = dict(weights)
+    for key, rows in weights.items():
+        if key.startswith(tuple(heads)) and not key.startswith(SIDE_HEAD):
+            known = dict(zip(old.classes, rows, strict=False))
+            fresh = rows.mean(dim=0) - _NEW_CLASS_HANDICAP * (rows.ndim == 1)
+            changed[key] = torch.stack([known.get(name, fresh) for name in new.classes])
+    return changed
 
 
 def load_weights(

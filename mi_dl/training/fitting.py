@@ -9,7 +9,7 @@ from typing import Any
 
 import pytorch_lightning
 from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import ModelSummary, ProgressBar
+from pytorch_lightning.callbacks import ModelSummary, ProgressBar, StochasticWeightAveraging
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import nn
 
@@ -22,6 +22,7 @@ from mi_dl.config.settings import Config
 from mi_dl.devices.cluster import Cluster
 from mi_dl.devices.stopping import StopSignals
 from mi_dl.errors import MiDlError, ProcessLostError, is_out_of_memory
+from mi_dl.graphs.files import about_of
 from mi_dl.models.classical import ClassifierSettings
 from mi_dl.models.network import NetworkSettings
 from mi_dl.storage import write_bytes, writing
@@ -45,6 +46,8 @@ from mi_dl.training.retention import retaining
 from mi_dl.training.run_folder import CLASSIFIER, Run
 from mi_dl.training.starting_weights import starting_network
 from mi_dl.training.tracking import Tracking
+
+_FEATURES_NAMED = 3
 
 logger = logging.getLogger(__name__)
 
@@ -77,6 +80,12 @@ def _trainer(job: Job, data: StageData, network: nn.Module, board: TensorBoardLo
     callbacks += job.tracking.callbacks
     of_fold = f"fold-{data.fold}/" * (len(job.prepared.split.folds) > 1)
     loggers += job.tracking.stage_loggers(f"{of_fold}{data.stage.name}/")
+    averages = any(isinstance(one, StochasticWeightAveraging) for one in callbacks)
+    if averages and (folder / LAST).exists():
+        logger.warning(
+            "With StochasticWeightAveraging, a resumed run does not equal an unbroken one. "
+            "Lightning's WeightAveraging callback resumes exactly."
+        )
     if settings.freeze:
         callbacks.insert(0, Freezing(network, settings.freeze, settings.unfreeze_epoch))
     return Trainer(
@@ -181,14 +190,26 @@ def _kept_epoch(job: Job, data: StageData, history: list[dict[str, Any]]) -> int
     return best["epoch"]
 
 
-def _fit_classifier(job: Job, data: StageData, model: ClassifierSettings) -> str:
-    """Return the digest of its graph."""
+def _fit_classifier(job: Job, data: StageData, model: ClassifierSettings) -> dict[str, Any]:
+    """Return what stage.json says of it."""
     rows, stage = data.rows.training, data.stage
     logger.info("fold %d %s: fitting %s to %d rows", data.fold, stage.name, model.name, len(rows))
     classes, seed = len(stage.target.classes), job.config.trainer.seed
-    content = model.fit(data.inputs(rows), data.truth_of(rows), classes, seed).SerializeToString()
+    graph = model.fit(data.inputs(rows), data.truth_of(rows), classes, seed)
+    content = graph.SerializeToString()
     write_bytes(job.run.stage_folder(data.fold, stage) / CLASSIFIER, content)
-    return hashlib.sha256(content).hexdigest()
+    return {"sha256": hashlib.sha256(content).hexdigest(), **about_of(graph)}
+
+
+def _log_selection(data: StageData) -> None:
+    if data.columns is None or data.config.selection.ranking == "none":
+        return
+    names, offered = data.config.feature_names(), len(data.config.feature_columns(data.stage))
+    best = ", ".join(names[column] for column in data.columns[:_FEATURES_NAMED])
+    logger.info(
+        "fold %d %s: selected %d of %d features, the best being %s. metrics.json names all.",
+        *(data.fold, data.stage.name, len(data.columns), offered, best),
+    )
 
 
 def _keep_stage(job: Job, fold: int, stage: Stage) -> None:
@@ -219,6 +240,7 @@ def fit_stage(job: Job, fold: int, stage: Stage) -> bool:
     data = job.data_of(fold, stage)
     if job.start.retains:
         data = retaining(data, job.start, cluster)
+    _log_selection(data)
     done: dict[str, Any] = {"columns": data.columns}
     if isinstance(model, NetworkSettings):
         # Which rows of the side head the exported model keeps.
@@ -228,6 +250,6 @@ def fit_stage(job: Job, fold: int, stage: Stage) -> bool:
         done["history"] = _fit_network(job, data, model)
         done["best_epoch"] = cluster.on_main(lambda: _kept_epoch(job, data, done["history"]))
     else:
-        done["sha256"] = cluster.on_main(lambda: _fit_classifier(job, data, model))
+        done |= cluster.on_main(lambda: _fit_classifier(job, data, model))
     cluster.on_main(lambda: run.finish_stage(fold, stage, done))
     return True

@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from mi_dl.batches.auxiliary_heads import taught_classes, training_counts
 from mi_dl.batches.drawn_splits import TRAIN, VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.devices.cluster import Cluster
 from mi_dl.evaluation.adaptation import adapted, followed_by, undoing_drift, with_justified_classes
+from mi_dl.evaluation.calibration import ABSENT_CLASS_BIAS
 from mi_dl.records.lead_sets import SETS
 from mi_dl.targets.calibration import Calibration
 from mi_dl.targets.kinds import BINARY, UNKNOWN
@@ -21,6 +23,8 @@ from mi_dl.training.retention_warnings import retention_warnings
 
 # By output and column, a shift of its score.
 Drift = dict[str, dict[str, float]]
+# Of the prevalence, in log-odds.
+_NOTABLE_MOVE = 0.2
 
 
 class StartingSets(NamedTuple):
@@ -95,6 +99,25 @@ def _starting(
     return before.with_pairs(pairs)
 
 
+def _moved_prevalence(assumed: float | None, found: float | None, share: float) -> float | None:
+    """The bias makes `share` of its move in log-odds, and so does the prevalence behind it."""
+    if not (assumed and found):
+        return None
+    return float(expit((1 - share) * logit(assumed) + share * logit(found))) if share else assumed
+
+
+def _for_classes(
+    target: Target, old: Target, before: Calibration, taught: np.ndarray
+) -> Calibration:
+    """Of a multiclass target. A class that is new, and was not taught, is never predicted."""
+    biases = dict(zip(old.classes, before.bias.tolist(), strict=False))
+    if not biases or old.classes == target.classes:
+        return before
+    fresh = np.where(taught, np.median(before.bias), ABSENT_CLASS_BIAS)
+    bias = np.array([biases.get(*pair) for pair in zip(target.classes, fresh, strict=True)])
+    return before._replace(scale=np.full(len(bias), before.scale[0]), bias=bias)
+
+
 def with_retained_calibration(
     model: FoldModel, prepared: PreparedCohort, cluster: Cluster, start: StartingPoint
 ) -> tuple[FoldModel, StartingSets | None]:
@@ -108,22 +131,29 @@ def with_retained_calibration(
     records, record = np.unique(prepared.records[rows], return_inverse=True)
     scores = model.raw_scores(rows, prepared.inputs, cluster)
     has_sets = prepared.preprocessing.any_leads and source.description.preprocessing.any_leads
-    calibrations, by_set = dict(model.calibrations), {}
+    calibrations, by_set, moves = dict(model.calibrations), {}, []
     for target in kept:
         name, own = target.name, model.calibrations[target.name]
         old, before = olds.get(name, target._replace(classes=())), start.calibrations.get(name, own)
         if not target.kind.has_thresholds:
             lean = settings.lean(training_counts(prepared, fold, target))
-            lean = np.where(taught_classes(prepared, fold, target), lean, np.nan)
+            taught = taught_classes(prepared, fold, target)
+            lean, before = np.where(taught, lean, np.nan), _for_classes(target, old, before, taught)
             truth = prepared.labels(target).truth[records]
             calibrations[name] = with_justified_classes(before, scores[name], record, truth, lean)
             continue
         marks = correctable_marks(prepared, fold, target, records)
         begun = _starting(target, own, old, before, drift)
         moved, shares = adapted(begun, scores[name], record, marks, settings.sensitivity)
-        assumed, found = source.prevalence(name), own.prevalence
-        prevalence = assumed + shares[0] * (found - assumed) if assumed and found else None
+        assumed = source.prevalence(name)
+        prevalence = _moved_prevalence(assumed, own.prevalence, shares[0])
         calibrations[name] = moved._replace(prevalence=prevalence)
+        if assumed and prevalence and abs(logit(prevalence) - logit(assumed)) > _NOTABLE_MOVE:
+            moves.append(
+                f"Fine-tuning moved the prevalence of {target.words_for(1)} that the probabilities "
+                f"assume from {assumed:.2g} to {prevalence:.2g}, towards that of the new data. "
+                "`mi-dl calibrate --prevalence` sets another."
+            )
         if has_sets:
             table = source.lead_sets.calibration(old) if name in olds else own.stacked([own] * SETS)
             by_set[name] = _starting(target, own, old, table, drift)
@@ -132,4 +162,4 @@ def with_retained_calibration(
         StartingSets(by_set, source.lead_sets.auroc if same_first else None) if has_sets else None
     )
     warnings = retention_warnings(model, prepared, source.description, [one.name for one in kept])
-    return replace(model, calibrations=calibrations, warnings=warnings), sets
+    return replace(model, calibrations=calibrations, warnings=(*warnings, *moves)), sets

@@ -27,13 +27,16 @@ def _unfitted(model: FoldModel, prepared: PreparedCohort, target: Target) -> lis
     return []
 
 
-def _untaught(model: FoldModel, prepared: PreparedCohort, kept: Collection[str]) -> list[str]:
+def _untaught(
+    model: FoldModel, prepared: PreparedCohort, before: Description, kept: Collection[str]
+) -> list[str]:
     parts = []
     for target in model.outputs:
         if target.kind is not BINARY and (target.name in kept or target.auxiliary is not None):
             untaught = ~taught_classes(prepared, model.fold, target)
             whole = untaught.all() and target.auxiliary is None
-            names = ", ".join(compress(target.classes, untaught))
+            known = before.outputs_by_name.get(target.name, target).classes
+            names = ", ".join(name for name in compress(target.classes, untaught) if name in known)
             parts.append(f"the {class_words(target)[1]}" if whole else names)
     for target in model.outputs:
         if target.kind is BINARY and target.name in kept:
@@ -51,7 +54,10 @@ def _lost(
         if old.kind is BINARY or own == old or first.name not in now:
             continue
         given = own.classes if own else ()
-        if own and own.kind is MULTICLASS:
+        if own and own.kind is MULTICLASS and own.name in kept:
+            taught = compress(given, taught_classes(prepared, model.fold, own))
+            given = (*taught, *(name for name in given if name in old.classes))
+        elif own and own.kind is MULTICLASS:
             given = tuple(compress(given, training_counts(prepared, model.fold, own)))
         listed = dict.fromkeys([*(own.classes if own else ()), *old.classes])
         parts.append(", ".join(name for name in listed if name not in given))
@@ -68,7 +74,7 @@ def retention_warnings(
 ) -> tuple[str, ...]:
     """`kept` names the outputs whose calibration has started from that of `before`."""
     name = before.method
-    untaught, lost = _untaught(model, prepared, kept), _lost(model, prepared, before, kept)
+    untaught, lost = (find(model, prepared, before, kept) for find in (_untaught, _lost))
     found = {
         f"Fine-tuned on too few cases of these, which are kept from {name}": untaught,
         f"Fine-tuned from {name} into a model that does not give": lost,

@@ -186,3 +186,14 @@ def test_the_episodes_that_cardiologists_marked(real_data):
     assert (len(results), marked) == (9, 7)
     assert found >= 6
     assert false <= 1
+
+
+def test_a_window_that_could_hide_the_episode_is_said_to_be_too_long(shifted, tmp_path, capsys):
+    quiet = shifted.signal[:, :4000]
+    longer = with_signal(shifted, np.hstack([shifted.signal, *[quiet] * 6]))
+    write_wfdb(select_leads(longer, ["III", "V4"]), tmp_path, "a")
+    assert main(["predict", str(tmp_path), "--window=120", f"--report={tmp_path}/report"]) == 0
+    pages = [path.read_text() for path in (tmp_path / "report").glob("*.html")]
+    said = [capsys.readouterr().err, *pages]
+    assert sum("too long to" in text for text in said) == 3
+    assert not any("No ST episode" in text for text in said)

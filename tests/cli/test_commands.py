@@ -198,6 +198,8 @@ def test_feature_table(run, cohort, tmp_path):
 
 def test_a_point_of_the_sweep_is_the_run_with_that_lead_and_number(run, cohort, tmp_path):
     common = ["--data.root", cohort, "--split.test_fraction", 0.3, "--split.by", "beat"]
+    assert main(["sweep", "--selection.detection_keep=3", "--out=s.csv"]) == 2
+    common += ["--selection.ranking", "correlation"]
     output = run(
         "sweep", *common, "--preprocess.leads", "V5,V3", "--keep", "2,25", "--out", "s.csv"
     )
@@ -205,9 +207,16 @@ def test_a_point_of_the_sweep_is_the_run_with_that_lead_and_number(run, cohort, 
     with (tmp_path / "s.csv").open() as stream:
         points = {(p["stage"], p["lead"], p["features"]): p for p in csv.DictReader(stream)}
     assert len(points) == 8
-    single = metrics(train(cohort, tmp_path / "one", "nonlinear-paper", {"split.by": "beat"}))
-    expected = single["localization"]["beat"]["accuracy"]
-    assert float(points["localization", "V3", "25"]["test_accuracy"]) == pytest.approx(expected)
+    options = {"split.by": "beat", "selection.ranking": "correlation"}
+    options |= {"selection.localization_keep": 2}
+    single = metrics(train(cohort, tmp_path / "one", "nonlinear-paper", options))["localization"][
+        "beat"
+    ]
+    for name in ("accuracy", "sensitivity", "specificity"):
+        assert float(points["localization", "V3", "2"][f"test_{name}"]) == pytest.approx(
+            single[name]
+        )
+    assert "Validation accuracy" in (tmp_path / "s_chart.svg").read_text()
 
 
 def test_a_csv_on_windows_standard_output_has_single_line_ends(small_run, tmp_path, monkeypatch):

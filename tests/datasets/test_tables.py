@@ -1,5 +1,6 @@
 """Label tables that go wrong, and those of other data sets. Only their signals are simulated."""
 
+import json
 import re
 import shlex
 import shutil
@@ -169,6 +170,13 @@ def test_evaluate_counts_the_warnings_about_the_signals(tmp_path, capsys):
     options += [f"--data.root={write_table(tmp_path / 't.csv', rows)}", f"--out={tmp_path}/out"]
     assert main(["evaluate", "resnet-robust", *options]) == 0
     assert re.search(r"Of the 3 scored, 2 records.*Einthoven", capsys.readouterr().out)
+
+    np.save(tmp_path / "ecgs.npy", signals[[2, 2, 2]] * [[[1]], [[12]], [[13]]])
+    assert main(["evaluate", "resnet-robust", *options, f"--out={tmp_path}/scaled"]) == 0
+    (count,) = json.loads((tmp_path / "scaled" / "metrics.json").read_text())["signal_warnings"]
+    assert (count["records"], count["example"][:17]) == (2, "Unusual amplitude")
+    assert "Unusual amplitude" in capsys.readouterr().out
+    assert count["kind"] in (tmp_path / "scaled" / "report.html").read_text()
 
 
 def of_arrays(labels, patients):

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 import mi_dl
 from mi_dl.cli.main import main
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
-from mi_dl.inference.bundle import Bundle
+from mi_dl.inference.bundle import Bundle, find_model
 from mi_dl.records.leads import STANDARD_LEADS, select_leads
 
 
@@ -40,8 +40,10 @@ def test_a_prevalence_is_bayes_rule_in_predict_and_in_the_graph(rare, leads):
     assert (after.mi, after.site_probabilities) == (before.mi, before.site_probabilities)
     assert (after.model, after.mimics) == ("resnet-robust-calibrated", before.mimics)
     for wall, probability in before.walls.items():
-        given_mi = min(1, probability / before.mi_probability)
-        assert after.walls[wall] == pytest.approx(given_mi * after.mi_probability, abs=1e-5)
+        expected = probability / before.mi_probability * after.mi_probability
+        if probability > before.mi_probability:
+            expected = expit(logit(probability) + shift)
+        assert after.walls[wall] == pytest.approx(expected, abs=1e-4)
 
     signal = np.zeros((12, record.signal.shape[1]), np.float32)
     signal[[STANDARD_LEADS.index(lead) for lead in record.leads]] = record.signal
@@ -52,7 +54,15 @@ def test_a_prevalence_is_bayes_rule_in_predict_and_in_the_graph(rare, leads):
 
 def test_a_copy_can_be_calibrated_back(rare, tmp_path):
     source = shutil.copytree(rare, tmp_path / "source", ignore=shutil.ignore_patterns("record.*"))
+    killed = tmp_path / ".back.0123abcd.partial"
+    killed.mkdir()
     assert calibrate(source, tmp_path / "back", "--prevalence", 0.248) == 0
+    assert not killed.exists()
+    first, back = Bundle(find_model("resnet-robust")), Bundle(tmp_path / "back")
+    beats = np.random.default_rng(0).normal(0, 0.1, (64, 12, 651)).cumsum(axis=2) / 5
+    was, now = (model.score(np.float32(beats)) for model in (first, back))
+    assert (was["findings"][:, :4] > was["mi"] + 0.02).any()
+    assert now["findings"] == pytest.approx(was["findings"], abs=1e-3)
     record = simulate_record("IMI", seed=1)
     before, after = (
         mi_dl.Predictor.load(m).predict(record) for m in ("resnet-robust", tmp_path / "back")

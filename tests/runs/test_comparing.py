@@ -4,15 +4,18 @@ import csv
 import json
 import shlex
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+from own_labels import write_table
 from small_runs import metrics, train
 
 import mi_dl
 from mi_dl.cli.main import main
 from mi_dl.datasets.synthetic import write_cohort
 from mi_dl.errors import UsageError
+from mi_dl.runs.comparing import compare_folders
 
 TRUTH = np.arange(300) % 2
 
@@ -148,3 +151,34 @@ def test_asking_for_more_epochs_gives_a_command_that_trains_on(small_run, tmp_pa
     assert more["test_set"] == metrics(run)["test_set"]
     assert not any("already seen" in warning for warning in more["warnings"])
     assert more["history"][0]["train_loss"] < metrics(run)["history"][0]["train_loss"]
+
+
+@pytest.mark.parametrize("level", ["record", "patient"])
+@pytest.mark.parametrize(
+    "renamed",
+    [lambda n, name: name[::-1], lambda n, name: "merged" if n in (0, 1, 4) else name],
+    ids=["other IDs", "merged IDs"],
+)
+def test_a_model_equals_itself_under_other_patient_ids(rewritten, tmp_path, renamed, level):
+    rewritten("first", 1)
+    rewritten("second", 1, rate="0.002")
+    rows = table(tmp_path / "second" / "predictions.csv")
+    rows = [row | {"patient": renamed(n, row["patient"])} for n, row in enumerate(rows)]
+    write_table(tmp_path / "second" / "predictions.csv", rows)
+    folders = [tmp_path / "first", tmp_path / "second"]
+    (paired,) = compare_folders(folders, "mi", level).contrasts
+    assert paired.differences["auroc"] == {"difference": 0, "interval": [0, 0]}
+
+
+def test_seeds_are_pooled_whatever_their_loggers_or_else_the_reason_is_given(rewritten, tmp_path):
+    for name, seed, rate in (("a", 0, "0.001"), ("b", 1, "0.001"), ("c", 2, "0.002")):
+        rewritten(name, 1, seed, rate=rate)
+    config = (tmp_path / "b" / "config.yaml").read_text()
+    assert "loggers: []" in config
+    logged = config.replace("loggers: []", "loggers: [pytorch_lightning.loggers.CSVLogger]")
+    (tmp_path / "b" / "config.yaml").write_text(logged)
+    found = compare_folders([Path(name) for name in "abc"], "mi", "record")
+    assert sorted(method.runs for method in found.methods) == [["a", "b"], ["c"]]
+    (reason,) = (note for note in found.notes if "not pooled" in note)
+    assert reason.startswith("a and c")
+    assert reason.endswith("differ in trainer.learning_rate.")

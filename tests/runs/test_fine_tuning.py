@@ -12,6 +12,7 @@ from mi_dl.batches.datamodule import BeatDataModule
 from mi_dl.cli.main import main
 from mi_dl.datasets.synthetic import simulate_record, write_cohort
 from mi_dl.devices.cluster import ALONE
+from mi_dl.evaluation import adaptation
 from mi_dl.inference.bundle import Bundle, find_model
 from mi_dl.targets.infarction import MI, SIX_SITES, site_target
 from mi_dl.training.fine_tuning import starting_point
@@ -54,7 +55,9 @@ def test_what_the_data_cannot_teach_is_kept_and_said(tuned):
 
 def test_it_reports_itself_against_its_start(tuned, tmp_path, capsys):
     assert main(["evaluate", str(tuned), "--out", str(tmp_path / "again")]) == 0
-    assert f"Detection: this run minus {START}" in capsys.readouterr().out
+    assert f"This run minus {START}" in (said := capsys.readouterr().out)
+    assert "balanced_accuracy" not in said
+    assert "detection     beat" not in said
     own, start = metrics(tuned), metrics(tuned / "start")
     assert metrics(tmp_path / "again")["starting_model"] == own["starting_model"]
     (paired,) = (one for one in own["starting_model"]["paired"] if one["stage"] == "detection")
@@ -87,6 +90,30 @@ def test_what_is_lost_is_in_the_models_warnings(cohort, tmp_path):
     (said,) = [text for text in about.warnings if "does not give" in text]
     assert all(part in said for part in ("pacing", "LMI", "fewer leads"))
     assert about.method == "ours"
+    record = simulate_record("ILMI", seed=5)
+    before, after = (mi_dl.Predictor.load(m).predict(record) for m in ("resnet-robust", tmp_path))
+    never = dict.fromkeys(("IPMI", "LMI", "PMI", "PLMI"), 0)
+    assert after.site_probabilities == pytest.approx(before.site_probabilities | never, abs=1e-4)
+    assert "IMI," not in said
+
+
+@pytest.mark.slow
+def test_a_prevalence_moves_with_the_bias(tmp_path):
+    """By Bayes' rule, half of a bias stands for half of the way in log-odds."""
+    write_cohort(tmp_path / "data", per_site=4, healthy=24, seconds=8)
+    rare, tuned = tmp_path / "rare", tmp_path / "tuned"
+    assert main(["calibrate", "resnet-vcg", "--prevalence=0.05", f"--out={rare}"]) == 0
+    options = {"data.root": tmp_path / "data", "trainer.init_from": rare, "targets": "mi"}
+    options |= {"trainer.max_epochs": 1, "split.validation_fraction": 0.4}
+    with pytest.MonkeyPatch.context() as patch:
+        # Half of the move that validation asks for, where a linear rule errs most.
+        patch.setattr(adaptation, "_justified_share", lambda s, _: np.full(np.shape(s), 0.5))
+        found = mi_dl.train("resnet-vcg", tuned, options)
+    validation = found["validation"]["detection"]["record"]["per_class"]
+    share = validation["MI"]["count"] / sum(own["count"] for own in validation.values())
+    halfway = (logit(0.05) + logit(share)) / 2
+    assert logit(Bundle(tuned / "model").prevalence("mi")) == pytest.approx(halfway)
+    assert any("moved the prevalence of MI" in text for text in found["warnings"])
 
 
 @pytest.mark.parametrize("stages", ["two", "single"])

@@ -191,3 +191,20 @@ def test_the_test_set_can_wait_for_the_end_of_a_search(cohort, small_run, tmp_pa
     assert "detection" not in result
     assert not {"metrics.json", "predictions.csv"} & {path.name for path in tmp_path.iterdir()}
     assert metrics(train(cohort, tmp_path, resume=True)) == metrics(small_run)
+
+
+@pytest.mark.parametrize("stochastic", [False, True])
+def test_averaging_resumes_exactly_or_warns(stochastic, cohort, tmp_path, monkeypatch, caplog):
+    averaging = item("pytorch_lightning.callbacks.WeightAveraging")
+    if stochastic:
+        averaging = item("pytorch_lightning.callbacks.StochasticWeightAveraging", swa_lrs=0.01)
+    options = {"trainer.callbacks": [averaging, item("own_code.FailOnce", steps=[12])]}
+    options |= {"trainer.max_epochs": 5, "targets": "mi"}
+    monkeypatch.setenv("FAIL_NOTES", str(tmp_path))
+    with pytest.raises(ZeroDivisionError):
+        train(cohort, tmp_path / "broken", "morphology", options)
+    runs = [train(cohort, tmp_path / n, "morphology", options, True) for n in ("broken", "whole")]
+    assert caplog.text.count("does not equal an unbroken one") == stochastic
+    if not stochastic:
+        weights = (network_weights(read_checkpoint(stage_file(run, "last.ckpt"))) for run in runs)
+        torch.testing.assert_close(*weights, rtol=0, atol=0)
