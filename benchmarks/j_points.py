@@ -1,6 +1,8 @@
 """Check the ST rule against ECG machines, on healthy ECGs and on simulated elevation.
 
 python benchmarks/j_points.py DATA    # DATA holds vendors/ and ptb-xl/
+
+docs/measurements.md reports what this prints.
 """
 
 import argparse

@@ -2,8 +2,8 @@
 
     python benchmarks/mvmd_accuracy.py DATA [numba|torch|onnx]
 
-DATA holds ptb/ and ptb-xl/. With numba, the default, this rewrites the table in docs/methods.md.
-torch runs on a GPU if there is one.
+DATA holds ptb/ and ptb-xl/. With numba, the default, this rewrites its table in
+docs/measurements.md. torch runs on a GPU if there is one.
 """
 
 import sys
@@ -86,7 +86,7 @@ def main(data, back_end="numba"):
         "PTB-XL, 100 Hz, median beats": real_beats(ptb_xl, "mmdcnn-robust"),
         f"PTB with simulated {HUM_HZ} Hz hum, {HUM_SIZE:.0%} of the peak": with_hum(ptb[::10]),
     }
-    header, rows = ["Beats", "Count", f"Within {LIMIT}", "Median", "Worst"], []
+    header, rows = ["Beats", "Count", f"Error within {LIMIT}", "Median error", "Largest error"], []
     for name, beats in sets.items():
         error = errors(transform, beats)
         within = f"{np.mean(error <= LIMIT):.2%}"
@@ -94,7 +94,7 @@ def main(data, back_end="numba"):
             [name, f"{len(error):,}", within, f"{np.median(error):.0e}", f"{max(error):.1e}"]
         )
     if back_end == "numba":
-        put_table("methods.md", "mvmd-accuracy", header, rows)
+        put_table("measurements.md", "mvmd-accuracy", header, rows)
     else:
         print(markdown_table(header, rows))
 

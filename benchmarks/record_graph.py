@@ -3,7 +3,7 @@
     python benchmarks/record_graph.py DATA MMDCNN_RUN [agreement speed browser]
 
 DATA holds ptb/, ptb-xl/, challenge/ and quality/. `agreement` rewrites its table in
-docs/deployment.md. `browser` needs Chromium, and `npm ci --prefix examples/browser`.
+docs/measurements.md. `browser` needs Chromium, and `npm ci --prefix examples/browser`.
 """
 
 import sys
@@ -64,8 +64,9 @@ def agreement(data, run):
         rows.append(
             [label, f"{name}, {fs} Hz", len(same), *counts, f"{np.median(differences):.5f}"]
         )
-    header = ["Model", "Data", "Records", "Within 0.05", "Same verdict", "Median difference"]
-    put_table("deployment.md", "agreement", header, rows)
+    agreeing = ["Difference within 0.05", "Same prediction"]
+    header = ["Model", "Data", "Records", *agreeing, "Median difference"]
+    put_table("measurements.md", "agreement", header, rows)
 
 
 def speed(data, run):
