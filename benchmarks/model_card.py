@@ -1,11 +1,12 @@
-"""Score the shipped models through `mi-dl predict` and rewrite the tables of docs/model-card.md.
+"""Score the pretrained models through `mi-dl predict` and rewrite the tables of docs/model-card.md.
 
-    python benchmarks/model_card.py DATA [KEPT]
+    python benchmarks/model_card.py DATA [KEPT] [--only PART]
 
 DATA holds ptb-xl/ at both rates, ptb/, ludb/, challenge/ and multan/. Predictions that are already
 in the folder KEPT are used again.
 """
 
+import argparse
 import csv
 import json
 import re
@@ -18,6 +19,7 @@ import numpy as np
 import wfdb
 from commands import MI_DL, run
 from pages import figure, put_table
+from scipy.signal import butter, sosfilt
 
 from mi_dl import evaluate_scores
 from mi_dl.datasets.loading import DataSettings, load_cohort
@@ -44,7 +46,14 @@ LEAD_SETS = {
     "II": ["II"],
     "I": ["I"],
 }
-_PAIRS, _NORMALS = 120, 150
+# The order, cut-off in Hz and kind of each Butterworth filter.
+RECORDER_FILTERS = {
+    "None": None,
+    "Second-order low-pass at 25 Hz": (2, 25, "lowpass"),
+    "First-order high-pass at 0.5 Hz": (1, 0.5, "highpass"),
+    "Second-order high-pass at 0.67 Hz": (2, 0.67, "highpass"),
+}
+_PAIRS, _NORMALS, _FILTERED = 120, 150, 700
 
 
 @dataclass
@@ -76,13 +85,13 @@ class Predictions:
 
 
 def scored(entries, lines):
-    """The entries that got a verdict, and their verdicts."""
+    """The entries that got a prediction, and their predictions."""
     pairs = [pair for pair in zip(entries, lines, strict=True) if "error" not in pair[1]]
     return [entry for entry, _ in pairs], [line for _, line in pairs]
 
 
 def evaluated(model, entries, lines):
-    """As metrics.json by record, with each verdict's own thresholds."""
+    """As metrics.json by record, with each prediction's own thresholds."""
     refused = sum("error" in line for line in lines)
     entries, lines = scored(entries, lines)
     bundle = Bundle(PRETRAINED / model)
@@ -103,10 +112,15 @@ def share(flags):
     return f"{np.mean(flags):.3f}" if len(flags) else "-"
 
 
-def specificity(entries, lines, chosen):
+def specificity_row(title, entries, lines, chosen):
+    controls = {entry.name for entry in entries if not entry.diagnosis.mi and chosen(entry)}
     pairs = zip(*scored(entries, lines), strict=True)
-    passed = [not line["mi"] for entry, line in pairs if not entry.diagnosis.mi and chosen(entry)]
-    return f"{share(passed)} of {len(passed)}"
+    passed = [not line["mi"] for entry, line in pairs if entry.name in controls]
+    return {f"Specificity on the {len(controls)} {title}": share(passed)}
+
+
+def is_healthy_young_man(entry):
+    return entry.diagnosis.healthy and entry.sex == "male" and (entry.age or 99) < 45
 
 
 def headline(model, entries, lines):
@@ -114,24 +128,24 @@ def headline(model, entries, lines):
     detection, sites = result["detection"], result["localization"]
     sensitive = detection["high_sensitivity"]
     return {
-        "Records scored, refused": f"{detection['count']}, {result['refused']}",
-        "AUROC, MI against all others": figure(detection, "auroc", True),
-        "AUROC, MI against healthy": figure(detection["against_healthy"], "auroc"),
-        "Expected calibration error, 10 bins": figure(detection, "calibration_error"),
-        "Balanced point: sensitivity": figure(detection, "sensitivity", True),
-        "Balanced point: specificity": figure(detection, "specificity", True),
-        "... in healthy men under 45": specificity(
-            entries, lines, lambda e: e.diagnosis.healthy and e.sex == "male" and (e.age or 99) < 45
+        "Records scored": detection["count"],
+        "Records refused": result["refused"],
+        "AUROC, MI against all other ECGs": figure(detection, "auroc", True),
+        "AUROC, MI against healthy ECGs": figure(detection["against_healthy"], "auroc"),
+        "Calibration error": figure(detection, "calibration_error"),
+        "Sensitivity": figure(detection, "sensitivity", True),
+        "Specificity": figure(detection, "specificity", True),
+        **specificity_row("ECGs of healthy men under 45", entries, lines, is_healthy_young_man),
+        **specificity_row(
+            "ECGs with bundle branch block, hypertrophy or pacing",
+            *(entries, lines, lambda entry: "yes" in entry.groups.values()),
         ),
-        "... in bundle branch block, hypertrophy or pacing": specificity(
-            entries, lines, lambda entry: "yes" in entry.groups.values()
-        ),
-        "Balanced point: precision": figure(detection, "precision"),
-        "High-sensitivity point: sensitivity": figure(sensitive, "sensitivity", True),
-        "High-sensitivity point: specificity": figure(sensitive, "specificity", True),
-        "Six sites, accuracy": figure(sites, "accuracy", True),
-        "Six sites, balanced accuracy": figure(sites, "balanced_accuracy"),
-        "Both stages together, accuracy": figure(result["cascade"], "accuracy"),
+        "Precision": figure(detection, "precision"),
+        "Sensitivity at the high-sensitivity threshold": figure(sensitive, "sensitivity", True),
+        "Specificity at the high-sensitivity threshold": figure(sensitive, "specificity", True),
+        "Accuracy of the site": figure(sites, "accuracy", True),
+        "Balanced accuracy of the site": figure(sites, "balanced_accuracy"),
+        "Accuracy of detection and site together": figure(result["cascade"], "accuracy"),
     }
 
 
@@ -142,14 +156,16 @@ def names(models):
 def fold_10_tables(entries, lines):
     columns = [headline(model, entries, lines[model]) for model in SHIPPED]
     rows = [[key, *(column[key] for column in columns)] for key in columns[0]]
-    put_table(PAGE, "fold-10", ["", *names(SHIPPED)], rows)
+    put_table(PAGE, "fold-10", ["Metric", *names(SHIPPED)], rows)
 
     models = (*DEFAULTS, MMDCNN)
     results = [evaluated(model, entries, lines[model]) for model in models]
     by_site = [result["localization"]["per_class"] for result in results]
-    header = ["Named correctly", *(f"{s} ({by_site[0][s]['count']})" for s in SIX_SITES)]
-    rows = [[figure(own[site], "accuracy", digits=2) for site in SIX_SITES] for own in by_site]
-    put_table(PAGE, "sites", header, [[n, *r] for n, r in zip(names(models), rows, strict=True)])
+    rows = [
+        [site, by_site[0][site]["count"], *(figure(o[site], "accuracy", digits=2) for o in by_site)]
+        for site in SIX_SITES
+    ]
+    put_table(PAGE, "sites", ["True site", "Records", *names(models)], rows)
 
     rows = []
     for attribute, groups in results[0]["subgroups"].items():
@@ -157,9 +173,9 @@ def fold_10_tables(entries, lines):
             controls, infarcts = (one["count"] for one in own["per_class"].values())
             figures = [figure(own, name, digits=2) for name in ("sensitivity", "specificity")]
             label = attribute if value == "yes" else f"{attribute} {value}"
-            rows.append([label, f"{infarcts}, {controls}", figure(own, "auroc", True), *figures])
-    header = ["", "With, without MI", "AUROC", "Sensitivity", "Specificity"]
-    put_table(PAGE, "subgroups", header, rows)
+            rows.append([label, infarcts, controls, figure(own, "auroc", True), *figures])
+    header = ["Subgroup", "Records with MI", "Records without MI"]
+    put_table(PAGE, "subgroups", [*header, "AUROC", "Sensitivity", "Specificity"], rows)
 
 
 def likelihood_table(entries, lines):
@@ -167,13 +183,12 @@ def likelihood_table(entries, lines):
     mi = np.array([entry.diagnosis.mi for entry in entries])
     likelihood = np.array([round(100 * entry.diagnosis.likelihood) for entry in entries])
     probability = np.array([line["mi_probability"] for line in lines])
-    levels = np.unique(likelihood[mi])
-    kept = [~mi | (likelihood == level) for level in levels]
-    rows = [
-        ["Infarcts", *(mi[own].sum() for own in kept)],
-        ["AUROC against all controls", *(f"{auroc(mi[o], probability[o]):.3f}" for o in kept)],
-    ]
-    put_table(PAGE, "likelihood", ["Likelihood in the label", *map(str, levels)], rows)
+    rows = []
+    for level in np.unique(likelihood[mi]):
+        kept = ~mi | (likelihood == level)
+        rows.append([f"{level}%", mi[kept].sum(), f"{auroc(mi[kept], probability[kept]):.3f}"])
+    header = ["Likelihood of MI in the label", "Records with MI", "AUROC against all controls"]
+    put_table(PAGE, "likelihood", header, rows)
 
 
 def findings_tables(entries, lines):
@@ -188,7 +203,8 @@ def findings_tables(entries, lines):
         rows.append(
             [wall, int(labels.sum()), figure(own, "auroc", True), figure(own, "calibration_error")]
         )
-    put_table(PAGE, "walls", ["Wall", "Records", "AUROC against all", "Calibration error"], rows)
+    header = ["Wall", "Records with an infarct there", "AUROC", "Calibration error"]
+    put_table(PAGE, "walls", header, rows)
 
     rows = []
     for mimic, labels in zip(
@@ -196,7 +212,7 @@ def findings_tables(entries, lines):
     ):
         named = np.array([mimic in line["mimics"] for line in lines])
         rows.append([mimic, labels.sum(), share(named[labels]), share(labels[named])])
-    put_table(PAGE, "mimics", ["Mimic", "Records", "Named", "Right when named"], rows)
+    put_table(PAGE, "mimics", ["Mimic", "Records with it", "Sensitivity", "Precision"], rows)
 
 
 def lead_table(predictions, entries, twelve):
@@ -213,32 +229,34 @@ def lead_table(predictions, entries, twelve):
         figures = ("calibration_error", "sensitivity", "specificity")
         cells = [figure(detection, "auroc", True), *(figure(detection, name) for name in figures)]
         rows.append([title, result["refused"], *cells, figure(result["localization"], "accuracy")])
-    header = ["Leads", "Refused", "AUROC", "Calibration error", "Sensitivity", "Specificity"]
-    put_table(PAGE, "leads", [*header, "Six sites"], rows)
+    header = [
+        "Leads",
+        "Records refused",
+        "AUROC",
+        "Calibration error",
+        "Sensitivity",
+        "Specificity",
+    ]
+    put_table(PAGE, "leads", [*header, "Accuracy of the site"], rows)
 
 
 def acute_table(predictions, entries):
     normals = [entry.read() for entry in entries if entry.diagnosis.healthy][:_NORMALS]
-    rows = []
+    models, rows = (*DEFAULTS, MMDCNN, "resnet"), []
     for wall in WALLS:
 
         def signals(wall=wall):
             return [add_st_elevation(r, wall, 0.2, i).signal for i, r in enumerate(normals)]
 
         lines = [
-            predictions.of_signals(wall, model, signals, STANDARD_LEADS, 100)
-            for model in (*DEFAULTS, MMDCNN, "resnet")
+            predictions.of_signals(wall, model, signals, STANDARD_LEADS, 100) for model in models
         ]
         flagged = [f"{np.mean([line.get('mi', False) for line in own]):.0%}" for own in lines]
         walls = [line.get("walls", {"": 0}) for line in lines[0]]
         named = np.mean([max(own, key=own.get) == wall for own in walls])
-        rows.append([wall, flagged[0], f"{named:.0%}", *flagged[1:]])
-    header = [
-        "Simulated",
-        f"`{TWELVE}` flags",
-        "and puts that wall first",
-    ]
-    put_table(PAGE, "acute", header + names([VCG, MMDCNN, "resnet"]), rows)
+        rows.append([wall, *flagged, f"{named:.0%}"])
+    header = ["Simulated wall", *names(models), f"Wall correct, `{TWELVE}`"]
+    put_table(PAGE, "acute", header, rows)
 
 
 def multan_table(predictions, root):
@@ -252,21 +270,20 @@ def multan_table(predictions, root):
         "abnormal": "Abnormal beats",
         "normal": "Labelled normal",
     }
-
-    def row(title, lines, field):
-        flagged = np.array([bool(line.get(field)) for line in lines])
-        counts = (flagged[groups == group] for group in titles)
-        refused = sum("error" in line for line in lines)
-        return [title, *(f"{own.sum()} ({own.mean():.0%})" for own in counts), refused]
-
     lines = {
         model: predictions.of_files("multan", model, lambda: [root / r["file"] for r in listed])
         for model in SHIPPED
     }
-    rows = [row(f"`{model}`", lines[model], "mi") for model in SHIPPED]
-    rows.append(row("The ST rule", lines[TWELVE], "st_elevation"))
-    header = [f"{title}, {(groups == group).sum()}" for group, title in titles.items()]
-    put_table(PAGE, "multan", ["Flagged of", *header, "Refused"], rows)
+    columns = [*((lines[model], "mi") for model in SHIPPED), (lines[TWELVE], "st_elevation")]
+    flagged = np.array([[bool(line.get(field)) for line in own] for own, field in columns])
+    rows = []
+    for group, title in titles.items():
+        own = flagged[:, groups == group]
+        rows.append([f"{title}, number flagged", own.shape[1], *own.sum(axis=1)])
+        rows.append([f"{title}, share flagged", own.shape[1], *(f"{o:.0%}" for o in own.mean(1))])
+    refused = [sum("error" in line for line in own) for own, _ in columns]
+    rows.append(["All groups, number refused", len(groups), *refused])
+    put_table(PAGE, "multan", ["Group", "ECGs", *names(SHIPPED), "ST rule"], rows)
 
 
 def rule_table(predictions, entries):
@@ -286,20 +303,19 @@ def rule_table(predictions, entries):
     }
     met["All"] = [one for own in met.values() for one in own]
     rows = [[title, len(own), f"{np.mean(own):.1%}"] for title, own in met.items()]
-    put_table("st-rule.md", "healthy", ["Healthy ECGs", "Records", "Rule met"], rows)
+    put_table("measurements.md", "healthy", ["Healthy ECGs", "Records", "Rule met"], rows)
 
 
-def hospital_row(title, truth, healthy, lines):
+def hospital_row(title, model, truth, healthy, lines):
     answered = np.array(["error" not in line for line in lines])
     truth, healthy = np.array(truth)[answered], np.array(healthy)[answered]
     called = np.array([line["mi"] for line in lines if "error" not in line])
     probability = np.array([line["mi_probability"] for line in lines if "error" not in line])
-    counts = [
-        f"{called[own].sum()} of {own.sum()}" if own.any() else "-"
-        for own in (truth, ~truth, healthy)
-    ]
+    counts = []
+    for own in (truth, ~truth, healthy):
+        counts += [own.sum(), called[own].sum()] if own.any() else ["-", "-"]
     area = f"{auroc(truth, probability):.3f}" if truth.sum() >= 5 else "-"
-    return [title, (~answered).sum(), *counts, area]
+    return [title, f"`{model}`", (~answered).sum(), *counts, area]
 
 
 def ludb(root):
@@ -326,14 +342,15 @@ def hospital_table(predictions, data):
             [challenge[i].diagnosis.mi for i in own],
             [challenge[i].diagnosis.healthy for i in own],
         )
-        rows.append(hospital_row(hospital, *labels, [lines[i] for i in own]))
+        rows.append(hospital_row(hospital, TWELVE, *labels, [lines[i] for i in own]))
     lines = predictions.of_signals("LUDB", TWELVE, lambda: signals, STANDARD_LEADS, 500)
-    rows.append(hospital_row("LUDB", truth, [False] * len(truth), lines))
+    rows.append(hospital_row("LUDB", TWELVE, truth, [False] * len(truth), lines))
     labels = [entry.diagnosis.mi for entry in ptb], [entry.diagnosis.healthy for entry in ptb]
     for model in (TWELVE, "resnet", VCG, MMDCNN):
         lines = predictions.of_entries("PTB", model, ptb)
-        rows.append(hospital_row(f"PTB, `{model}`", *labels, lines))
-    header = ["Hospital", "Refused", "MI found", "False alarms", "on normal ECGs", "AUROC"]
+        rows.append(hospital_row("PTB", model, *labels, lines))
+    header = ["Data set", "Model", "ECGs refused", "ECGs with MI", "Detected", "ECGs without MI"]
+    header += ["False alarms", "Normal ECGs", "False alarms on normal ECGs", "AUROC"]
     put_table(PAGE, "hospitals", header, rows)
 
 
@@ -346,13 +363,43 @@ def rate_table(predictions, root):
         first, second = np.reshape([line.get("mi_probability", np.nan) for line in lines], (2, -1))
         gaps = np.abs(first - second)
         rows.append([f"`{model}`", len(gaps), (gaps <= 0.05).sum(), f"{np.nanmax(gaps):.3f}"])
-    put_table(PAGE, "rates", ["", "Pairs", "Within 0.05", "Largest difference"], rows)
+    header = ["Model", "ECGs", "ECGs that differ by at most 0.05", "Largest difference"]
+    put_table(PAGE, "rates", header, rows)
 
 
-def main(data, kept):
-    kept.mkdir(exist_ok=True)
-    predictions = Predictions(kept)
-    entries = load_cohort(DataSettings(str(data / "ptb-xl"), folds=(10,))).entries
+def as_recorded(signals, design, fs):
+    """Filtered forwards only. A recorder's filter has settled, so it first gets a mirror image."""
+    if design is None:
+        return signals
+    both = np.concatenate([signals[..., ::-1], signals], axis=-1)
+    return sosfilt(butter(*design, fs=fs, output="sos"), both)[..., signals.shape[-1] :]
+
+
+def filter_table(predictions, root):
+    """On fold 9, so that a remedy can be chosen by this table without touching the test fold."""
+    entries = load_cohort(DataSettings(str(root), folds=(9,))).entries
+    entries = [entries[i] for i in np.linspace(0, len(entries) - 1, _FILTERED).astype(int)]
+    signals = np.array([select_leads(entry.read(), STANDARD_LEADS).signal for entry in entries])
+    rows = []
+    for title, design in RECORDER_FILTERS.items():
+        lines = predictions.of_signals(
+            *(f"filter {title}", TWELVE, lambda own=design: as_recorded(signals, own, 100)),
+            *(STANDARD_LEADS, 100),
+        )
+        kept, lines = scored(entries, lines)
+        mi = np.array([entry.diagnosis.mi for entry in kept])
+        area = auroc(mi, np.array([line["mi_probability"] for line in lines]))
+        normal = [line for entry, line in zip(kept, lines, strict=True) if entry.diagnosis.healthy]
+        fields = ("mi", "st_elevation", "warnings")
+        shares = [f"{np.mean([bool(line[field]) for line in normal]):.1%}" for field in fields]
+        rows.append([title, len(kept), f"{area:.3f}", len(normal), *shares])
+    header = ["Simulated filter", "ECGs scored", "AUROC", "Normal ECGs", "Normal, classified as MI"]
+    header += ["Normal, meeting the ST rule", "Normal, with a warning"]
+    put_table(PAGE, "filters", header, rows)
+
+
+def tables_of_the_test_fold(predictions, root):
+    entries = load_cohort(DataSettings(str(root), folds=(10,))).entries
     lines = {model: predictions.of_entries("fold 10", model, entries) for model in SHIPPED}
     fold_10_tables(entries, lines)
     likelihood_table(entries, lines[TWELVE])
@@ -360,11 +407,31 @@ def main(data, kept):
     acute_table(predictions, entries)
     lead_table(predictions, entries, lines[TWELVE])
     rule_table(predictions, entries)
-    hospital_table(predictions, data)
-    multan_table(predictions, data / "multan")
-    rate_table(predictions, data / "ptb-xl")
+
+
+# Each part, and the folder in DATA that it reads.
+PARTS = {
+    "fold-10": (tables_of_the_test_fold, "ptb-xl"),
+    "hospitals": (hospital_table, "."),
+    "multan": (multan_table, "multan"),
+    "rates": (rate_table, "ptb-xl"),
+    "filters": (filter_table, "ptb-xl"),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("kept", type=Path, nargs="?")
+    parser.add_argument("--only", choices=PARTS, action="append", help="by default all parts")
+    arguments = parser.parse_intermixed_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        kept = arguments.kept or Path(scratch)
+        kept.mkdir(exist_ok=True)
+        for name in arguments.only or PARTS:
+            write_tables, folder = PARTS[name]
+            write_tables(Predictions(kept), arguments.data / folder)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(sys.argv[1]), Path(sys.argv[2] if len(sys.argv) > 2 else scratch))
+    main()
