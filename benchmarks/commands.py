@@ -30,25 +30,6 @@ def read_metrics(folder):
     return json.loads((folder / "metrics.json").read_text())
 
 
-def train_once(out, preset, root, *options):
-    """Train into `out`, or take up what is already there, and return the run's metrics."""
-    if not (out / "report.html").exists():
-        print(f"Training {out}", file=sys.stderr)
-        run(
-            *MI_DL,
-            "train",
-            "--config",
-            preset,
-            "--data.root",
-            root,
-            "--out",
-            out,
-            "--resume",
-            *options,
-        )
-    return read_metrics(out)
-
-
 def first_records(ptb_xl, count, folder):
     """A PTB-XL folder that holds only the first `count` records."""
     folder.mkdir()

@@ -1,15 +1,28 @@
-"""Train every method, and write the tables of docs/results.md into OUT.
+"""Train every method with `mi-dl grid`, and write the tables of the manual into OUT.
 
 DATA holds ptb/ and ptb-xl/. Finished runs in OUT are kept and unfinished ones resumed.
 """
 
 import argparse
+import sys
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from commands import MI_DL, read_metrics, run, train_once
+import numpy as np
+import papers
+from commands import MI_DL, read_metrics, run
 from pages import figure, put_table, table_text
 
+from mi_dl.cli.grids import run_grid
+from mi_dl.cli.printing import signed
+from mi_dl.config.grids import grid_cells, load_grid
+from mi_dl.datasets.ptb_xl import read_ptb_xl
+from mi_dl.evaluation.contrasts import contrast
+from mi_dl.evaluation.metrics import auroc
 from mi_dl.runs.comparing import compare_folders
+from mi_dl.runs.grid import run_folder
+from mi_dl.runs.results import read_results
 from mi_dl.storage import write_text
 
 CLASSICAL = [
@@ -17,43 +30,17 @@ CLASSICAL = [
     for method in ("mees", "obwfb", "nonlinear", "morphology")
     for classifier in ("-paper", "")
 ]
-# Accuracy in percent, for detection and localization, with the table that states it.
-PUBLISHED = {
-    "mmdcnn": ("99.92 (table 9)", "99.44 (table 10)"),
-    "mees-paper": ("96.83 (table II)", "99.66 (table VII)"),
-    "obwfb-paper": ("99.74 (table 10)", "-"),
-    "nonlinear-paper": ("98.80 (table 3)", "98.74 (table 4)"),
-    "morphology-paper": ("98.1 (table 2)", "98.3 (table 5)"),
-}
-BY_BEAT, UNFILTERED = "--split.by=beat", "--preprocess.highpass_hz=null"
-FIVE_FOLDS = ("--split.scheme=kfold", "--split.k=5")
-# Karhade et al. 2021: the run's name, its flags, and the paper's figures in the columns' order.
-VARIANTS = {
-    "High-pass (tables 9, 10)": ("mmdcnn", [], "99.92 0.998 99.84 100 99.44 0.992"),
-    "No high-pass (3, 7)": ("unfiltered", [UNFILTERED], "99.58 0.990 99.18 99.87 98.77 0.982"),
-    "Modes 1-2 (9, 10)": (
-        "two-modes",
-        [UNFILTERED, "--features.keep_modes=2"],
-        "99.58 0.991 99.17 99.86 98.37 0.976",
-    ),
-    "10-fold (5, 8)": (
-        "ten-folds",
-        [UNFILTERED, "--split.scheme=kfold"],
-        "99.93 0.998 99.93 99.94 99.37 0.989",
-    ),
-    "Seven classes (11)": ("single", [UNFILTERED, "--stages=single"], "- - - - 81.48 0.777"),
-}
-SHIPPED = ("resnet-robust", "resnet-vcg-robust", "mmdcnn-compact")
+PRETRAINED = ("resnet-robust", "resnet-vcg-robust", "mmdcnn-compact")
 # Cut down to what two cores can train.
 ON_PTB_XL = {
-    "strip": [],
-    "mmdcnn-robust": [],
-    "mmdcnn": ["--preprocess.max_beats=6", "--trainer.max_epochs=10"],
-    "wavelet-cnn": ["--preprocess.max_beats=2", "--trainer.max_epochs=10"],
-    **{preset: ["--preprocess.max_beats=4"] for preset in CLASSICAL},
+    "strip": {},
+    "mmdcnn-robust": {},
+    "mmdcnn": {"preprocess.max_beats": 6, "trainer.max_epochs": 10},
+    "wavelet-cnn": {"preprocess.max_beats": 2, "trainer.max_epochs": 10},
+    **{preset: {"preprocess.max_beats": 4} for preset in CLASSICAL},
 }
 INPUTS = {"resnet": "wavelet", "resnet-vcg": "mvmd"}
-SEEDS = (0, 1, 2)
+SEEDS = [0, 1, 2]
 AGREEMENT = ("kappa", "sensitivity", "specificity")
 
 
@@ -61,66 +48,53 @@ def percent(metrics, name="accuracy"):
     return figure(metrics, name) if name == "kappa" else f"{100 * metrics[name]:.2f}"
 
 
-def signed(paired):
-    low, high = paired["interval"]
-    return f"{paired['difference']:+.3f} ({low:+.3f}, {high:+.3f})"
+def trained(cells, out):
+    """The results of a grid, and the folder of each cell."""
+    results, failures = run_grid(cells, out)
+    if failures:
+        sys.exit(f"{len(failures)} cells of {out} failed.")
+    return results, [run_folder(out, cell) for cell in cells]
+
+
+def paper(grid, data, out):
+    results, _ = trained(load_grid(grid, {"data.root": str(data / "ptb")}), out / grid)
+    yield from papers.tables(grid, results)
 
 
 def from_the_best(folders, stage, metric):
     """Each run's paired difference, by record, from the run with the highest `metric`."""
     best = max(folders, key=lambda folder: read_metrics(folder)[stage]["record"][metric])
     contrasts = compare_folders(folders, stage, "record", best).contrasts
-    cells = {one.name: signed(one.differences[metric]) for one in contrasts}
+    cells = {one.name: signed(**one.differences[metric]) for one in contrasts}
     return ["best" if folder == best else cells[str(folder)] for folder in folders]
 
 
-def ptb(data, out):
-    rows = []
-    for preset, (detection, localization) in PUBLISHED.items():
-        scheme = () if preset == "mmdcnn" else FIVE_FOLDS
-        metrics = train_once(out / f"ptb-beat-{preset}", preset, data / "ptb", BY_BEAT, *scheme)
-        ours = [percent(metrics["detection"]["beat"], name) for name in ("accuracy", *AGREEMENT)]
-        sites = percent(metrics["localization"]["beat"])
-        rows.append([f"`{preset}`", detection, *ours, localization, sites])
-    agreement = list(map(str.capitalize, AGREEMENT))
-    yield "ptb", ["Preset", "Published", "Accuracy", *agreement, "Sites, published", "Sites"], rows
-
-    presets = ("mmdcnn", *CLASSICAL)
-    folders, rows = [out / f"ptb-patient-{preset}" for preset in presets], []
-    for preset, folder in zip(presets, folders, strict=True):
-        beats = train_once(folder, preset, data / "ptb", *FIVE_FOLDS)["detection"]["beat"]
+def ptb_unseen(data, out):
+    presets = ["mmdcnn", *CLASSICAL]
+    grid = {"settings": {"split.scheme": "kfold", "split.k": 5}, "grid": {"config": presets}}
+    _, folders = trained(grid_cells(grid, {"data.root": str(data / "ptb")}), out / "ptb-unseen")
+    rows, behind = [], from_the_best(folders, "detection", "accuracy")
+    for preset, folder, difference in zip(presets, folders, behind, strict=True):
+        beats = read_metrics(folder)["detection"]["beat"]
         low, high = beats["intervals"]["accuracy"]
         accuracy = f"{percent(beats)} ({100 * low:.0f}-{100 * high:.0f})"
-        rows.append([f"`{preset}`", accuracy, *(percent(beats, name) for name in AGREEMENT)])
-    for row, difference in zip(rows, from_the_best(folders, "detection", "accuracy"), strict=True):
-        row.append(difference)
-    yield "ptb-unseen", ["Preset", "Accuracy", *agreement, "From the best"], rows
-
-
-def variants(data, out):
-    rows = []
-    for variant, (name, flags, published) in VARIANTS.items():
-        metrics = train_once(out / f"ptb-beat-{name}", "mmdcnn", data / "ptb", BY_BEAT, *flags)
-        sites = metrics["cascade" if name == "single" else "localization"]["beat"]
-        ours = [percent(metrics["detection"]["beat"], one) for one in ("accuracy", *AGREEMENT)]
-        ours += [percent(sites), percent(sites, "kappa")]
-        pairs = zip(ours, published.split(), strict=True)
-        rows.append([variant, *(a if b == "-" else f"{a} [{b}]" for a, b in pairs)])
-    header = ["Variant", "Accuracy", *map(str.capitalize, AGREEMENT), "Sites", "Kappa"]
-    yield "variants", header, rows
+        agreement = (percent(beats, name) for name in AGREEMENT)
+        rows.append([f"`{preset}`", accuracy, *agreement, difference])
+    header = ["Preset", "Accuracy", *map(str.capitalize, AGREEMENT), "From the best"]
+    yield "ptb-unseen", header, rows
 
 
 def ptb_xl(data, out):
-    root, folders = data / "ptb-xl", [out / f"ptb-xl-{name}" for name in (*SHIPPED, *ON_PTB_XL)]
-    for name in SHIPPED:
-        if not ((folder := out / f"ptb-xl-{name}") / "report.html").exists():
+    root, folders = data / "ptb-xl", [out / f"ptb-xl-{name}" for name in PRETRAINED]
+    for name, folder in zip(PRETRAINED, folders, strict=True):
+        if not (folder / "report.html").exists():
             run(*MI_DL, "evaluate", name, "--data.root", root, "--data.folds=10", "--out", folder)
-    for preset, flags in ON_PTB_XL.items():
-        train_once(out / f"ptb-xl-{preset}", preset, root, *flags)
+    grid = [{"config": preset, "settings": own} for preset, own in ON_PTB_XL.items()]
+    folders += trained(grid_cells(grid, {"data.root": str(root)}), out / "ptb-xl")[1]
 
     rows = []
     for name, folder, auroc_behind, sites_behind in zip(
-        (*SHIPPED, *ON_PTB_XL),
+        (*PRETRAINED, *ON_PTB_XL),
         folders,
         from_the_best(folders, "detection", "auroc"),
         from_the_best(folders, "localization", "accuracy"),
@@ -140,42 +114,80 @@ def ptb_xl(data, out):
 
 
 def inputs(data, out):
-    """One network of the shipped design on each input, against the same on the waveform."""
+    """One network of the pretrained design on each input, against the same on the waveform."""
     shown = (("detection", "auroc"), ("detection", "kappa"), ("localization", "accuracy"))
     rows = []
     for preset, other in INPUTS.items():
-        folders = {
-            features: [out / f"inputs-{preset}-{features}-{seed}" for seed in SEEDS]
-            for features in ("waveform", other)
+        grid = {
+            "config": preset,
+            "settings": {"model.members": 1, "augment.single_beats": 0},
+            "grid": {"features.name": ["waveform", other], "trainer.seed": SEEDS},
         }
-        for features, own in folders.items():
-            flags = f"--features.name={features}", "--model.members=1", "--augment.single_beats=0"
-            for seed, folder in zip(SEEDS, own, strict=True):
-                train_once(folder, preset, data / "ptb-xl", *flags, f"--trainer.seed={seed}")
-        plain = folders["waveform"][0]
-        both = compare_folders([*folders["waveform"], *folders[other]], None, "record", plain)
-        paired = {one.stage: one.differences for one in both.method_contrasts}
-        for features, own in folders.items():
-            means = {one.stage: one.figures for one in both.methods if str(own[0]) in one.runs}
-            cells = ("{:.3f} ± {:.3f}".format(*means[stage][metric]) for stage, metric in shown)
-            rows.append([f"`{preset}`, {features}", *cells])
-        rows.append(["Difference", *(signed(paired[stage][metric]) for stage, metric in shown)])
+        cells = grid_cells(grid, {"data.root": str(data / "ptb-xl")})
+        results, _ = trained(cells, out / f"inputs-{preset}")
+        found = {(o.experiment, o.stage, o.metric): o for o in results if not o.label}
+        for features, cell in (("waveform", cells[0]), (other, cells[-1])):
+            own = [found[cell.experiment, *pair] for pair in shown]
+            rows.append([f"`{preset}`, {features}", *(f"{o.mean:.3f} ± {o.sd:.3f}" for o in own)])
+        rows.append(["Difference", *(signed(one.difference, one.interval) for one in own)])
     yield "inputs", ["Preset and input", "AUROC", "Kappa", "Sites"], rows
 
 
+def only(run, records):
+    kept = np.isin(run.records, records)
+    truths = {name: truth[kept] for name, truth in run.truths.items()}
+    own = {"records": run.records[kept], "patients": run.patients[kept], "truths": truths}
+    return replace(run, **own, scores=run.scores[kept])
+
+
+def age_and_sex(data, out):
+    """On fold 9, so fold 8 validates. Each group's difference is paired, and allows for seeds."""
+    folds = {"split.train_folds": "1-7", "split.validation_folds": 8, "split.test_folds": 9}
+    variants = {"signal": {}, "age and sex": {"data.covariates": ["age", "sex"]}}
+    grid = {
+        "config": "resnet",
+        "settings": {"targets": ["mi"], "model.members": 1, **folds},
+        "grid": {"inputs": variants, "trainer.seed": SEEDS},
+    }
+    _, folders = trained(grid_cells(grid, {"data.root": str(data / "ptb-xl")}), out / "age-and-sex")
+    runs = [read_results(folder)[1] for folder in folders]
+    entries = read_ptb_xl(data / "ptb-xl", 100).entries
+    groups = {"All": [entry.name for entry in entries]}
+    for entry in sorted(entries, key=lambda entry: entry.age or 200):
+        groups.setdefault(entry.groups["age"].capitalize(), []).append(entry.name)
+    rows = []
+    for group, records in groups.items():
+        own = [only(run, records) for run in runs]
+        sides = own[len(SEEDS) :], own[: len(SEEDS)]
+        paired = contrast("detection", "record", ("with", "without"), *sides)
+        with_them, without = (
+            np.mean([auroc(r.truths["mi"] == 1, r.scores.probabilities["mi"][:, 0]) for r in side])
+            for side in sides
+        )
+        counts = paired.count, int(own[0].truths["mi"].sum())
+        differences = (signed(**paired.differences[name]) for name in ("auroc", "kappa"))
+        rows.append([group, *counts, f"{without:.3f}", f"{with_them:.3f}", *differences])
+    header = ["Age", "Records", "With MI", "AUROC, signal alone", "AUROC, with age and sex"]
+    yield "age-and-sex", [*header, "Difference in AUROC", "Difference in kappa"], rows
+
+
 def main():
-    parts = {"ptb": ptb, "variants": variants, "ptb-xl": ptb_xl, "inputs": inputs}
+    parts = {grid: partial(paper, grid) for grid in papers.TABLES}
+    parts |= {"ptb-unseen": ptb_unseen, "ptb-xl": ptb_xl, "inputs": inputs}
+    parts["age-and-sex"] = age_and_sex
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("out", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--rewrite-docs", action="store_true", help="also write docs/results.md")
+    parser.add_argument("--rewrite-docs", action="store_true", help="also write them into docs/")
     arguments = parser.parse_args()
     for part in arguments.parts:
         for name, header, rows in parts[part](arguments.data, arguments.out):
             write_text(arguments.out / f"{name}.md", table_text(header, rows) + "\n")
             if arguments.rewrite_docs:
-                put_table("results.md", name, header, rows)
+                put_table(
+                    "papers.md" if part in papers.TABLES else "results.md", name, header, rows
+                )
             else:
                 print(table_text(header, rows), end="\n\n")
 

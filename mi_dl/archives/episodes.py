@@ -70,7 +70,9 @@ class StTrend:
 
     def may_hide_episodes(self) -> bool:
         """A window's ST level is that of its median beat, which a short episode cannot move."""
-        return bool((np.diff(self.times()) > LEAST_SECONDS + _SLACK_SECONDS).any())
+        seconds = np.diff(self.times())[:, 0]
+        asked = seconds[:-1] if len(seconds) > 1 else seconds  # the last takes whatever is left
+        return bool((asked > LEAST_SECONDS + _SLACK_SECONDS).any())
 
     def changes(self) -> dict[str, np.ndarray]:
         """(windows,) in mV from the usual level, of each lead that was measured long enough.

@@ -27,7 +27,7 @@ from mi_dl.datasets.table_settings import Wanted
 from mi_dl.errors import DataError
 from mi_dl.evaluation.scores import patient_numbers
 from mi_dl.features.base import FeatureSet
-from mi_dl.features.preprocessing import Preprocessing
+from mi_dl.features.preprocessing import Preprocessing, prepare
 from mi_dl.targets.infarction import MI, SITE, Diagnosis
 from mi_dl.targets.kinds import BINARY, Labels, is_scored
 from mi_dl.targets.labels import labels_of
@@ -38,6 +38,10 @@ SYNTHETIC_WARNING = "Synthetic data: these figures and this model say nothing ab
 _WITHHELD = "Not trained or validated on: this patient, or a copy, is in a later set."
 
 logger = logging.getLogger(__name__)
+
+
+def _median_beat(entries: Sequence[Entry], preprocessing: Preprocessing, index: int) -> np.ndarray:
+    return prepare(entries[index].read(), preprocessing).median_beat()
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +99,11 @@ class PreparedCohort:
     def labels(self) -> Callable[[Target], Labels]:
         """Of any target, for each of `entries`."""
         return cache(partial(labels_of, records=self.entries))
+
+    @cached_property
+    def median_beat(self) -> Callable[[int], np.ndarray]:
+        """Of an entry. It is read and filtered anew, but once for all folds."""
+        return cache(partial(_median_beat, self.cohort.entries, self.preprocessing))
 
     def inputs(self, rows: np.ndarray) -> Inputs:
         """As a fitted stage takes them: with all features, and before any transforms."""

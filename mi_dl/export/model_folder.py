@@ -12,7 +12,6 @@ from mi_dl.batches.drawn_splits import TRAIN, VALIDATION
 from mi_dl.batches.prepared_cohort import PreparedCohort
 from mi_dl.batches.seen_patients import identity_hashes, seen_by
 from mi_dl.batches.stored_inputs import Inputs
-from mi_dl.datasets.cohort import Entry
 from mi_dl.devices.cluster import ALONE
 from mi_dl.errors import StorageError
 from mi_dl.export.copied_model import check_destination
@@ -23,7 +22,7 @@ from mi_dl.export.trial_rows import vector_json
 from mi_dl.features.base import BeatTensor
 from mi_dl.features.covariates import filled, trial_covariates
 from mi_dl.features.own_features import OwnFeatures
-from mi_dl.features.preprocessing import Preprocessing, prepare
+from mi_dl.features.preprocessing import Preprocessing
 from mi_dl.inference import bundle
 from mi_dl.inference.bundle import Bundle
 from mi_dl.inference.description import Description
@@ -38,13 +37,13 @@ from mi_dl.training.run_folder import FoldChoice, Run
 _REFERENCE_RECORDS = 64
 
 
-def _reference_entries(prepared: PreparedCohort, fold: int) -> list[Entry]:
+def _reference_entries(prepared: PreparedCohort, fold: int) -> list[int]:
     """The training controls, healthy ones if any are known to be; else all training records."""
     first, records = reported(prepared.targets)[0], prepared.records_of(fold, TRAIN)
     if first.kind is BINARY:
         records = records[prepared.labels(first).truth[records] == 0]
-    entries = [prepared.entries[index] for index in records]
-    return [entry for entry in entries if entry.diagnosis and entry.diagnosis.healthy] or entries
+    diagnoses = {index: prepared.cohort.entries[index].diagnosis for index in records.tolist()}
+    return [index for index, own in diagnoses.items() if own and own.healthy] or list(diagnoses)
 
 
 def data_traces(
@@ -53,7 +52,7 @@ def data_traces(
     """The two files that an export needs from the data. A run keeps them, to work without it."""
     chosen = _reference_entries(prepared, fold)
     chosen = chosen[:: -(-len(chosen) // _REFERENCE_RECORDS)]
-    beats = [prepare(entry.read(), prepared.preprocessing).median_beat() for entry in chosen]
+    beats = [prepared.median_beat(index) for index in chosen]
     used = np.union1d(prepared.records_of(fold, TRAIN), prepared.records_of(fold, VALIDATION))
     seen = np.unique(
         identity_hashes(prepared.cohort, prepared.digests, seen_by(prepared.cohort))[used]

@@ -3,7 +3,6 @@
 import logging
 import os
 import platform
-import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -198,12 +197,10 @@ def _scratch_folder(beside: Path, held: ExitStack) -> Path:
     return Path(held.enter_context(scratch))
 
 
-def _resume_advice(config: Config, out: Path) -> str:
+def _resume_advice(out: Path) -> str:
     if not Run(out).exists:
         return "Nothing had been trained yet, so start it again."
-    trust = ["--trust-code"] if config.import_paths() else []
-    command = shlex.join(["mi-dl", "train", "--out", str(out), "--resume", *trust])
-    return f"What was trained is kept. To go on: {command}"
+    return f"What was trained is kept. To go on: {Run(out).resume_command}"
 
 
 def _check_can_train(config: Config, launch: Launch, tracking: Tracking) -> None:
@@ -237,10 +234,10 @@ def train_run(
         with stop_signals() as signals:
             return train_as_rank(config, out, resume, test, signals, tracking)
     except ProcessLostError as error:
-        raise ProcessLostError(f"{error} {_resume_advice(config, out)}") from error
+        raise ProcessLostError(f"{error} {_resume_advice(out)}") from error
     except Stopped as stop:
         if launch.rank == 0:
-            logger.warning("Stopped by %s. %s", stop, _resume_advice(config, out))
+            logger.warning("Stopped by %s. %s", stop, _resume_advice(out))
         stop.end()
 
 

@@ -222,8 +222,7 @@ class Run:
         ]
         if not differences:
             return
-        own = shlex.join(["mi-dl", "train", "--out", str(self.folder), "--resume"])
-        advice = f"To go on with its own: {own}"
+        advice = f"To go on with its own: {self.resume_command}"
         if any(now.get(key) != before.get(key) for key in _EPOCH_KEYS):
             advice += self._how_to_train_on(config)
         raise UsageError(
@@ -312,8 +311,13 @@ class Run:
         return f"all {count} folds" if fold == "all" else f"fold {fold or 1} of {count}"
 
     @property
+    def resume_command(self) -> str:
+        trust = ["--trust-code"] if self.settings.import_paths() else []
+        return shlex.join(["mi-dl", "train", "--out", str(self.folder), "--resume", *trust])
+
+    @property
     def _resume_advice(self) -> str:
-        return f"Finish the run: mi-dl train --out {self.folder} --resume"
+        return f"Finish the run: {self.resume_command}"
 
     def has_finished(self, fold: int, stage: Stage, artefact: str) -> bool:
         folder = self.stage_folder(fold, stage)

@@ -149,7 +149,7 @@ def test_the_model_cards_figure_for_another_hospital(name, real_data):
     )
     scores = [predictor.predict(entry.read()).mi_probability for entry in entries]
     card = (Path(__file__).parents[2] / "docs" / "model-card.md").read_text()
-    stated = re.search(rf"\| PTB, `{name}` \| 0 \| \d+ of (\d+) .* \| ([\d.]+) \|", card)
+    stated = re.search(rf"\| PTB \| `{name}` \| 0 \| (\d+) .* \| ([\d.]+) \|", card)
     if sum(entry.diagnosis.mi for entry in entries) != int(stated[1]):
         pytest.skip("the model card's figure is for another part of PTB")
     auroc = roc_auc_score([entry.diagnosis.mi for entry in entries], scores)

@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from small_runs import metrics, train
 
 from mi_dl.cli.main import main
+from mi_dl.reports.run_report import write_run_report
 from mi_dl.runs.working_commit import working_commit
 
 NAME = "_a_b 5% & *c* <i>$x$</i> [d]"
@@ -104,7 +105,7 @@ def test_without_calibration_a_knn_decides_by_its_vote(named, features):
     assert set(rows.threshold) == {0.5}
     importances = pd.read_csv(named / "importances.csv")
     assert set(importances[importances.stage == "detection"].feature) == set(chosen)
-    assert chosen[0] in (named / "report.html").read_text()
+    assert chosen[0] in write_run_report(named).read_text()
 
 
 def test_a_feature_that_a_model_ignores_has_no_importance(cohort, tmp_path):

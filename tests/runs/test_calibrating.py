@@ -60,6 +60,7 @@ def test_a_copy_can_be_calibrated_back(rare, tmp_path):
     assert not killed.exists()
     first, back = Bundle(find_model("resnet-robust")), Bundle(tmp_path / "back")
     beats = np.random.default_rng(0).normal(0, 0.1, (64, 12, 651)).cumsum(axis=2) / 5
+    beats *= np.random.default_rng(1).random((64, 12, 1)) < 0.3
     was, now = (model.score(np.float32(beats)) for model in (first, back))
     assert (was["findings"][:, :4] > was["mi"] + 0.02).any()
     assert now["findings"] == pytest.approx(was["findings"], abs=1e-3)

@@ -199,7 +199,7 @@ def test_averaging_resumes_exactly_or_warns(stochastic, cohort, tmp_path, monkey
     if stochastic:
         averaging = item("pytorch_lightning.callbacks.StochasticWeightAveraging", swa_lrs=0.01)
     options = {"trainer.callbacks": [averaging, item("own_code.FailOnce", steps=[12])]}
-    options |= {"trainer.max_epochs": 5, "targets": "mi"}
+    options |= {"trainer.max_epochs": 5, "targets": "mi", "trainer.schedule": "constant"}
     monkeypatch.setenv("FAIL_NOTES", str(tmp_path))
     with pytest.raises(ZeroDivisionError):
         train(cohort, tmp_path / "broken", "morphology", options)
