@@ -1,4 +1,4 @@
-# The shipped MMDCNN: the paper's MVMD input and convolutions, with a fourteenth of its weights.
+# The pretrained MMDCNN: the paper's MVMD input and convolutions, with a fourteenth of its weights.
 format_version: 3
 preprocess: {leads: [X, Y, Z], highpass_hz: 0.5, lowpass_hz: 40, beats: median}
 features: {name: mvmd, exact: false}

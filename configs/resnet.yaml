@@ -1,4 +1,4 @@
-# The shipped 12-lead model: residual networks on the median beat, in mV, at 125 Hz.
+# The pretrained 12-lead model: residual networks on the median beat, in mV, at 125 Hz.
 format_version: 1
 preprocess: {highpass_hz: 0.5, lowpass_hz: 40, beats: median}
 features: {name: waveform, step: 8}

@@ -1,8 +1,8 @@
-"""A logistic regression on the shipped model's embedding, scored by our metrics.
+"""A logistic regression on the pretrained model's embedding, scored by our metrics.
 
 python examples/linear_probe.py data/ptb
 
-The shipped model has seen folds 1-8 of PTB-XL, so do not test on those.
+The pretrained model has seen folds 1-8 of PTB-XL, so do not test on those.
 """
 
 import sys

@@ -8,7 +8,19 @@ _CAUSES_SHOWN = 5
 
 
 class MiDlError(Exception):
-    """Base of every error that the command line prints without a traceback."""
+    """The base class of every error that mi_dl raises about your files, data or arguments.
+
+    The message gives the cause and, where there is one, the remedy. The command line prints it
+    without a traceback. An error about a wrong argument or setting is also a `ValueError`.
+
+    Examples:
+        >>> import mi_dl
+        >>> try:
+        ...     mi_dl.Predictor.load(operating_point="high-sensitivty")
+        ... except mi_dl.MiDlError as error:
+        ...     print(error)
+        Unknown operating point 'high-sensitivty'. Did you mean 'high-sensitivity'?
+    """
 
 
 class UsageError(MiDlError, ValueError):
@@ -16,9 +28,23 @@ class UsageError(MiDlError, ValueError):
 
 
 class RecordError(MiDlError):
-    """A recording that cannot be read, or not without guessing.
+    """A recording cannot be read without guessing, or is not fit for a prediction.
 
-    Among the outcomes of `predict_many`, it has the `record` and `start` of a Prediction.
+    `read_record` and `Predictor.predict` raise this error. `Predictor.predict_many` returns it in
+    place of a `Prediction`, so that one bad recording does not stop the others.
+
+    Attributes:
+        record: The name of the recording. It is set only on errors that `predict_many` returns.
+        start: The start of the refused window, in seconds from the recording's first sample. It
+            is None if the error is not about one window.
+
+    Examples:
+        >>> import mi_dl
+        >>> try:
+        ...     mi_dl.read_record("no-such-file.hea")
+        ... except mi_dl.RecordError as error:
+        ...     print(error)
+        no-such-file.hea: ...
     """
 
     record: str | None = None
@@ -40,7 +66,7 @@ class RecordError(MiDlError):
 
 
 class SignalQualityError(RecordError):
-    """A recording that was read but is unfit for a verdict."""
+    """A recording that was read but is unfit for a prediction."""
 
 
 class DataError(MiDlError):
@@ -61,6 +87,11 @@ def is_out_of_memory(error: BaseException) -> bool:
         "allocate memory|out of memory|not enough memory", str(error)
     )
     return bool(said) or isinstance(error, MemoryError) or "OutOfMemory" in type(error).__name__
+
+
+def with_noun(count: int, noun: str) -> str:
+    """Such as "1 patient" or "2 patients"."""
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def counted_causes(refusals: Iterable[tuple[str, str]]) -> str:

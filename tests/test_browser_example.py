@@ -63,7 +63,7 @@ def test_a_drop_gives_the_verdict_of_predict_or_says_why_not(tmp_path):
     assert {shown["verdict"][:2] for shown in found[: len(good)]} == {"MI", "No"}
     assert ["no time column" in shown["notes"] for shown in found[:2]] == [True, False]
     for message, shown in zip(bad.values(), found[len(good) :], strict=True):
-        assert shown["verdict"].startswith("No verdict")
+        assert shown["verdict"].startswith("No prediction")
         assert message in shown["detail"]
         assert shown["probability"] is None
 

@@ -45,10 +45,10 @@ CASES = {
 }
 REAL_CASES = CASES | {
     "title.txt": Result(False, options=f"--fs 100 --units uV {NAMES}"),
-    "watch-decimal-comma.csv": Result(False, "Single lead: the verdict rests on I\\.", ""),
+    "watch-decimal-comma.csv": Result(False, "Single lead: the prediction rests on I\\.", ""),
     "nul-padded-labels.edf": Result(True, options=""),
     "00001_medians.hea": Result(True, "^Median beat[^:]*:[^:]*$", ""),
-    "watch-japanese.csv": Result(False, "^Single lead: the verdict rests on I\\.", ""),
+    "watch-japanese.csv": Result(False, "^Single lead: the prediction rests on I\\.", ""),
     "cut-last-record.edf": Result(False, "^Not the stated length.* 10 s, but holds 9 s[^:]*$", ""),
     "zero-record-count.edf": Result(False, "^Not the stated length.* holds 10 s[^:]*$", ""),
     "many-title-rows.csv": Result(False, "^Few beats[^:]*:[^:]*$", "--fs 500 --units mV"),

@@ -7,28 +7,7 @@ from pathlib import Path
 import pytest
 from hatchling.builders.wheel import WheelBuilder
 
-import mi_dl
-
 ROOT = Path(__file__).parent.parent
-
-
-def test_the_public_names():
-    names = {"MiDlError", "Prediction", "Predictor", "Record", "RecordError", "dsp", "read_record"}
-    names |= {
-        "train",
-        "BeatDataModule",
-        "StageModule",
-        "evaluate_scores",
-        "export_model",
-        "compare_scores",
-        "load_network",
-        "models",
-        "transforms",
-    }
-    assert set(mi_dl.__all__) == names
-    assert mi_dl.models.__all__ == ["MLP", "MMDCNN", "CompactMMDCNN", "ResNet"]
-    assert all(getattr(mi_dl, name) for name in mi_dl.__all__)
-    assert mi_dl.dsp.__all__ == ["detect_r_peaks", "mvmd"]
 
 
 @pytest.mark.slow

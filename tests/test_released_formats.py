@@ -48,7 +48,7 @@ def test_a_stored_run_predicts_exports_compares_and_resumes(stored, cohort, tmp_
 
 
 def test_a_format_1_run_that_fine_tunes_from_a_shipped_model_reruns(cohort, tmp_path):
-    """Its config is that of format 1, with the shipped model's layers."""
+    """Its config is that of format 1, with the pretrained model's layers."""
     text = (STORED / "format-1-resnet-vcg" / "config.yaml").read_text()
     document = yaml.safe_load(text)
     document["model"] |= {"widths": [64, 64, 96], "members": 3, "extra_leads": 9}

@@ -53,7 +53,7 @@ async function judge(file, { about, run }) {
     element("result").dataset.probability = probability;
   } else {
     const causes = "It is noise or flat, has too few beats or leads, or is in another unit. mi-dl predict names the cause.";
-    show(file.name, "No verdict: the signal is not usable", causes, notes);
+    show(file.name, "No prediction: the signal is not usable", causes, notes);
   }
   drawTrace(element("trace"), table, about.leads, about.fs, result.r_peaks.data);
   element("paper").hidden = false;
@@ -69,7 +69,7 @@ let queue = model.then(({ about }) => {
 });
 
 let current;
-// One file after the other, so that a verdict never stands beside another file's trace.
+// One file after the other, so that a prediction never stands beside another file's trace.
 function open(file) {
   if (!(current = file ?? current)) return;
   const own = current;
@@ -79,7 +79,7 @@ function open(file) {
     try {
       await judge(own, await model);
     } catch (error) {
-      show(own.name, "No verdict: the file was not read", error.message);
+      show(own.name, "No prediction: the file was not read", error.message);
     }
     document.body.dataset.state = "done";
   });

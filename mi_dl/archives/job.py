@@ -216,7 +216,7 @@ class BatchJob:
         before = self.resumed
         # A report draws on more than the outcomes, so it starts its recording anew.
         if journal and self._reading.window and not self._reports:
-            # Format 1 kept no ST levels. Its verdicts stand, and its windows are measured again.
+            # Format 1 kept no ST levels. Its predictions stay, and its windows are measured again.
             again = predict_item(self._predictor, item, self._reading)
             for step in self._recalled(journal, key):
                 yield step if step.st else Step(step.outcome, next(again, step).st)

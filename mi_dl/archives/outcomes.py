@@ -1,4 +1,4 @@
-"""One recording of a batch, to its verdict or refusal, or to one for each window."""
+"""One recording of a batch, to its prediction or refusal, or to one for each window."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace

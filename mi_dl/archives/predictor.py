@@ -14,7 +14,17 @@ from mi_dl.records.record import Record
 
 
 class Predictor(RecordPredictor):
-    """Runs an exported or shipped model on onnxruntime. Make one with `Predictor.load`."""
+    """Makes predictions for recordings with a pretrained model or with your own exported model.
+
+    Make one with `Predictor.load`. It checks and preprocesses each recording as training did, and
+    runs the model on the CPU with ONNX Runtime, so it does not need PyTorch.
+
+    Examples:
+        >>> import mi_dl
+        >>> predictor = mi_dl.Predictor.load()
+        >>> predictor.predict(mi_dl.read_record("demo/new-patients/inferior.hea")).mi
+        True
+    """
 
     def predict_many(
         self,
@@ -25,16 +35,41 @@ class Predictor(RecordPredictor):
         progress: bool = True,
         **options: Any,
     ) -> list[Prediction | RecordError]:
-        """As `mi-dl predict`: an outcome for each recording or window, in order.
+        """Make a prediction for each of many recordings, as `mi-dl predict` does.
 
-        A refusal is returned, not raised, and has the `record` and `start` that it is about.
+        A recording that is refused does not stop the others: its error is returned, not raised.
+        See [Predicting](predicting.md#archives) for the table and for resuming.
 
         Args:
-            recordings: files, folders and Records.
-            csv: where to write the table. With it, an interrupted call goes on where it stopped.
-            window: give a verdict for every so many seconds.
-            progress: show a bar on standard error, if that is a terminal.
-            options: those of `read_record`, and an `age` and `sex` in place of the file's.
+            recordings: Any mix of files, folders and `Record` objects.
+            csv: The path of a table to write, with one row for each outcome. If a call with `csv`
+                is interrupted, the same call continues where the first one stopped.
+            window: A length in seconds. Each recording is then cut into windows of that length,
+                and each window gets a prediction of its own.
+            progress: Whether to show a progress bar. It appears only if standard error is a
+                terminal.
+            **options: The arguments of `read_record` for all files: `fs`, `units`, `leads`,
+                `start`, `duration` and `layout`. In addition, `age` in years and `sex` ("female"
+                or "male") replace what the recordings state.
+
+        Returns:
+            A `Prediction` or a `RecordError` for each recording or window, in order. Both have
+                the attributes `record` and `start`, which say what they are about.
+
+        Raises:
+            MiDlError: An option is unknown or does not apply, or the table cannot be written.
+
+        Examples:
+            >>> import mi_dl
+            >>> predictor = mi_dl.Predictor.load()
+            >>> for outcome in predictor.predict_many(["demo/new-patients"], csv="predictions.csv"):
+            ...     if isinstance(outcome, mi_dl.RecordError):
+            ...         print(outcome)
+            ...     else:
+            ...         print(outcome.record, outcome.mi)
+            demo/new-patients/anterior.hea True
+            demo/new-patients/healthy.hea False
+            demo/new-patients/inferior.hea True
         """
         table = None if csv is None else Path(csv)
         return list(BatchJob(self, recordings, Reading(options, window), table).outcomes(progress))

@@ -1,4 +1,4 @@
-"""What a batch keeps about the ST segment of a recording or window, beside its verdict."""
+"""What a batch keeps about the ST segment of a recording or window, beside its prediction."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -18,7 +18,7 @@ class Tally:
 
     Attributes:
         labels: how often each label of the user's own targets was given.
-        st: the verdicts that meet the rule for ST elevation.
+        st: the predictions that meet the rule for ST elevation.
         without_rule: those whose leads cannot meet it.
         few_leads: those that rest on fewer leads than a resting ECG has.
     """

@@ -1,4 +1,4 @@
-"""Prepared rows on disk, memory-mapped, and keyed by all that they depend on.
+"""Prepared samples on disk, memory-mapped, and keyed by all that they depend on.
 
 The key covers the bytes of every record, the settings, and the source of the code that prepares
 them. A cache appears under its key only when whole, and is checked against a CRC when opened.
@@ -179,7 +179,7 @@ def _is_whole(folder: Path) -> bool:
 def cached_rows(
     entries: Sequence[Entry], digests: Sequence[str], recipe: Recipe, root: Path, device: str
 ) -> Rows:
-    """Open the rows of these entries, building them first unless a whole copy exists."""
+    """Open the samples of these entries, building them first unless a whole copy exists."""
     identity = [FORMAT_VERSION, _code_digest(), repr(recipe), list(digests)]
     key = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:24]
     folder = root / f"{recipe.representation.name}-{key}"
@@ -188,7 +188,7 @@ def cached_rows(
     try:
         with writing(root):
             root.mkdir(parents=True, exist_ok=True)
-            # Other runs and ranks that want the same rows wait here, then find them built.
+            # Other runs and ranks that want the same samples wait here, then find them built.
             risk = "Runs that start together will each build this cache."
             with locked(root / f".{folder.name}.lock", risk) as alone:
                 if fresh := not _is_whole(folder):

@@ -1,4 +1,4 @@
-"""A cohort's rows from the cache, at a bandwidth that all its records hold."""
+"""A cohort's samples from the cache, at a bandwidth that all its records hold."""
 
 import logging
 from collections.abc import Sequence

@@ -47,15 +47,40 @@ logger = logging.getLogger(__name__)
 
 
 class BeatDataModule(LightningDataModule):
-    """A config's data, split, inputs, batch size and augmentation.
+    """A `LightningDataModule` that turns recordings into batches for any network.
+
+    It checks and preprocesses the recordings, caches the results, splits them (by patient, unless
+    the config says otherwise) and augments the training batches, as `mi-dl train` does. A sample
+    is a single beat, a recording's median beat, a strip of signal or a vector of features, as the
+    config says. Use it with your own Trainer or in a plain loop: see [From PyTorch](pytorch.md).
+
+    A batch unpacks as `inputs, targets`. `inputs` has the shape (batch, *input_shape). `targets`
+    has the shape (batch, classes), and holds probabilities that `cross_entropy` takes as they are.
+    For a multilabel target it holds 1, 0, and -1 for unknown. A batch also has the attributes
+    `labels`, `records`, `patients`, `class_weights` and `covariates`.
+
+    Usually you make one with `from_config` or `from_arrays`. The class itself takes the arguments
+    of `from_config` and `batch_size`, so that `LightningCLI` can build it.
 
     Args:
-        config: a preset or a YAML file.
-        settings: dotted overrides, such as {"data.root": "data/ptb"}.
-        stage: a target's name, by default the first. MI's are also called "detection" and
-            "localization", and "joint" has the controls and the sites together.
-        fold: of a k-fold split.
-        batch_size: in place of the config's. It may be changed until a loader is made.
+        config: The name of a preset or the path of a YAML file.
+        settings: Settings that override the config, by their dotted names.
+        stage: The name of the target to learn, as in `from_config`.
+        fold: The fold of a k-fold split, counted from 1.
+        batch_size: The most samples in a batch, by default the config's `trainer.batch_size`. You
+            can change the attribute of this name until a loader is made.
+
+    Examples:
+        >>> import mi_dl
+        >>> data = mi_dl.BeatDataModule("resnet", {"data.root": "demo/data"}, batch_size=4)
+        >>> data.input_shape, data.classes
+        ((12, 82), ('no MI', 'MI'))
+        >>> batch = next(iter(data.train_dataloader()))
+        >>> inputs, targets = batch
+        >>> inputs.shape, targets.shape
+        (torch.Size([4, 12, 82]), torch.Size([4, 2]))
+        >>> data.records[batch.records[0]]["patient"]
+        'patient...'
     """
 
     def __init__(
@@ -92,7 +117,34 @@ class BeatDataModule(LightningDataModule):
         stage: str | None = None,
         fold: int = 1,
     ) -> Self:
-        """The recordings in the files that `data.root` names."""
+        """Make a DataModule of the recordings that the setting `data.root` names.
+
+        The files are read when the data is first needed, so errors about them come then.
+
+        Args:
+            config: The name of a preset or the path of a YAML file. In a list of these, each one
+                overrides those before it.
+            settings: [Settings](settings.md) that override the config, by their dotted names, such
+                as `{"data.root": "data/ptb"}`.
+            stage: The name of the [target](own-labels.md) to learn, by default the first target.
+                For myocardial infarction (MI), "detection" is MI or no MI, and is the default.
+                "localization" is the site of an infarct, and "joint" has one class for no MI and
+                one for each site.
+            fold: The fold of a k-fold split, counted from 1.
+
+        Returns:
+            The DataModule.
+
+        Raises:
+            MiDlError: The config, a setting or the stage is wrong.
+
+        Examples:
+            >>> import mi_dl
+            >>> settings = {"data.root": "demo/data"}
+            >>> data = mi_dl.BeatDataModule.from_config("resnet", settings, stage="localization")
+            >>> data.classes
+            ('AMI', 'ALMI', 'ASMI', 'IMI', 'ILMI', 'IPLMI')
+        """
         return cls(cast(str, config), dict(settings or {}), stage=stage, fold=fold)
 
     @classmethod
@@ -111,18 +163,52 @@ class BeatDataModule(LightningDataModule):
         folds: Sequence[int] | np.ndarray | None = None,
         columns: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Recordings that the caller holds. They get the checks, split and cache that files get.
+        """Make a DataModule of recordings that you hold as arrays.
+
+        The arrays get the same signal checks, split and cache as files. A recording that fails the
+        checks is skipped, and a warning names it by its index.
 
         Args:
-            signals: (n, leads, time) in mV, which may be a memory map; or a list of (leads, time)
-                arrays or of Records, of any lengths. They are not copied, and must not change.
-            labels: as in a manifest: 0 or 1, "MI", "healthy", or sites such as "IMI". Or a
-                mapping or a DataFrame of columns. Unless the config names the targets, each of
-                those is one. None gives batches of inputs alone, for pretraining.
-            patients: whose each recording is. No patient will be on two sides of the split.
-            fs, leads: the rate in Hz and the names of the leads. Records have their own.
-            folds: a split that the data comes with, as a manifest's column `fold` gives it.
-            columns: a mapping or a DataFrame of further columns, such as the hospital.
+            signals: The recordings in mV, as an array or memory map of shape (recordings, leads,
+                time). A list of (leads, time) arrays or of `Record` objects works too, and their
+                lengths may differ. The signals are not copied, so do not change them afterwards.
+            labels: A label of myocardial infarction for each recording, as in a
+                [manifest](formats.md#manifests): 0 or 1, "MI", "healthy", or a site such as "IMI".
+                For your own targets, pass a mapping or a DataFrame of columns. Each column is then
+                a target, unless the config names the targets. Pass None for recordings without
+                labels, as in pretraining.
+            patients: The patient of each recording, as a name or a number. The split keeps all
+                recordings of a patient in one set.
+            fs: The sampling rate of the arrays in Hz. Records have their own.
+            leads: The names of the arrays' leads, in order. Records have their own.
+            config: The name of a preset or the path of a YAML file, as in `from_config`.
+            settings: Settings that override the config. They must not include `data.root`.
+            stage: The name of the target to learn, as in `from_config`.
+            fold: The fold of a k-fold split, counted from 1.
+            folds: A fold number for each recording, if the data comes with a split of its own. The
+                numbers mean the same as a manifest's column `fold`.
+            columns: A mapping or a DataFrame of columns that are not targets, such as the hospital.
+
+        Returns:
+            The DataModule.
+
+        Raises:
+            MiDlError: The shapes or lengths do not agree, or a label or setting is wrong.
+
+        Examples:
+            >>> import mi_dl
+            >>> import numpy as np
+            >>> from pathlib import Path
+            >>> files = sorted(Path("demo/data").glob("*/*.hea"))
+            >>> records = [mi_dl.read_record(file) for file in files]
+            >>> signals = np.stack([record.signal for record in records])
+            >>> labels = [int("Myocardial infarction" in file.read_text()) for file in files]
+            >>> patients = [file.parent.name for file in files]
+            >>> data = mi_dl.BeatDataModule.from_arrays(
+            ...     signals, labels, patients, fs=1000, leads=records[0].leads
+            ... )
+            >>> data.classes
+            ('no MI', 'MI')
         """
         settings = flatten(settings or {})
         if "data.root" in settings:
@@ -145,7 +231,10 @@ class BeatDataModule(LightningDataModule):
 
     @property
     def classes(self) -> tuple[str, ...]:
-        """In the order of the logits. The data is read for them only if no setting gives them."""
+        """The names of the classes, in the order in which a network must give its logits.
+
+        The data is read for them only if no setting gives them. Without labels there are none.
+        """
         sites, targets = self._config.data.site_names, self._config.targets
         if not targets:
             return ()
@@ -156,22 +245,32 @@ class BeatDataModule(LightningDataModule):
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        """(channels, time) or what `transforms` make of that; or (features,), once selected."""
+        """The shape of one sample, without the batch axis.
+
+        For a signal it is (channels, time), or whatever the config's `transforms` make of that. For
+        handcrafted features it is (features,), and counts the features that selection has kept.
+        """
         return self._config.transformed_shape or self.stage_data.network_shape.inputs
 
     @property
     def n_covariates(self) -> int:
-        """The width of `batch.covariates`: the `n_covariates` of a network."""
+        """How many covariates (age, sex) the setting `data.covariates` gives to a network.
+
+        `batch.covariates` has that many columns. Pass the number to a network as `n_covariates`.
+        """
         return len(self._config.network_covariates)
 
     @property
     def n_side(self) -> int:
-        """How many logits the auxiliary targets take: the `n_side` of our networks."""
+        """The number of logits of the auxiliary tasks. Pass it to our networks as `n_side`."""
         return self.stage_data.stage.heads.width
 
     @property
     def records(self) -> list[dict[str, str]]:
-        """The `name`, `patient` and columns of each record. `batch.records` indexes this."""
+        """A dictionary for each recording, with its `name`, its `patient` and its table's columns.
+
+        `batch.records` holds each sample's index into this list.
+        """
         return [
             {**entry.groups, **entry.columns, "name": entry.name, "patient": entry.patient}
             for entry in self.stage_data.prepared.entries
@@ -234,9 +333,32 @@ class BeatDataModule(LightningDataModule):
         return trainer.strategy.root_device if trainer else torch.device("cpu")
 
     def dataset(self, name: SetName, *, augment: bool = True) -> StageDataset:
-        """A map-style Dataset of (inputs, targets). Only training samples are augmented.
+        """Return one set of the split as a PyTorch `Dataset`, for a loader or sampler of your own.
 
-        "pretraining" has every recording of the training patients, with or without a label.
+        Args:
+            name: "train", "validation" or "test". "pretraining" gives every recording of the
+                training patients, whether or not it has a label.
+            augment: Whether to augment the samples as the config says. Validation and test samples
+                are never augmented.
+
+        Returns:
+            A dataset whose items are `(inputs, targets)`, with any covariates as a third item. Its
+                attribute `labels` holds the class index of each sample, or -1 for a sample with
+                several classes. For a multilabel target, `labels` has the shape (samples, classes).
+                Its attribute `patients` holds a number for each sample's patient.
+
+        Raises:
+            MiDlError: The name is unknown, or the data cannot be read or split.
+
+        Examples:
+            >>> import mi_dl
+            >>> data = mi_dl.BeatDataModule.from_config("resnet", {"data.root": "demo/data"})
+            >>> samples = data.dataset("train", augment=False)
+            >>> inputs, targets = samples[0]
+            >>> inputs.shape, targets.shape
+            (torch.Size([12, 82]), torch.Size([2]))
+            >>> len(samples) == len(samples.labels) == len(samples.patients)
+            True
         """
         check_choice("name", name, get_args(SetName))
         data = self.stage_data
@@ -303,7 +425,7 @@ class BeatDataModule(LightningDataModule):
         return self._scoring_loader("validation")
 
     def test_dataloader(self) -> DataLoader[Any]:
-        self._warn()  # again, to stand beside the figures
+        self._warn()  # again, to stand beside the metrics
         return self._scoring_loader("test")
 
     def predict_dataloader(self) -> DataLoader[Any]:

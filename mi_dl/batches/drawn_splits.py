@@ -1,5 +1,7 @@
 """Roles that are drawn at random: a holdout, k folds or leave-one-out, stratified and seeded."""
 
+import re
+
 import numpy as np
 
 from mi_dl.batches.strata import Strata
@@ -42,8 +44,9 @@ def _check_enough(strata: Strata, units: str, settings: SplitSettings) -> None:
     for subject, found in (counts or {"The data": len(strata.first)}).items():
         if found < needed:
             fewer = ", or lower --split.k" if settings.scheme == "kfold" else ""
+            noun = re.sub(r"s\b", "", units, count=1) if found == 1 else units
             raise DataError(
-                f"{subject} has {found} {units}, but a {settings.scheme} split needs {needed} to "
+                f"{subject} has {found} {noun}, but a {settings.scheme} split needs {needed} to "
                 f"fill training, validation and test. Add records{fewer}."
             )
 

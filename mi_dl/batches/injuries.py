@@ -1,6 +1,6 @@
 """Copies of training controls with a simulated injury.
 
-They have a cache of their own, apart from the rows that are calibrated on and scored.
+They have a cache of their own, apart from the samples that are calibrated on and scored.
 """
 
 import logging

@@ -1,4 +1,4 @@
-"""A cohort with its prepared rows and its split: everything that a run reads."""
+"""A cohort with its prepared samples and its split: everything that a run reads."""
 
 import hashlib
 import itertools
@@ -34,8 +34,12 @@ from mi_dl.targets.labels import labels_of
 from mi_dl.targets.resolving import account_of, resolve_targets, unused_labels
 from mi_dl.targets.target import Target, reported
 
-SYNTHETIC_WARNING = "Synthetic data: these figures and this model say nothing about real patients."
-_WITHHELD = "Not trained or validated on: this patient, or a copy, is in a later set."
+# Stored models are known as synthetic by this start, so only the words after it may change.
+SYNTHETIC_PREFIX = "Synthetic data:"
+SYNTHETIC_WARNING = (
+    f"{SYNTHETIC_PREFIX} these metrics and this model say nothing about real patients."
+)
+_WITHHELD = "Not trained or validated on: this patient, or a duplicate, is in a later set."
 
 logger = logging.getLogger(__name__)
 
@@ -48,8 +52,9 @@ def _median_beat(entries: Sequence[Entry], preprocessing: Preprocessing, index: 
 class PreparedCohort:
     """`preprocessing` is the config's, with the low-pass that the sampling rate asks for.
 
-    `copies` are those that the split has heeded, and `leak` says if it has not. `notes` go into
-    the results. Injured copies come after the cohort's own entries, and their rows after its rows.
+    `copies` are the duplicate recordings that the split keeps together, and `leak` is the warning
+    for a split that does not. `notes` go into the results. Injured copies come after the cohort's
+    own entries, and their samples after its samples.
     `covariates` has a row for each entry, and no column unless the config names any.
     """
 
@@ -81,7 +86,7 @@ class PreparedCohort:
 
     @cached_property
     def records(self) -> np.ndarray:
-        """The entry of each row."""
+        """The entry of each sample."""
         real, *injured = self.caches
         return np.concatenate([real.records, *(len(real.notes) + one.records for one in injured)])
 
@@ -110,7 +115,7 @@ class PreparedCohort:
         return Inputs(StoredInputs(self.caches).read(rows), self.covariates[self.records[rows]])
 
     def rows_of(self, fold: int, role: int) -> np.ndarray:
-        """The rows that are scored or trained on; not the single beats kept beside a median."""
+        """The samples that are scored or trained on; not the single beats kept beside a median."""
         chosen = self.split.roles(fold) == role
         if self.preprocessing.beats == "median":
             chosen &= self.rows.peaks == MEDIAN
@@ -173,7 +178,7 @@ def _check_classes(prepared: PreparedCohort, has_test: bool) -> None:
 
 def _treatment(split: Split, settings: SplitSettings) -> str:
     if split.by == "beat" or not settings.join_copies:
-        return "This split takes no account of that."
+        return "This split does not keep duplicates together."
     kept = "They are kept on one side of the split, and their patients count as one."
     if settings.groups or not split.withheld:
         return kept
@@ -204,9 +209,9 @@ def _leak(split: Split, rows: Rows, copies: Copies) -> str | None:
     if not parted:
         return None
     return (
-        f"Copies of {len(parted)} of the recordings are on two sides of the split that this run "
-        "was trained with, so the figures may overstate what it does on new patients. Train a new "
-        "run, which keeps them together."
+        f"Duplicates of {len(parted)} of the recordings are on two sides of the split that this "
+        "run was trained with, so the metrics may overstate how well it does on new patients. "
+        "Train a new run, which keeps the duplicates together."
     )
 
 

@@ -1,4 +1,4 @@
-"""Records to rows of tensors or features, spread over processes.
+"""Records to samples of tensors or features, spread over processes.
 
 Workers import this module, so it must not import torch.
 """
@@ -56,7 +56,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Extracted:
-    """One record's rows, or the `error` that says why there are none, and its `cause`."""
+    """One record's samples, or the `error` that says why there are none, and its `cause`."""
 
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))
     peaks: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
@@ -74,7 +74,7 @@ def _extract(entry: Entry, recipe: Recipe) -> Extracted:
     sketch = empty_sketch()
     try:
         record = entry.read()
-        # Also of a record that this method refuses, so that every method finds the same copies.
+        # Also of a record that this method refuses, so that all methods find the same duplicates.
         sketch = sketch_of(record)
         prepared = prepare(record, recipe.preprocessing)
         if isinstance(recipe.representation, FeatureSet):
@@ -146,7 +146,7 @@ def _spread(entries: Sequence[Entry], count: int) -> Sequence[Entry]:
 
 
 def expected_bytes(entries: Sequence[Entry], recipe: Recipe) -> int:
-    """The size of all rows, going by a few records; 0 if none of those is usable."""
+    """The size of all samples, going by a few records; 0 if none of those is usable."""
     spread = _spread(entries, min(_RECORDS_IN_A_TRIAL, 1 + len(entries) // _RECORDS_IN_A_TRIAL))
     sample = _extract_task(spread, recipe, transform=False)
     values = sum(one.rows.size for one in sample)

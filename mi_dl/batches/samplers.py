@@ -59,7 +59,7 @@ class TrainingSampler(_OneDevicesShare):
     """A step's samples depend on the seed, the epoch and the step alone, so training can resume.
 
     Args:
-        dataset: of every row that some epoch may take.
+        dataset: of every sample that some epoch may take.
         seed: None draws one for each epoch.
         even: make all batches one size, as a run does, by repeating a few samples. That size is
             then `batch_size`, and may be below the one that was asked for.

@@ -45,7 +45,7 @@ class Split:
             return None
         return (
             f"Split by {self.by} (the papers' protocol): the same patients are in training and "
-            "test, so the figures say nothing about new patients."
+            "test, so the metrics say nothing about new patients."
         )
 
 
@@ -101,7 +101,7 @@ def make_split(
     settings: SplitSettings,
     copies: Copies = NO_COPIES,
 ) -> Split:
-    """Split the rows, each of which belongs to the entry `row_records` names.
+    """Split the samples, each of which belongs to the entry `row_records` names.
 
     Patients and records are assigned from all `entries`, readable or not, so that every method gets
     the same split. A split by beat keeps each `block` consecutive rows together; every other split

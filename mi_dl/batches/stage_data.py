@@ -1,4 +1,4 @@
-"""One stage of one fold, put together from its labels, its rows and its features."""
+"""One stage of one fold, put together from its labels, its samples and its features."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class StageData:
 
     @cached_property
     def columns(self) -> list[int] | None:
-        """The features that the training rows speak for; None for tensors."""
+        """The features that are selected on the training samples; None for tensors."""
         if self.given_columns or not isinstance(self.config.features, FeatureSet):
             return self.given_columns
         allowed, settings = self.config.feature_columns(self.stage), self.config.selection

@@ -28,7 +28,7 @@ def learned_labels(config: Config, prepared: PreparedCohort, target: Target) -> 
     labels = prepared.labels(target)
     if target == MI:
         return _softened(prepared, labels, config.trainer.soft_labels)
-    # Selection and the classical classifiers can take only one class a row.
+    # Selection and the classical classifiers can take only one class a sample.
     if config.trainer.multi_site and not isinstance(config.features, FeatureSet):
         return labels
     known = is_scored(labels.truth)

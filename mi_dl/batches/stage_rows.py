@@ -1,4 +1,4 @@
-"""Which rows of the cache a stage trains, validates and tests on."""
+"""Which samples of the cache a stage trains, validates and tests on."""
 
 import math
 from dataclasses import dataclass

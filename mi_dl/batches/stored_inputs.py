@@ -55,7 +55,7 @@ class StoredInputs:
         return values.take(self._columns, 1, out, "clip")
 
     def keep_on(self, device: torch.device) -> None:
-        """Copy every row to the device, if they fit there."""
+        """Copy every sample to the device, if they fit there."""
         rows = np.arange(sum(len(cache.values) for cache in self._caches))
         if self.on_device is not None or 4 * len(rows) * np.prod(self.shape) > room_on(device):
             return

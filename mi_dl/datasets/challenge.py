@@ -18,11 +18,11 @@ _NAME = re.compile(r"[AIQS]\d{4}|(?:E|HR|JS)\d{5}")
 _DEPTH = 4
 _HOSPITALS = {"E": "Georgia", "Q": "CPSC-Extra", "JS": "Chapman-Shaoxing"}
 _FIRST_OF_NINGBO = "JS10647"
-# The copies carry no patient numbers, so neither a split nor a model's list of the patients that
-# it has seen could keep them apart from their originals, or from each other.
+# The duplicates carry no patient numbers, so neither a split nor a model's list of the patients
+# that it has seen could keep them apart from their originals, or from each other.
 _UNUSED = {
-    "S": "a copy of PTB without its patient numbers; use PTB itself",
-    "HR": "a copy of PTB-XL without its patient numbers; use PTB-XL itself",
+    "S": "a duplicate of PTB without its patient numbers; use PTB itself",
+    "HR": "a duplicate of PTB-XL without its patient numbers; use PTB-XL itself",
     "A": "CPSC 2018 was not labelled for MI",
     "I": "INCART has 30-minute Holter records, several a patient, without patient numbers",
 }
@@ -35,7 +35,7 @@ _ANTERIOR_MI = "54329005"
 # Unspecified, old, acute and anterior.
 _MI_CODES = frozenset({"164865005", "164867002", "57054005", _ANTERIOR_MI})
 _SINUS_RHYTHM = "426783006"
-# PTB-XL's names, so that the side task learns one finding from both sets.
+# PTB-XL's names, so that the auxiliary task learns one finding from both sets.
 _SCP_CODES = {
     **dict.fromkeys(("164909002", "733534002"), "CLBBB"),
     "251120003": "ILBBB",
@@ -104,7 +104,7 @@ def read_challenge(root: Path, found: list[Path]) -> Cohort:
     for header in found:
         name = header.stem
         if name in entries:
-            left_out[header.relative_to(root).as_posix()] = "a second copy of the record"
+            left_out[header.relative_to(root).as_posix()] = "a duplicate of the record"
             continue
         result = _UNUSED.get(_prefix(name)) or _entry(Source(header), name)
         if isinstance(result, str):

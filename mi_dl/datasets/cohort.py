@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Protocol
 
-from mi_dl.errors import DataError, RecordError
+from mi_dl.errors import DataError, RecordError, with_noun
 from mi_dl.records.reader import read_source
 from mi_dl.records.record import Record
 from mi_dl.records.source import Source
@@ -155,7 +155,8 @@ class Cohort:
 
 
 def _tally(entries: Sequence[Entry]) -> str:
-    return f"{len(entries)} records of {len({entry.patient for entry in entries})} patients"
+    patients = {entry.patient for entry in entries}
+    return f"{with_noun(len(entries), 'record')} of {with_noun(len(patients), 'patient')}"
 
 
 def _diagnosis_lines(entries: Sequence[Entry]) -> list[str]:
@@ -164,9 +165,10 @@ def _diagnosis_lines(entries: Sequence[Entry]) -> list[str]:
         return []
     sites = Counter(own.site or "no single site" for _, own in pairs if own.mi).most_common()
     infarcts, controls = ([e for e, own in pairs if own.mi == mi] for mi in (True, False))
+    healthy = sum(own.healthy for _, own in pairs)
     return [
         f"  MI: {_tally(infarcts)} ({', '.join(f'{site} {n}' for site, n in sites)})",
-        f"  controls: {_tally(controls)} ({sum(own.healthy for _, own in pairs)} records healthy)",
+        f"  controls: {_tally(controls)} ({with_noun(healthy, 'record')} healthy)",
     ]
 
 

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from mi_dl.datasets.cohort import Entry
 from mi_dl.targets.cells import class_key, is_blank
 
-# The difference between copies, as a share of the signal. Rounding to 1 uV makes about 0.003.
+# The difference between duplicates, as a share of the signal. Rounding to 1 uV makes about 0.003.
 _TOLERANCE = 0.02
 _LISTED = 3
 
@@ -45,7 +45,7 @@ class Copies:
         ]
 
     def remarks(self, entries: Sequence[Entry]) -> dict[int, str]:
-        """What records.csv says of each copy."""
+        """What records.csv says of each duplicate."""
         return {
             index: f"The same signal as {entries[group[index == group[0]]].name}."
             for group in self.groups
@@ -65,8 +65,8 @@ class Copies:
         ]
         if disputed := [group for group in groups if _labels_differ(group, columns)]:
             notes.append(
-                f"Copies of one signal have different labels ({_examples(disputed)}). Each keeps "
-                "its own, so one of them is wrong: correct or remove it."
+                f"Duplicates of one signal have different labels ({_examples(disputed)}). Each "
+                "keeps its own, so one of them is wrong: correct or remove it."
             )
         return notes
 

@@ -2,7 +2,7 @@
 
 The injury current is a vector towards the infarct, seen by each lead from its own side. So the
 leads opposite are depressed, and the limb leads obey Einthoven's law. It is a teaching aid: no
-figure measured on it says how real acute infarcts are found.
+metric measured on it says how real acute infarcts are found.
 """
 
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ _HEIGHT_MV = (0.15, 0.8)
 # QRS complex. An injury is at least this share of the complex's height, so as to differ from them.
 _LEAST_SHARE, _LEAST_SHARE_OF_WIDE, _WIDE_QRS_MS = 0.07, 0.5, 120
 _USUAL_T_DESCENT_MS = 90
-# What a model of six sites is taught to call the other four.
+# What a model of six sites is taught to predict for the other four.
 _NEAREST_OF_SIX = {"LMI": "ALMI", "PMI": "IPLMI", "IPMI": "IPLMI", "PLMI": "IPLMI"}
 
 

@@ -113,7 +113,7 @@ class Cluster:
     def map_batches(
         self, work: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, batch_size: int
     ) -> np.ndarray:
-        """Apply `work` to each row exactly once, in the same batches on any number of ranks."""
+        """Apply `work` to each sample exactly once, in the same batches on any number of ranks."""
         starts = range(0, len(rows), batch_size)
         batches = {start: rows[start : start + batch_size] for start in starts}
         own = [
@@ -125,7 +125,7 @@ class Cluster:
         expected = [(start, zlib.crc32(b.tobytes()), len(b)) for start, b in batches.items()]
         if [(start, crc, len(result)) for start, crc, result in parts] != expected:
             raise MiDlError(
-                "The processes did not score each row exactly once, so no figure was written. "
+                "The processes did not score each sample exactly once, so no metrics were written. "
                 "Check that all machines have the same data and the same mi_dl."
             )
         return np.concatenate([result for _, _, result in parts])

@@ -12,7 +12,7 @@ BEAT_FS = 1000.0
 SAMPLES_BEFORE = 250
 SAMPLES_AFTER = 400
 BEAT_LENGTH = SAMPLES_BEFORE + 1 + SAMPLES_AFTER
-# The checks and the shipped models both read their median beat in this band, from one copy.
+# The checks and the pretrained models both read their median beat in this band, from one copy.
 TYPICAL_BAND = (0.5, 40.0)
 _MOST_EXCHANGED_BEATS = 32
 

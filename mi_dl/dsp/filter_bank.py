@@ -20,11 +20,27 @@ from mi_dl.errors import UsageError
 
 @dataclass(frozen=True)
 class LowpassDesign:
-    """What is asked of one low-pass filter.
+    """The requirements for one low-pass filter of the bank, which `design_filters` takes.
 
-    `regularity` is the number of zeros at the Nyquist frequency, and the band edges are fractions
-    of that frequency. `weights` are those of time spread, frequency spread and passband error;
-    stopband energy takes what they leave of 1.
+    `EXAMPLES[1]` and `EXAMPLES[2]` in this module hold the paper's two designs, each as a pair of
+    the analysis filter and the synthesis filter.
+
+    Attributes:
+        length: The number of taps, which is odd and at most 127.
+        regularity: The number of zeros at the Nyquist frequency, which is even and at least 2.
+        passband: The edge of the passband, as a fraction of the Nyquist frequency.
+        stopband: The edge of the stopband, as a fraction of the Nyquist frequency.
+        weights: The weights of time spread, frequency spread and passband error in the cost that
+            is minimized. The weight of the stopband energy is 1 minus their sum.
+
+    Raises:
+        MiDlError: A value is out of range.
+
+    Examples:
+        >>> from mi_dl.dsp.filter_bank import EXAMPLES, LowpassDesign
+        >>> analysis = LowpassDesign(15, 4, passband=0.3801, stopband=0.6199, weights=(0, 0, 0.5))
+        >>> analysis == EXAMPLES[1][0]
+        True
     """
 
     length: int
@@ -68,9 +84,30 @@ EXAMPLES = {
 def design_filters(
     analysis: LowpassDesign, synthesis: LowpassDesign
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the taps of a half-band analysis low-pass and of its perfect-reconstruction partner.
+    """Design the two low-pass filters of an optimal biorthogonal wavelet filter bank.
 
-    Each filter sums to sqrt(2).
+    This is the design of Sharma, Tan and Acharya (2018), which the method
+    [`obwfb`](classical-methods.md#obwfb) uses. The analysis filter is a half-band filter. The
+    synthesis filter is its partner, with which the bank reconstructs a signal perfectly.
+
+    Args:
+        analysis: The requirements for the analysis filter. Its length is 3, 7, 11 and so on.
+        synthesis: The requirements for the synthesis filter. Its length is 5, 9, 13 and so on.
+
+    Returns:
+        The taps of the analysis filter and those of the synthesis filter. Each filter is
+            symmetric, and its taps sum to the square root of 2.
+
+    Raises:
+        MiDlError: A length is not allowed, or no filter meets the requirements.
+
+    Examples:
+        >>> from mi_dl.dsp.filter_bank import EXAMPLES, design_filters
+        >>> analysis_taps, synthesis_taps = design_filters(*EXAMPLES[1])
+        >>> len(analysis_taps), len(synthesis_taps)
+        (15, 29)
+        >>> print(analysis_taps.sum().round(4))
+        1.4142
     """
     if analysis.length % 4 != 3:
         raise UsageError(

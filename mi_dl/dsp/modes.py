@@ -51,21 +51,44 @@ def mvmd(
     *,
     exact: bool = False,
 ) -> Any:
-    """Split (..., leads, time) into (..., leads, modes, time).
+    """Split a signal into narrow-band modes by multivariate variational mode decomposition (MVMD).
 
-    A NumPy array runs on all CPU cores through numba. A torch tensor runs batched on its own
-    device, on CUDA in a Triton kernel. float64 stays float64, which that kernel does not take, and
-    anything else is computed in float32. Each item of the batch stops on its own, so no result
-    depends on its neighbours.
+    Each mode has one centre frequency, which all leads share. Any axes before the leads are a
+    batch. Each item of the batch converges on its own, so no result depends on the other items.
+
+    A NumPy array is decomposed on all CPU cores, or on as many as the environment variable
+    `NUMBA_NUM_THREADS` says. A torch tensor is decomposed on its own device, and on CUDA by a
+    Triton kernel. float64 input is computed in float64, without that kernel. All other input is
+    computed in float32.
 
     Args:
-        n_modes: their centres start at 0.5 k / n_modes cycles a sample, and they keep that order.
-        alpha: the bandwidth penalty.
-        tau: the step of the dual ascent; 0 lets the modes leave noise out.
-        tol: stop once the summed squared change of the spectra, over twice the length, is below it.
-        max_iter: the most updates.
-        exact: iterate on every frequency, as float64 always does. Otherwise a beat (650 or 651
-            samples) at the default settings is iterated on fewer, unless it proves to need all.
+        x: The signal, as an array or tensor of shape (..., leads, time). For a single lead, pass
+            `x[None]`.
+        n_modes: The number of modes. The centre of mode k starts at `0.5 * k / n_modes` cycles a
+            sample, and the modes are returned in that order.
+        alpha: The penalty on bandwidth. A larger value gives narrower modes.
+        tau: The step of the dual ascent, which pushes the sum of the modes towards the signal. At
+            0 the modes may leave noise out.
+        tol: The tolerance for convergence. The updates stop once the summed squared change of the
+            spectra, divided by twice the signal's length, is below it.
+        max_iter: The largest number of updates.
+        exact: Whether to iterate on every frequency. Otherwise a beat of 650 or 651 samples at the
+            default settings takes the [fast form](methods.md#mmdcnn), which iterates on fewer
+            frequencies unless the beat proves to need all. float64 input is always exact.
+
+    Returns:
+        The modes in the units of `x`, of shape (..., leads, modes, time). They are an array if `x`
+            is an array, and a tensor if `x` is a tensor.
+
+    Raises:
+        MiDlError: `x` has too few axes or holds NaN or infinity, or a setting is out of range.
+
+    Examples:
+        >>> import mi_dl
+        >>> record = mi_dl.read_record("demo/new-patients/inferior.hea")
+        >>> beat = record.signal[-3:, 250:901]  # the first beat, in the leads X, Y and Z
+        >>> mi_dl.dsp.mvmd(beat).shape
+        (3, 5, 651)
     """
     settings = MvmdSettings(n_modes, alpha, tau, tol, max_iter, exact)
     torch = sys.modules.get("torch")

@@ -219,8 +219,27 @@ def locate_r_peaks(signal: np.ndarray, fs: float) -> np.ndarray:
 
 
 def detect_r_peaks(signal: np.ndarray, fs: float) -> np.ndarray:
-    """Return the sample index of each R peak of a (time,) or (leads, time) signal at `fs` Hz.
+    """Find the R peak of each heartbeat, by the method of Pan and Tompkins on all leads at once.
 
-    The mark is the largest deflection of the QRS complex over all leads, whatever its sign.
+    Each beat is marked at the largest deflection of its QRS complex over all leads, whether that
+    deflection is upward or downward. The signal needs no filtering beforehand.
+
+    Args:
+        signal: The ECG in mV, of shape (time,) or (leads, time).
+        fs: The sampling rate in Hz, which must be at least 50.
+
+    Returns:
+        The sample index of each R peak, as an array of integers in rising order. It is empty if no
+            beat is found.
+
+    Raises:
+        MiDlError: The signal has another shape or holds NaN or infinity, or `fs` is too low.
+
+    Examples:
+        >>> import mi_dl
+        >>> record = mi_dl.read_record("demo/new-patients/inferior.hea")
+        >>> peaks = mi_dl.dsp.detect_r_peaks(record.signal, record.fs)
+        >>> (peaks[:3] / record.fs).round(1)  # in seconds
+        array([0.5, 1.5, 2.4])
     """
     return np.rint(locate_r_peaks(signal, fs)).astype(np.int64)

@@ -28,7 +28,7 @@ class Contrast:
     differences: Mapping[str, Mapping[str, Any]]
 
     def sign(self, metric: str) -> int | None:
-        """0 where the two cannot be told apart; None without an interval."""
+        """0 where the two are not significantly different; None without an interval."""
         if (interval := self.differences[metric]["interval"]) is None:
             return None
         return int(interval[0] > 0) - int(interval[1] < 0)
@@ -86,7 +86,7 @@ def contrast(
 
 def in_words(contrasts: Sequence[Contrast]) -> list[str]:
     """A sentence for each stage and each metric that is judged by."""
-    phrases = {0: "cannot be told apart from", -1: "{} worse than", 1: "{} better than"}
+    phrases = {0: "{} not significantly different from", -1: "{} worse than", 1: "{} better than"}
     sentences = []
     for stage in dict.fromkeys(one.stage for one in contrasts):
         own = [one for one in contrasts if one.stage == stage]

@@ -164,16 +164,56 @@ def evaluate_scores(
     kind: KindName | None = None,
     positive: Any = None,
 ) -> dict[str, Any]:
-    """Return one level of metrics.json, with its 95% intervals.
+    """Compute our metrics, with 95% confidence intervals, for the probabilities of any model.
+
+    A case is whatever you have scored: a beat, a recording or a patient. The arguments may be
+    lists, NumPy arrays or tensors.
 
     Args:
-        truth: (cases,) the index or name of each true class; 1 or True is MI.
-        probabilities: (cases,) of MI, or (cases, classes).
-        patients: (cases,) whose each case is. Without it, every case counts as another patient.
-        classes: a name for each class.
-        threshold: with two classes, the probability from which the second is called.
-        kind: by default binary for two classes, else multiclass. For "multilabel", `truth` is
-            (cases, classes) of 1, 0, and -1 or NaN for unknown, and `threshold` is every class's.
+        truth: The true class of each case, of shape (cases,). It holds the classes themselves, as
+            `classes` names them, or else their indices. For a multilabel target it has the shape
+            (cases, classes), and holds 1, 0, and -1 or NaN for unknown.
+        probabilities: The predicted probabilities, of shape (cases, classes), with the columns in
+            the order of `classes`. For a binary target, the shape (cases,) gives the probability of
+            the positive class. Logits are refused, so apply a softmax or a sigmoid first.
+        patients: The patient of each case, of shape (cases,). Without it, the intervals treat
+            every case as another patient, and are too narrow if patients have several cases.
+        classes: The name of each class. By default two classes are "no MI" and "MI" (myocardial
+            infarction), and any other classes are numbered from 0.
+        threshold: The probability from which a case is classified as positive. It applies to a
+            binary target, and to every class of a multilabel one. A multiclass case is classified
+            as its most likely class.
+        kind: "binary", "multiclass" or "multilabel". By default two classes are binary, and more
+            are multiclass.
+        positive: The positive class of a binary target. By default it is the class named MI, 1 or
+            True, or else the second class.
+
+    Returns:
+        The metrics, in the form of one level of [`metrics.json`](evaluation.md#metrics).
+            `accuracy`, `sensitivity`, `specificity`, `kappa`, `auroc`, `balanced_accuracy`,
+            `precision` and `f1` each have a `[low, high]` under `intervals`. `auprc`, `npv` and
+            `brier_score` have no interval. Nor have `positive_likelihood_ratio`,
+            `negative_likelihood_ratio`, `calibration_slope` and `calibration_error`, which are for
+            a binary target. A metric that is undefined is None.
+
+    Raises:
+        MiDlError: The shapes do not agree, a label is unknown, or the values are not
+            probabilities.
+
+    Examples:
+        >>> import mi_dl
+        >>> truth, probabilities = [0, 0, 1, 1], [0.1, 0.6, 0.7, 0.9]
+        >>> metrics = mi_dl.evaluate_scores(truth, probabilities, patients=["a", "b", "c", "d"])
+        >>> metrics["sensitivity"], metrics["specificity"], metrics["auroc"]
+        (1.0, 0.5, 1.0)
+        >>> low, high = metrics["intervals"]["auroc"]
+
+        With classes of your own, say which one is positive:
+
+        >>> truth, classes = ["sinus", "sinus", "AF", "AF"], ["AF", "sinus"]
+        >>> metrics = mi_dl.evaluate_scores(truth, probabilities, classes=classes, positive="AF")
+        >>> metrics["sensitivity"]
+        1.0
     """
     names, own = _cases(truth, probabilities, patients, classes, threshold, kind, positive)
     metrics = metrics_of(own, names)
@@ -193,13 +233,46 @@ def compare_scores(
     kind: KindName | None = None,
     positive: Any = None,
 ) -> dict[str, dict[str, Any]]:
-    """Return {metric: {"difference": first - second, "interval": [low, high]}}, paired, at 95%.
+    """Compare two models on the same cases, with a 95% confidence interval for each difference.
 
-    Where the interval holds 0, the two cannot be told apart. What is undefined is None.
+    The comparison is [paired](evaluation.md#comparing), which is more sensitive than looking at
+    whether two separate intervals overlap. If an interval contains 0, the models are not
+    significantly different by that metric.
 
     Args:
-        first, second: two models' probabilities for the same cases, as in `evaluate_scores`.
-        threshold: one for both, or each model's own.
+        truth: The true class of each case, as in `evaluate_scores`: the classes themselves, or
+            else their indices.
+        first: The first model's probabilities, of shape (cases, classes). For a binary target, the
+            shape (cases,) gives the probability of the positive class.
+        second: The second model's probabilities for the same cases, in the same order.
+        patients: The patient of each case, of shape (cases,). Without it, the intervals treat
+            every case as another patient.
+        classes: The name of each class, as in `evaluate_scores`.
+        threshold: The probability from which a case is classified as positive. Give one number for
+            both models, or a pair with each model's own.
+        kind: "binary", "multiclass" or "multilabel", as in `evaluate_scores`.
+        positive: The positive class of a binary target. By default it is the class named MI, 1 or
+            True, or else the second class.
+
+    Returns:
+        `{metric: {"difference": first - second, "interval": [low, high]}}` for each of the eight
+            metrics to which `evaluate_scores` gives an interval. What is undefined is None.
+
+    Raises:
+        MiDlError: The shapes do not agree, a label is unknown, or the values are not
+            probabilities.
+
+    Examples:
+        >>> import mi_dl
+        >>> truth = [0, 0, 0, 0, 1, 1, 1, 1]
+        >>> first = [0.1, 0.2, 0.3, 0.4, 0.6, 0.7, 0.8, 0.9]
+        >>> second = [0.1, 0.2, 0.3, 0.7, 0.4, 0.6, 0.8, 0.9]
+        >>> accuracy = mi_dl.compare_scores(truth, first, second)["accuracy"]
+        >>> accuracy["difference"]
+        0.25
+        >>> low, high = accuracy["interval"]
+        >>> low < 0 < high  # eight cases are too few for a significant difference
+        True
     """
     given = _array(threshold)
     if given.shape not in ((), (1,), (2,)):

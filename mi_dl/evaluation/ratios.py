@@ -17,7 +17,7 @@ def mean_of_defined(values: np.ndarray) -> np.ndarray:
 
 
 def margins_of(confusion: np.ndarray) -> np.ndarray:
-    """(actual, predicted, ...) -> (3, classes, ...): each class's hits, cases and calls."""
+    """(actual, predicted, ...) -> (3, classes, ...): each class's hits, cases and predictions."""
     hits = np.einsum("ii...->i...", confusion)
     return np.stack([hits, confusion.sum(axis=1), confusion.sum(axis=0)]).astype(np.float64)
 

@@ -35,13 +35,13 @@ def _notes(target: Target, counts: list[int], remedy: str) -> list[str]:
         return [
             f"The test set is too small to mean much (patients with {positive_words(target)}: "
             f"{counts[1]}, without: {counts[0]}; {ENOUGH_OF_A_CLASS} of each is a minimum), so "
-            f"read the intervals rather than the figures. {remedy}"
+            f"read the intervals rather than the single values. {remedy}"
         ]
     pairs = zip(target.classes, counts, strict=True)
     if not (rare := [f"{name}: {n}" for name, n in pairs if 0 < n < ENOUGH_OF_ONE_AMONG_MANY]):
         return []
     return [
-        f"Some {class_words(target)[1]} have too few test patients for their figures, or the "
+        f"Some {class_words(target)[1]} have too few test patients for their metrics, or the "
         f"means over them, to mean much ({', '.join(rare)}). {remedy}"
     ]
 

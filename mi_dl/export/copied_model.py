@@ -1,4 +1,4 @@
-"""Write a model that is already exported, or shipped, to another folder."""
+"""Write an exported or pretrained model to another folder."""
 
 import hashlib
 import json

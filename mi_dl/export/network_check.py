@@ -40,7 +40,7 @@ def _export_difference(network: nn.Module, shape: NetworkShape) -> float:
 
 @torch.no_grad()
 def batch_dependence(name: str, network: nn.Module, shape: NetworkShape) -> str | None:
-    """What is wrong, if a row's result in eval mode depends on the other rows of its batch."""
+    """What is wrong, if a sample's result in eval mode depends on the rest of its batch."""
     size = max(_BATCH_SIZES)
     neighbours = [torch.cat([one[:1], 2 * one[1:] + 1]) for one in shape.trial_inputs(size)]
     batches = shape.trial_inputs(size), shape.trial_inputs(size), neighbours

@@ -57,7 +57,7 @@ def _network(role: str, given: nn.Module) -> nn.Module:
 
 
 def _with_findings(given: nn.Module, network: Any, data: StageData) -> tuple[Stage, nn.Module]:
-    """The stage as it is exported: with the findings, if its side head has learned them."""
+    """The stage as it is exported: with the findings, if its auxiliary head has learned them."""
     stage, exported = data.stage, data.stage.as_exported()
     learned = isinstance(given, StageModule) and given.hparams["finding_task"]
     side = getattr(network, "arguments", {}).get("n_side")
@@ -140,17 +140,44 @@ def export_model(
     fs: float | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Calibrate trained networks on `data`'s validation set, and write them as a model folder.
+    """Calibrate networks that you have trained, and write them as a model folder.
 
-    The test set is not touched. The networks must have been trained on `data`'s training set alone.
+    `Predictor.load`, `mi-dl predict` and `mi-dl evaluate` take the [folder](deployment.md), which
+    needs none of your network's code. The probabilities and thresholds are fitted on the validation
+    set of `data`, and the test set is not used. Train the networks on the training set of `data`
+    alone: this function cannot check that you did.
 
     Args:
-        data: what they were trained on, of any stage.
-        detector, localizer: networks or StageModules. For `data` of the stage "joint", `detector`
-            is the one network of all classes. For other targets, `detector` maps each one's name to
-            its network.
-        fs: the rate that record.onnx takes; by default that of the data.
-        overwrite: replace a model that `out` holds.
+        data: The `BeatDataModule` that the networks were trained on, of any stage.
+        out: The folder to write.
+        detector: The network that detects myocardial infarction, as an `nn.Module` or a
+            `StageModule`. Prefer the `StageModule`, which knows the class weights that calibration
+            must undo. If `data` has the stage "joint", pass the one network of all classes. For
+            your own targets, pass a mapping from each target's name to its network.
+        localizer: The network that predicts the site of an infarct, if you have one.
+        fs: The sampling rate in Hz that `record.onnx` takes, which is the graph for raw
+            recordings. By default it is the rate of the data. If the data has several rates and
+            you give none, or if the inputs are handcrafted features, that graph is not written.
+        overwrite: Whether to replace a model that `out` already holds.
+
+    Returns:
+        The path of the model folder.
+
+    Raises:
+        MiDlError: `data` has no labels, `out` is taken, or a network does not fit the data or
+            cannot be converted to ONNX.
+
+    Examples:
+        >>> import mi_dl
+        >>> import pytorch_lightning as pl
+        >>> data = mi_dl.BeatDataModule.from_config("morphology", {"data.root": "demo/data"})
+        >>> module = mi_dl.StageModule(mi_dl.models.MLP(data.input_shape, len(data.classes)))
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        >>> pl.Trainer(max_epochs=1, **quiet).fit(module, data)
+        >>> folder = mi_dl.export_model(data, "my-model", module)
+        >>> record = mi_dl.read_record("demo/new-patients/inferior.hea")
+        >>> 0 <= mi_dl.Predictor.load(folder).predict(record).mi_probability <= 1
+        True
     """
     if not isinstance(data, BeatDataModule):
         raise UsageError(f"data must be a BeatDataModule, not {type(data).__name__}.")
@@ -172,7 +199,7 @@ def _export(
     model = FoldModel(config, fold, stages).with_calibration(
         prepared, ALONE, _class_weights(networks)
     )
-    # No results file holds this figure, so it is shown also to a script without logging.
+    # No results file holds this metric, so it is shown also to a script without logging.
     is_logged = logger.isEnabledFor(logging.INFO)
     report_validation(
         model, prepared, logger.info if is_logged else partial(print, file=sys.stderr)

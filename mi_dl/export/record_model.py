@@ -124,9 +124,9 @@ def _disagreement(
     try:
         analysis = analyse_with(model, "balanced", record)
     except RecordError:
-        return "it gives a verdict where predict refuses" if usable else None
+        return "it scores a recording that predict refuses" if usable else None
     if not usable:
-        return "it refuses where predict gives a verdict"
+        return "it refuses a recording that predict scores"
     theirs, marks = analysis.prediction, analysis.prepared.inspection.source_peaks
     # A complex that the recording's end cuts off has no certain mark, and is not used.
     edge = _EDGE_SECONDS * record.fs
@@ -139,7 +139,7 @@ def _disagreement(
         return f"it differs from predict by {difference:.2g}"
     margin = abs((theirs.mi_probability or 0) - (theirs.threshold or 0))
     if found.get("mi") != theirs.mi and margin > difference + 1e-6:
-        return "it gives another verdict than predict"
+        return "it gives another prediction than predict"
     return None
 
 

@@ -1,4 +1,4 @@
-"""From a Record to one model's verdict, with all that led to it."""
+"""From a Record to one model's prediction, with all that led to it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -44,7 +44,7 @@ def _fewer_leads(bundle: Bundle, leads: Sequence[str]) -> str:
         else f"rests on {', '.join(leads)}"
     )
     text = (
-        f"{'Single lead' if len(leads) == 1 else 'Fewer leads'}: the verdict {which}. On the "
+        f"{'Single lead' if len(leads) == 1 else 'Fewer leads'}: the prediction {which}. On the "
         f"model's validation records that gives an AUROC of {own:.3f}, against {full:.3f} with all "
         "twelve."
     )

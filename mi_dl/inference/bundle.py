@@ -65,7 +65,7 @@ PRETRAINED = Path(__file__).parent / "pretrained"
 DEFAULTS = ("resnet-robust", "resnet-vcg-robust")
 # The last two stay, unchanged, for the programs and fine-tuning runs that name them.
 SHIPPED = (*DEFAULTS, "mmdcnn-compact", "resnet", "resnet-vcg")
-# That of PTB-XL's fold 8, which calibrated those whose model.json does not hold the figure.
+# That of PTB-XL's fold 8, which calibrated those whose model.json does not hold the number.
 _SHIPPED_PREVALENCE = 0.248
 
 _REMEDY = "Export the model again with `mi-dl export`, or copy it anew."
@@ -114,7 +114,7 @@ def open_session(
 
 
 def find_model(name_or_path: str | Path) -> Path:
-    """The model folder of a model, of a run, or of a shipped model's name."""
+    """The model folder of a model, of a run, or of a pretrained model's name."""
     path = Path(name_or_path)
     for folder in (path, path / MODEL_IN_RUN):
         if (folder / DESCRIPTION).exists():
@@ -129,7 +129,7 @@ def find_model(name_or_path: str | Path) -> Path:
         )
     raise StorageError(
         f"{path}: neither a model folder nor a run, as it has no {DESCRIPTION}. "
-        f"Or did you want a shipped model? {did_you_mean(path.name, SHIPPED)}"
+        f"Or did you want a pretrained model? {did_you_mean(path.name, SHIPPED)}"
     )
 
 

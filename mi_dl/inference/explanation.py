@@ -1,4 +1,4 @@
-"""Which leads, and which parts of the beat, drove a verdict. Forward passes only.
+"""Which leads, and which parts of the beat, drove a prediction. Forward passes only.
 
 The record's median beat is cut into cells, one for each lead and part. Starting from the training
 controls' median beat, the cells are swapped in one by one, and each is credited with the change in
@@ -65,7 +65,7 @@ class Explanation:
 
 
 def can_explain(bundle: Bundle) -> bool:
-    """Named features may rest on many beats or on fiducial points that a mixed beat lacks."""
+    """Handcrafted features may rest on many beats or on fiducial points that a mixed beat lacks."""
     return bundle.description.input == "beats"
 
 
@@ -110,11 +110,11 @@ def explain(bundle: Bundle, beat: np.ndarray, covariates: Any = np.nan) -> Expla
     description = bundle.description
     leads = description.preprocessing.leads
     if not can_explain(bundle):
-        taken = "whole strips" if description.input == "strips" else "named features"
+        taken = "whole strips" if description.input == "strips" else "handcrafted features"
         raise UsageError(f"{description.method} takes {taken}, which cannot be explained.")
     if beat.shape != (len(leads), BEAT_LENGTH):
         raise UsageError(f"The beat must be ({len(leads)}, {BEAT_LENGTH}), not {beat.shape}.")
-    # A missing lead stays zero, in the controls' beat too, and has no share in the verdict.
+    # A missing lead stays zero, in the controls' beat too, and has no share in the prediction.
     used = np.any(beat, axis=1) | (not description.preprocessing.any_leads)
     leads, beat = tuple(compress(leads, used)), beat[used]
 

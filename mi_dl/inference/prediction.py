@@ -8,26 +8,51 @@ from mi_dl.targets.kinds import Label
 
 @dataclass(frozen=True)
 class Prediction:
-    """A model's verdict on one recording. For research; it is not a diagnosis.
+    """A model's prediction for one recording. It is for research, and is not a diagnosis.
 
-    A model that has not learned MI gives None for `mi_probability`, `mi`, `site`,
-    `site_probabilities`, `threshold`, `walls` and `mimics`.
+    It has the fields of [`mi-dl predict --json`](predicting.md), and also `threshold`, `thresholds`
+    and `model`. A model that has not learned myocardial infarction (MI) gives None for
+    `mi_probability`, `mi`, `site`, `site_probabilities`, `threshold`, `walls` and `mimics`. In a
+    notebook, a Prediction is displayed as in the HTML report.
 
     Attributes:
-        mi: whether `mi_probability` reaches `threshold`.
-        site: the likeliest site, or None when `mi` is false.
-        site_probabilities: of each site, given MI.
-        beats: how many beats went into the verdict.
-        model: the method that gave it.
-        leads: those that the verdict rests on.
-        walls: the probability of an infarct in each wall, whatever the others have.
-        st_elevation: the leads that meet the guideline's rule, which no model has a part in.
-        mimics: what else the model finds that can pass for an infarct, or hide one.
-        start: of a window, in seconds from the recording's first sample.
-        probabilities: by target, of the positive class if it is binary, and else of each class.
-        labels: by target, True or False, the likeliest class, or the classes that reach their
-            thresholds. None where the target that it is given is negative.
-        thresholds: of each binary and multilabel target, in the form of its `probabilities`.
+        record: The name of the recording, which is usually its path.
+        mi_probability: The probability of MI, from 0 to 1.
+        mi: Whether `mi_probability` reaches `threshold`.
+        site: The most likely site of the infarct, such as "IMI" for an inferior one. It is None if
+            `mi` is false, or if the model has not learned sites.
+        site_probabilities: The probability of each site, assuming that there is an infarct.
+        beats: The number of heartbeats that were used.
+        warnings: Messages about problems with the signal or the model.
+        threshold: The probability of MI from which a recording is classified as MI.
+        model: The name of the method that made the prediction, such as "resnet-robust".
+        leads: The leads that were used, including those that were derived from other leads.
+        walls: The probability of an infarct in each wall of the heart. An infarct can involve
+            several walls, so these need not add up to 1.
+        st_elevation: The leads that meet the clinical [rule for ST elevation](st-rule.md), which
+            measures the ECG without any model.
+        mimics: Other findings of the model that can look like an infarct or hide one.
+        start: The start of the window, in seconds from the recording's first sample. It is None
+            unless `predict_many` was given a `window`.
+        probabilities: The probabilities of every target, by the target's name. A binary target has
+            one number, for its positive class. Any other target has a number for each class.
+        labels: The predicted label of every target, by the target's name. That is True or False
+            for a binary target, the most likely class for a multiclass target, and the list of
+            classes that reach their thresholds for a multilabel target. A target that is `given`
+            another one has None where that other target is negative.
+        thresholds: The thresholds of each binary and multilabel target, in the same form as its
+            `probabilities`.
+
+    Examples:
+        >>> import mi_dl
+        >>> record = mi_dl.read_record("demo/new-patients/inferior.hea")
+        >>> prediction = mi_dl.Predictor.load().predict(record)
+        >>> prediction.mi_probability >= prediction.threshold
+        True
+        >>> prediction.labels
+        {'mi': True, 'site': 'IMI'}
+        >>> prediction.st_elevation
+        ['II', 'III', 'aVF']
     """
 
     record: str

@@ -1,4 +1,4 @@
-"""Choose a model for each Record, and ask for its verdict."""
+"""Choose a model for each Record, and ask for its prediction."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -35,11 +35,29 @@ class RecordPredictor:
         operating_point: str = "balanced",
         trust_code: bool = False,
     ) -> Self:
-        """Open a model folder, a run, or a shipped model by its name.
+        """Load a model for prediction.
 
-        With no path, each record gets the shipped model that fits its leads.
-        `operating_point` is "balanced" or "high-sensitivity". `trust_code` lets a model import and
-        run the feature functions that it was trained with.
+        Args:
+            path: A model folder, the folder of a training run, or the name of a
+                [pretrained model](model-card.md). By default each recording gets the pretrained
+                model that fits its leads, as in `mi-dl predict`.
+            operating_point: Which of the model's two thresholds to use. "balanced" makes
+                sensitivity and specificity about equal on the validation set. "high-sensitivity"
+                misses fewer positive cases and raises more false alarms.
+            trust_code: Whether the model may import and run the feature functions that it was
+                trained with. Only a model with your own features needs this. Set it only if you
+                trust that code.
+
+        Returns:
+            The predictor.
+
+        Raises:
+            MiDlError: The model is missing or damaged, it needs `trust_code`, or the operating
+                point is unknown.
+
+        Examples:
+            >>> import mi_dl
+            >>> predictor = mi_dl.Predictor.load("resnet-vcg", operating_point="high-sensitivity")
         """
         if path is None:
             return cls([Bundle(PRETRAINED / name) for name in DEFAULTS], operating_point)
@@ -62,12 +80,30 @@ class RecordPredictor:
             raise RecordError.about(
                 record.name,
                 "no model",
-                f"no shipped model fits the leads {', '.join(record.leads)}. They "
+                f"no pretrained model fits the leads {', '.join(record.leads)}. They "
                 "need a standard lead, or X, Y and Z. Name the leads with --leads, or train a "
                 "model for these and pass --model.",
             )
         return self._bundles[0]
 
     def predict(self, record: Record) -> Prediction:
-        """Raises RecordError when the record lacks leads or its signal is unfit."""
+        """Check one recording's signal, and make a prediction for it.
+
+        Args:
+            record: The recording, from `read_record` or made from your own array.
+
+        Returns:
+            The probabilities and predicted labels, with any warnings about the signal.
+
+        Raises:
+            RecordError: The recording lacks leads that the model needs, or it fails the
+                [signal checks](signal-quality.md).
+
+        Examples:
+            >>> import mi_dl
+            >>> record = mi_dl.read_record("demo/new-patients/inferior.hea")
+            >>> prediction = mi_dl.Predictor.load().predict(record)
+            >>> prediction.mi, prediction.site
+            (True, 'IMI')
+        """
         return analyse(self, record).prediction

@@ -1,12 +1,12 @@
-"""What the terminal and the report say beside a verdict."""
+"""What the terminal and the report say beside a prediction."""
 
 from mi_dl.inference.prediction import Prediction
 from mi_dl.targets.cells import label_cell
 from mi_dl.targets.infarction import BUILT_IN
 
 AMBULATORY_REMARK = (
-    "The verdict of MI is not for the few leads of a Holter recorder or monitor: go by the ST "
-    "episodes."
+    "The prediction of MI is not valid for the few leads of a Holter recorder or monitor. Use the "
+    "ST episodes instead."
 )
 LONG_WINDOW_REMARK = (
     "The window is too long to tell whether there are short ST episodes, since one of under half a "

@@ -1,4 +1,4 @@
-"""From a Record to the leads and beats that are fit for a verdict.
+"""From a Record to the leads and beats that are fit for a prediction.
 
     Record -> copies -> measures -> rules -> findings -> words
 

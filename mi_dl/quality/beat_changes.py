@@ -1,4 +1,4 @@
-"""Whether the beats of a long recording change, which one verdict for all of them would hide."""
+"""Whether the beats of a long recording change, which a single prediction would hide."""
 
 import numpy as np
 

@@ -26,7 +26,7 @@ _GAPS = "{leads:are} missing or flat for {seconds:.3g} s"
 
 @unique
 class Notice(Enum):
-    """A warning that travels with the verdict."""
+    """A warning that travels with the prediction."""
 
     SHORT_GAPS = (
         "Short gaps: {leads:are} missing samples, {count} in all and at most {ms:.0f} ms at a "
@@ -73,7 +73,7 @@ class Notice(Enum):
     IDENTICAL_LEADS = "Identical leads: {pairs}. Check the electrodes and the export."
     CLIPPING = "Clipping: {leads:are} cut off at the recorder's range."
     GAPS = f"Gaps: {_GAPS}, which costs {{count}} of the beats found."
-    FEW_BEATS = "Few beats: the verdict rests on {count}. Ten seconds are better."
+    FEW_BEATS = "Few beats: the prediction rests on {count}. Ten seconds are better."
     LIMB_LAW = f"{_LAW} Check the leads' names, order and gains."
     NEGATED_LEAD = f"{_LAW} {_NEGATED}"
     POLARITY = (
@@ -101,8 +101,8 @@ class Notice(Enum):
         f"Chest electrodes may be swapped: {{leads:and}} seem to have changed places. {_AGAIN}"
     )
     BEATS_CHANGE = (
-        "The beats change: about {second:.0f} s into what was read, {change}. One verdict for all "
-        "of it can hide that. Get one for every ten seconds with --window 10."
+        "The beats change: about {second:.0f} s into what was read, {change}. A single "
+        "prediction can hide that. Get one for every ten seconds with --window 10."
     )
 
 
@@ -132,7 +132,7 @@ class Unfit(Enum):
 
 @unique
 class Refusal(Enum):
-    """A fault that leaves no verdict."""
+    """A fault that leaves no prediction."""
 
     TOO_SMALL = (
         f"the amplitude is too small: {_SIZE}. The leads are flat or the units are wrong: check "
@@ -161,8 +161,8 @@ class Refusal(Enum):
     NO_CLEAR_QRS = f"{_NO_MEDIAN} no QRS complex stands out from the noise. {_LONGER}"
     MEDIAN_BEAT = (
         f"{_LASTS} and looks like one median beat, but this model scores the single beats of a "
-        "rhythm strip. Use a shipped model, or one trained with --preprocess.beats median. If it "
-        f"should be longer: {_CHECK_RATE.lower()}."
+        "rhythm strip. Use a pretrained model, or one trained with --preprocess.beats median. If "
+        f"it should be longer: {_CHECK_RATE.lower()}."
     )
     NOT_SIMULTANEOUS = f"the {_APART}"
     LIMB_LAW = f"{_LAW} Check the leads' names and order (--leads)."

@@ -1,4 +1,4 @@
-"""Whether a recording is fit for a verdict, and which of its beats are."""
+"""Whether a recording is fit for a prediction, and which of its beats are."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -83,7 +83,7 @@ def inspect_signal(
     `median_beat`, the recording may be one.
 
     Raises:
-        SignalQualityError: the signal is unfit for a verdict.
+        SignalQualityError: the signal is unfit for a prediction.
         RecordError: the record is malformed or lacks a needed lead.
     """
     record, needed = validated(record), tuple(needed)

@@ -54,7 +54,7 @@ class Cursor:
         try:
             piece = read()
         except NoSignal:
-            # Its windows are refused one by one, and those after it still get a verdict.
+            # Its windows are refused one by one, and those after it still get a prediction.
             signal = np.full((len(STANDARD_LEADS), self.length), np.nan, np.float32)
             piece = Record(signal, STANDARD_LEADS, self.fs, name)
         self.done += self.length

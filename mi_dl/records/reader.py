@@ -36,20 +36,38 @@ def read_record(
     duration: float | None = None,
     layout: str | None = None,
 ) -> Record:
-    """Read the ECG leads of a recording, in mV; other channels are dropped.
+    """Read the ECG leads of a file, and convert them to mV.
+
+    Channels that are not ECG leads are dropped. Most formats state their sampling rate, units and
+    lead names. Give `fs`, `units` or `leads` only for a file that does not, such as a bare table.
 
     Args:
-        path: a file in any format of docs/formats.md, or a WFDB record without its extension.
-            'stack.h5#3' is the fourth ECG in a file of many.
-        fs: the sampling rate in Hz, for a file that states none.
-        units: mV, uV or V, for a file that states none.
-        leads: a name for each column, for a file that names none; 'skip' leaves one out.
-        start: where to begin, in seconds from the first sample.
-        duration: how many seconds to read.
-        layout: '3x4' or '6x2', for digitised paper whose columns the file holds side by side.
+        path: A file in any of the [supported formats](formats.md), or a WFDB record without its
+            extension. In a file of many ECGs, "stack.h5#3" names the fourth one.
+        fs: The sampling rate in Hz.
+        units: The units of the file's samples, which are "mV", "uV" or "V".
+        leads: A name for each channel of the file, as a list or as one string with commas. The
+            name "skip" leaves a channel out.
+        start: Where to begin reading, in seconds from the first sample.
+        duration: How many seconds to read. By default the file is read to its end.
+        layout: "3x4" or "6x2" for an ECG that was digitised from paper, if the file holds the
+            paper's columns side by side although they were recorded one after another.
+
+    Returns:
+        The recording. Its `signal` has the shape (leads, time).
 
     Raises:
-        RecordError: the file cannot be read without guessing, or it contradicts an argument.
+        RecordError: The file cannot be read without guessing, or it contradicts an argument.
+
+    Examples:
+        >>> import mi_dl
+        >>> record = mi_dl.read_record("demo/new-patients/inferior.hea")
+        >>> record.fs, record.signal.shape
+        (1000.0, (15, 10000))
+        >>> record.leads[:4]
+        ('I', 'II', 'III', 'aVR')
+        >>> mi_dl.read_record("demo/new-patients/inferior.hea", start=2, duration=5).signal.shape
+        (15, 5000)
     """
     return read_source(
         Source(path), fs=fs, units=units, leads=leads, start=start, duration=duration, layout=layout

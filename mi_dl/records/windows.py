@@ -22,7 +22,7 @@ def check_window(seconds: object) -> None:
 def cut_windows(
     pieces: Iterable[Record], seconds: float, start: float = 0.0
 ) -> Iterator[tuple[float, Record]]:
-    """Each window with its start in seconds. A rest too short for a verdict joins the last one.
+    """Each window with its start in seconds. A rest too short to be scored joins the last one.
 
     `pieces` follow each other from `start` on, and hold whole windows but for the last.
     """

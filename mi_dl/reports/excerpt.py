@@ -28,7 +28,7 @@ class Excerpt:
         signals: NaN in gaps. Holds every lead that was recorded or can be derived.
         derived: the leads that were computed from others.
         start, record_seconds: where the stretch begins, and how long the whole record is.
-        peaks: the R peaks in the stretch of the beats that the verdict used.
+        peaks: the R peaks in the stretch of the beats that the prediction used.
         medians: the median of those beats, for each lead that has one of them without a gap.
         columns: into how many the leads of digitised paper are set, or None for other records.
     """

@@ -86,7 +86,8 @@ def _from_prevalence(model: Bundle, target: Target, shares: _Shares) -> Refit:
     if model.description.preprocessing.beats != "median":
         warnings.append(
             "Moved to another prevalence without data, beat by beat or strip by strip. That is "
-            "only roughly right for a record's mean, and can change a verdict near the threshold."
+            "only roughly right for a record's mean, and can change a prediction near the "
+            "threshold."
         )
     report = {"prevalence": shares.wanted, "warnings": warnings}
     return Refit([Correction.between(shares.assumed, shares.wanted)], report)

@@ -36,7 +36,7 @@ def without_seen(cohort: Cohort, seen: set[str], model: Path, remedy: str) -> Co
 
 
 class ScoredCohort(NamedTuple):
-    """The scores of each row, what became of each record, and which records are copies."""
+    """The scores of each sample, what became of each record, and which records are duplicates."""
 
     scores: Scores
     outcomes: list[Outcome]

@@ -71,7 +71,7 @@ def _warnings(prepared: PreparedCohort, start: StartingPoint) -> tuple[str, ...]
     ):
         warnings.append(
             f"The model that was fine-tuned had already seen {len(known)} of the {len(tested)} "
-            "test patients, so the figures overstate what it does on new patients."
+            "test patients, so the metrics overstate how well it does on new patients."
         )
     return tuple(warnings)
 
@@ -305,12 +305,41 @@ def train(
     callbacks: Sequence[Callback] = (),
     loggers: Sequence[Logger] = (),
 ) -> dict[str, Any] | None:
-    """Train a preset or a YAML config into the folder `out`, as `mi-dl train` does.
+    """Train, calibrate, test and export a method, as `mi-dl train` does.
 
-    `settings` overrides the config by dotted keys, such as {"data.root": "data/ptb"}. Returns the
-    content of metrics.json; None for a fast dev run and, under DDP, on every rank but the first.
-    With `test=False` the test set is left unscored until the run is resumed, and the result holds
-    only the `validation` figures and the `history`. So it does with `split.test_fraction` 0.
+    Unlike the command, this function writes no HTML report. It logs to the logger "mi_dl".
+
+    Args:
+        config: The name of a preset or the path of a YAML file. In a list of these, each one
+            overrides those before it.
+        out: The folder to write the run into. An existing run is never overwritten.
+        settings: [Settings](settings.md) that override the config, by their dotted names, such as
+            `{"data.root": "data/ptb"}`. A value may be a NumPy number, and a class may stand in
+            place of its import path.
+        resume: Whether to continue the run that `out` already holds.
+        test: Whether to score the test set. Pass False while you tune settings, so that the test
+            set cannot influence your choice. To score it later, resume the run.
+        callbacks: Lightning `Callback` objects, which all stages and folds share. They work only
+            when training runs in one process. For several, use the setting `trainer.callbacks`.
+        loggers: Lightning `Logger` objects, with the same limit. Each gets the settings, each
+            epoch's metrics under names such as "detection/validation_loss", and the results.
+
+    Returns:
+        The content of the run's [`metrics.json`](evaluation.md#metrics). With `test=False`, or if
+            `split.test_fraction` is 0, only its `validation` and `history` hold metrics. The result
+            is None for a fast dev run, and in every process of a distributed job but the first.
+
+    Raises:
+        MiDlError: A setting is wrong, the data cannot be used, or `out` cannot take the run.
+
+    Examples:
+        >>> import mi_dl
+        >>> metrics = mi_dl.train("morphology-paper", "my-run", {"data.root": "demo/data"})
+        >>> by_patient = metrics["detection"]["patient"]
+        >>> accuracy, (low, high) = by_patient["accuracy"], by_patient["intervals"]["accuracy"]
+        >>> low <= accuracy <= high
+        True
+        >>> predictor = mi_dl.Predictor.load("my-run")
     """
     with progress_in_notebook():
         return train_run(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mi_dl.batches.prepared_cohort import (
+    SYNTHETIC_PREFIX,
     SYNTHETIC_WARNING,
     label_fingerprints,
     open_cohort,
@@ -96,15 +97,15 @@ def _evaluate_model(
     if include_seen and seen:
         warnings.append(
             f"The model saw {len(seen)} of these patients in training or calibration, so the "
-            "figures overstate what it does on new patients."
+            "metrics overstate how well it does on new patients."
         )
     else:
         remedy = (
-            "Give other data, or add --include-seen for figures that say nothing about new "
+            "Give other data, or add --include-seen for metrics that say nothing about new "
             "patients."
         )
         cohort = without_seen(cohort, seen, bundle.folder, remedy)
-    if cohort.synthetic or SYNTHETIC_WARNING in description.warnings:
+    if cohort.synthetic or any(text.startswith(SYNTHETIC_PREFIX) for text in description.warnings):
         warnings.append(SYNTHETIC_WARNING)
 
     scored = score_records(bundle, cohort, frank)

@@ -42,7 +42,7 @@ class Diagnosis(NamedTuple):
         sites: every site named, which training can use also when there are several.
         healthy: a control with a normal ECG, as opposed to one with another disease.
         likelihood: how sure the reader was of the MI, from 0 to 1.
-        statements: whatever else is said of the record. The side task learns to predict them.
+        statements: whatever else is said of the record. An auxiliary task predicts them.
         simulated: the injury was added by us, so nobody has read this ECG.
     """
 

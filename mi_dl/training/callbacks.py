@@ -76,7 +76,7 @@ class Repeatable(Callback):
     ) -> None:
         self._resumed = checkpoint.get("random_states")
         if self._resumed and len(self._resumed) != trainer.world_size:
-            # A step now holds another number of rows. Go on from the same place among the rows.
+            # A step now holds another number of samples. Go on from the same place among them.
             before, now = len(self._resumed), trainer.world_size
             change_batches_done(checkpoint, lambda done: done * before // now)
 

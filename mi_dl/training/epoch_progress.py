@@ -1,4 +1,4 @@
-"""A bar over an epoch's steps, then one line with its figures, its speed and the time left."""
+"""A bar over an epoch's steps, then one line with its metrics, its speed and the time left."""
 
 import logging
 import time
@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 
 class EpochProgress(Checkpoint):
-    """No step waits for a GPU. It is a `Checkpoint` only to run once the module has its figures."""
+    """No step waits for a GPU. It is a `Checkpoint` only to run once the module has its metrics."""
 
     def __init__(self, label: str, monitor: str) -> None:
         self._label = label

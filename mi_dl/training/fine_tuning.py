@@ -1,4 +1,4 @@
-"""Start from the weights of a shipped model, an exported one, or a run's."""
+"""Start from the weights of a pretrained model, an exported one, or a run's."""
 
 import logging
 from collections.abc import Mapping, Sequence

@@ -193,7 +193,9 @@ def _kept_epoch(job: Job, data: StageData, history: list[dict[str, Any]]) -> int
 def _fit_classifier(job: Job, data: StageData, model: ClassifierSettings) -> dict[str, Any]:
     """Return what stage.json says of it."""
     rows, stage = data.rows.training, data.stage
-    logger.info("fold %d %s: fitting %s to %d rows", data.fold, stage.name, model.name, len(rows))
+    logger.info(
+        "fold %d %s: fitting %s to %d samples", data.fold, stage.name, model.name, len(rows)
+    )
     classes, seed = len(stage.target.classes), job.config.trainer.seed
     graph = model.fit(data.inputs(rows), data.truth_of(rows), classes, seed)
     content = graph.SerializeToString()
@@ -243,7 +245,7 @@ def fit_stage(job: Job, fold: int, stage: Stage) -> bool:
     _log_selection(data)
     done: dict[str, Any] = {"columns": data.columns}
     if isinstance(model, NetworkSettings):
-        # Which rows of the side head the exported model keeps.
+        # Which rows of the auxiliary head the exported model keeps.
         kept = data.stage.as_exported().heads.logit_names
         rows = zip(kept, data.stage.heads.rows_of(kept), strict=True)
         done["findings"] = {name: row for (_, name), row in rows}

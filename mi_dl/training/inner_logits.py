@@ -30,7 +30,7 @@ def weighted_heads(batch: Any, weights: Mapping[str, float]) -> dict[Target, flo
     if not isinstance(batch, Batch):
         if any(weights.values()):
             raise UsageError(
-                "Side tasks need the batches of BeatDataModule. Set their weights to 0."
+                "Auxiliary tasks need the batches of BeatDataModule. Set their weights to 0."
             )
         return {}
     each = {head: weights.get(head.name, head.auxiliary) for head in batch.heads}
@@ -38,13 +38,13 @@ def weighted_heads(batch: Any, weights: Mapping[str, float]) -> dict[Target, flo
 
 
 def auxiliary_loss(side: Tensor, batch: Any, weights: Mapping[Target, float]) -> Tensor:
-    """`side` holds the (batch, members, logits) of a side head."""
+    """`side` holds the (batch, members, logits) of an auxiliary head."""
     loss = 0 * side.sum()  # under DDP every weight must get a gradient
     if not weights:
         return loss
     if (len(side), side.shape[-1]) != batch.side.shape:
         raise UsageError(
-            f"The auxiliary targets are {tuple(batch.side.shape)}, and the side head gives "
+            f"The auxiliary targets are {tuple(batch.side.shape)}, and the auxiliary head gives "
             f"{(len(side), side.shape[-1])}. Build the network with n_side=data.n_side."
         )
     side = side.float()

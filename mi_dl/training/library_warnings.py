@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 _LOGGERS = ("pytorch_lightning", "lightning_fabric", "torch.onnx", "onnxscript", "onnx_ir")
 _MESSAGES = (
-    r".*smaller than the logging interval",  # each epoch's figures are logged whatever its length
+    r".*smaller than the logging interval",  # each epoch's metrics are logged whatever its length
     r".*isinstance\(treespec, LeafSpec\)",
     r".*were assigned during export",  # of any recurrent layer
     r".*`srun` command is available",

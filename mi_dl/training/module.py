@@ -51,23 +51,51 @@ logger = logging.getLogger(__name__)
 
 
 class StageModule(LightningModule):
-    """Trains `network`, any module from inputs to logits, on batches of (inputs, targets).
+    """A `LightningModule` that trains any network on one target, and logs its metrics.
+
+    It takes the batches of `BeatDataModule`, or of any loader of `(inputs, targets)`. By default it
+    minimizes the cross-entropy with AdamW, using the class weights of a `BeatDataModule`.
+    [From PyTorch](pytorch.md) lists the metrics that it logs.
 
     Args:
-        learning_rate: 0.001 by default. With `optimizer`, it replaces that one's own rate.
-        weight_decay: of AdamW.
-        schedule: "one-cycle" rises to the learning rate and falls to 0 by the Trainer's last epoch.
-        side_task, site_task, finding_task: weights, for a network that has a side head.
-        kind: "binary", "multiclass" or "multilabel", for loaders other than ours. By default each
-            sample has one class. Multilabel targets are 1, 0, and -1 or NaN for unknown.
-        loss: from (logits, targets) to a scalar, in place of the class-weighted cross-entropy.
-        optimizer: from the parameters to an Optimizer, in place of AdamW.
-        scheduler: from the optimizer to an LRScheduler, in place of `schedule`.
+        network: Any `nn.Module` that maps a batch of inputs to logits of shape (batch, classes). A
+            binary target has two logits, for the negative and then the positive class.
+        learning_rate: The learning rate. By default it is 0.001, or that of your own `optimizer`.
+        weight_decay: The weight decay of AdamW.
+        schedule: "constant" keeps the learning rate. "one-cycle" raises the rate to
+            `learning_rate`, and then lowers it to 0 by the Trainer's last epoch.
+        side_task: The weight in the loss of the auxiliary task that predicts the recording's other
+            labels, such as PTB-XL's statements. Every auxiliary task needs one of `mi_dl.models`,
+            built with `n_side=data.n_side`, and a config that turns the task on.
+        site_task: The weight of the auxiliary task that predicts the site of the infarct.
+        finding_task: The weight of the auxiliary task that predicts the infarct's walls, and the
+            findings that can look like an infarct.
+        kind: "binary", "multiclass" or "multilabel". Only a loader of your own with a multilabel
+            target needs it, since by default each sample has one class. Multilabel targets have
+            the shape (batch, classes), and hold 1, 0, and -1 or NaN for unknown.
+        loss: A function from `(logits, targets)` to a scalar. It replaces the cross-entropy and
+            its class weights.
+        optimizer: A function from the parameters to an `Optimizer`. It replaces AdamW.
+        scheduler: A function from the optimizer to an `LRScheduler`. It replaces `schedule`.
 
     Attributes:
-        history: the figures of each finished epoch.
-        learned_class_weights: those that the loss has used, which calibration takes out again.
-        training_pass: internal; what a run calls in place of the network in training steps.
+        network: The network that is trained.
+        history: A dictionary of metrics for each finished epoch.
+
+    Raises:
+        MiDlError: An argument is out of range, or two arguments contradict each other.
+
+    Examples:
+        >>> import mi_dl
+        >>> import pytorch_lightning as pl
+        >>> data = mi_dl.BeatDataModule.from_config("resnet", {"data.root": "demo/data"})
+        >>> network = mi_dl.models.ResNet(data.input_shape, 2, widths=(8, 8), members=1)
+        >>> module = mi_dl.StageModule(network, learning_rate=0.003)
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        >>> trainer = pl.Trainer(max_epochs=1, **quiet)
+        >>> trainer.fit(module, data)
+        >>> module.history
+        [{'epoch': 1, 'train_loss': ..., 'validation_auroc': ...}]
     """
 
     def __init__(
@@ -109,6 +137,7 @@ class StageModule(LightningModule):
         self.save_hyperparameters(plain_and_text, ignore=["network", *own_parts])
         self.network = network
         self.history: list[dict[str, Any]] = []
+        # The class weights that the loss has used, which calibration takes out again.
         self.learned_class_weights: Tensor | None = None
         self._own_loss, self._own_optimizer, self._own_scheduler = loss, optimizer, scheduler
         self._own_parts = [name for name, part in own_parts.items() if part is not None]
@@ -119,6 +148,7 @@ class StageModule(LightningModule):
         self._warned: set[str] = set()
         self._scores = HeldOutScores()
         self._validation: dict[str, float | None] = {}
+        # What a run calls in place of the network in training steps.
         self.training_pass: Callable[..., Tensor] | None = None
 
     @classmethod
@@ -130,9 +160,34 @@ class StageModule(LightningModule):
         network: nn.Module | None = None,
         **options: Any,
     ) -> Self:
-        """As Lightning's, but never unpickling or importing.
+        """Load a module from a checkpoint, without unpickling objects or importing code.
 
-        Pass `network` unless it is of mi_dl.models, and any own loss, optimizer and scheduler.
+        Args:
+            checkpoint_path: The path of the checkpoint file.
+            map_location: The device to load the weights onto, by default the CPU.
+            network: A network to load the weights into. One of `mi_dl.models` is rebuilt from the
+                checkpoint, so pass this only for a network of your own.
+            **options: Arguments for `StageModule`. A checkpoint cannot hold your own `loss`,
+                `optimizer` or `scheduler`, so pass those again to continue training.
+
+        Returns:
+            The module, with its trained `network` and its `history`.
+
+        Raises:
+            MiDlError: The file cannot be read, it needs `network`, or its weights do not fit.
+
+        Examples:
+            >>> import mi_dl
+            >>> import pytorch_lightning as pl
+            >>> data = mi_dl.BeatDataModule.from_config("resnet", {"data.root": "demo/data"})
+            >>> network = mi_dl.models.ResNet(data.input_shape, 2, widths=(8, 8), members=1)
+            >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+            >>> trainer = pl.Trainer(max_epochs=1, **quiet)
+            >>> trainer.fit(mi_dl.StageModule(network), data)
+            >>> trainer.save_checkpoint("mine.ckpt")
+            >>> module = mi_dl.StageModule.load_from_checkpoint("mine.ckpt")
+            >>> type(module.network).__name__
+            'ResNet'
         """
         if not isinstance(checkpoint_path, str | Path):
             raise UsageError("load_from_checkpoint takes the checkpoint's path.")
@@ -258,8 +313,8 @@ class StageModule(LightningModule):
         weights = weighted_heads(batch, by_head) if sides or isinstance(batch, Batch) else {}
         if weights and not sides:
             self._warn_once(
-                f"{type(self.network).__name__} does not pass through a side head, so these are "
-                f"not learned: {', '.join(head.name for head in weights)}. Build one of "
+                f"{type(self.network).__name__} does not pass through an auxiliary head, so these "
+                f"are not learned: {', '.join(head.name for head in weights)}. Build one of "
                 "mi_dl.models with n_side=data.n_side, and call it rather than its parts."
             )
         return sum(auxiliary_loss(side, batch, weights) for side in sides)

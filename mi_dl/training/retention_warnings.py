@@ -62,7 +62,7 @@ def _lost(
         listed = dict.fromkeys([*(own.classes if own else ()), *old.classes])
         parts.append(", ".join(name for name in listed if name not in given))
     if before.preprocessing.any_leads and not prepared.preprocessing.any_leads:
-        parts.append("a verdict from fewer leads")
+        parts.append("a prediction from fewer leads")
     for old in before.outputs:
         if old.kind is BINARY and now.get(old.name) == old and old.name not in kept:
             parts += [f"a sound fit of {what}" for what in _unfitted(model, prepared, old)]

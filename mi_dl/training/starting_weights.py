@@ -45,7 +45,7 @@ def _silence_side_head(network: nn.Module) -> None:
 
 
 def _head_from_site_task(stage: Stage, weights: Weights, theirs: Heads) -> Weights:
-    """The detector has learned the sites on the side, and that layer becomes the head."""
+    """The detector has learned the sites as an auxiliary task, and that layer becomes the head."""
     names = [(SITE_TASK, site) for site in stage.target.classes]
     if stage.target.name != SITE or not set(names) <= set(theirs.logit_names):
         return {}

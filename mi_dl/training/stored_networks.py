@@ -31,7 +31,7 @@ Weights = Mapping[str, torch.Tensor]
 
 
 def with_side_rows(weights: Weights, rows: Sequence[int]) -> Weights:
-    """Of the side head, only these rows are kept."""
+    """Of the auxiliary head, only these rows are kept."""
     side = {key: own[list(rows)] for key, own in weights.items() if key.startswith(SIDE_HEAD)}
     rest = {key: own for key, own in weights.items() if key not in side}
     return rest | side if rows else rest
@@ -50,7 +50,7 @@ def _network_settings(run: Run) -> NetworkSettings:
 
 
 def network_of_run(run: Run, fold: int, stage: Stage, side_rows: Sequence[int] = ()) -> nn.Module:
-    """Of the side head, only `side_rows` are kept."""
+    """Of the auxiliary head, only `side_rows` are kept."""
     settings, path = _network_settings(run), kept_checkpoint(run, fold, stage)
     weights = network_weights(read_checkpoint(path))
     shape = run.config.network_shape(stage, run.finished_stage(fold, stage)["columns"])
@@ -150,13 +150,38 @@ def _network_of_model(bundle: Bundle, stage: str | None) -> nn.Module:
 def load_network(
     source: str | Path, stage: str | None = None, *, fold: int = 1, trust_code: bool = False
 ) -> nn.Module:
-    """Return one stage's trained network, on the CPU and in eval mode. Its logits are uncalibrated.
+    """Load a trained network as a plain `nn.Module`, to take embeddings or to train it further.
+
+    The network takes the preprocessed inputs of the config that it was trained with, which a
+    `BeatDataModule` of that config gives. Its logits are not calibrated. For calibrated
+    probabilities from a recording, use `Predictor` instead.
 
     Args:
-        source: a run, a model folder, or the name of a shipped model.
-        stage: a target's name, by default the first; or "detection", "localization" or "joint".
-        fold: of a k-fold run.
-        trust_code: import the class that a run names. That runs its code.
+        source: The folder of a training run, a model folder, or the name of a
+            [pretrained model](model-card.md).
+        stage: The name of the target whose network to load, by default the first target. For
+            myocardial infarction the stages are "detection", which is the default, and
+            "localization", or "joint" for a model that has one network for both.
+        fold: The fold of a k-fold run, counted from 1.
+        trust_code: Whether to import the network class that a run names. Only a run with your own
+            network needs this. Importing runs code, so set it only if you trust the run.
+
+    Returns:
+        The network, on the CPU and in eval mode. Call its `train()` before you train it further.
+
+    Raises:
+        MiDlError: The source is missing or damaged, holds no such stage or fold, holds a
+            classifier that is not a network, or needs `trust_code`.
+
+    Examples:
+        >>> import mi_dl
+        >>> network = mi_dl.load_network("resnet", stage="detection")
+        >>> data = mi_dl.BeatDataModule.from_config("resnet", {"data.root": "demo/data"})
+        >>> inputs, targets = data.dataset("test")[:2]
+        >>> network(inputs).shape
+        torch.Size([2, 2])
+        >>> network.embed(inputs).shape == (2, network.embedding_size)
+        True
     """
     run = Run(Path(source), trust_code)
     # Random first weights are replaced at once, and must not use up the caller's random numbers.

@@ -131,7 +131,7 @@ def test_an_episode_in_two_leads_is_told_also_after_an_interruption(holter, caps
     assert "The leads cannot meet the ST rule" in said
     assert "with ST elevation" not in said
     assert "QRS" not in said
-    assert "The verdict of MI is not for" in said
+    assert "The prediction of MI is not valid for" in said
 
 
 def test_the_report_and_its_table_also_after_an_interruption(holter, shifted, capsys, monkeypatch):

@@ -1,4 +1,4 @@
-"""Long recordings: reading in pieces, a verdict for each window, and the page over time."""
+"""Long recordings: reading in pieces, a prediction for each window, and the page over time."""
 
 import json
 import re
@@ -126,7 +126,7 @@ def test_an_episode_is_found_at_its_time_and_shown(episode, tmp_path, capsys):
     assert [line["start"] for line in lines if line["mi"]] == [100, 110, 120]
     assert "16 windows of 1 recording: 3 MI, 13 no MI, 0 refused. 3 with ST" in output.err
     assert "ecg.hea from 100 to 130 s: +0." in output.err
-    assert "not for the few leads" not in output.err
+    assert "not valid for the few leads" not in output.err
 
     # A window is the same as that part alone, and the last one takes the three seconds left over.
     for line, seconds in ((lines[8], 10), (lines[-1], 13)):

@@ -104,6 +104,7 @@ def test_official_folds(folds, settings, expected):
 @pytest.mark.parametrize(
     ("entries", "settings", "message"),
     [
+        (cohort(infarcts=1), {}, "'MI' has 1 patient,"),
         (cohort(infarcts=2), {}, "'MI' has 2 patients"),
         (cohort(controls=7), {"scheme": "kfold"}, "'control' has 7 patients.*--split.k"),
         (cohort(), {"by": "fold"}, "has no fold"),

@@ -1,4 +1,4 @@
-"""What `predict` says beside the verdict. The old model shows that the rule stands by itself."""
+"""What `predict` says beside the prediction. The old model shows that the rule stands by itself."""
 
 import json
 from dataclasses import replace

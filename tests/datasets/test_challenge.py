@@ -85,8 +85,8 @@ def test_every_layout_gives_the_same_records(tmp_path):
 
 def test_what_is_left_out_says_why(tmp_path):
     reasons = {
-        "S0001": "copy of PTB ",
-        "HR00001": "copy of PTB-XL",
+        "S0001": "duplicate of PTB ",
+        "HR00001": "duplicate of PTB-XL",
         "A0001": "not labelled for MI",
         "I0001": "Holter",
         "E00002": "not downloaded",
@@ -98,7 +98,7 @@ def test_what_is_left_out_says_why(tmp_path):
     (tmp_path / "E00002.mat").unlink()
     (tmp_path / "E00004.hea").write_text("")
     write_challenge_record(tmp_path / "backup", "E00001")
-    reasons["backup/E00001.hea"] = "second copy"
+    reasons["backup/E00001.hea"] = "duplicate of the record"
     cohort = load(tmp_path)
     assert [entry.name for entry in cohort.entries] == ["E00001"]
     assert cohort.left_out.keys() == reasons.keys()

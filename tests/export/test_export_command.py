@@ -82,8 +82,8 @@ def late_peaks(signal, layout, inspect=verdict.inspect_signal):
     ("name", "fault", "message"),
     [
         ("_rows", lambda *given, own=verdict._rows: -own(*given), "differs from predict"),
-        ("_threshold", lambda *given: 2.0, "another verdict"),
-        ("inspect_signal", always_usable, "where predict refuses"),
+        ("_threshold", lambda *given: 2.0, "another prediction"),
+        ("inspect_signal", always_usable, "that predict refuses"),
         ("inspect_signal", late_peaks, "other R peaks"),
     ],
 )

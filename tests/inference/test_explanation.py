@@ -90,7 +90,7 @@ def test_refusals(tmp_path):
     with pytest.raises(UsageError, match=r"\(3, 651\)"):
         explain(model(tmp_path, reader_of("II", "ST")), INFARCT[:2])
     classical = handmade_model(tmp_path / "c", LEADS, np.zeros((1, 4)), features="morphology")
-    with pytest.raises(UsageError, match="named features"):
+    with pytest.raises(UsageError, match="handcrafted features"):
         explain(classical, INFARCT)
 
 

@@ -46,7 +46,7 @@ def test_the_model_is_chosen_by_the_leads(predictor):
     assert predictor.predict(select_leads(record, "XYZ")).model == "resnet-vcg-robust"
     assert predictor.predict(select_leads(record, ["II", *"XYZ"])).model == "resnet-vcg-robust"
     assert predictor.predict(select_leads(record, ["II", "X"])).leads == ["II"]
-    with pytest.raises(RecordError, match="no shipped model fits the leads X, Y"):
+    with pytest.raises(RecordError, match="no pretrained model fits the leads X, Y"):
         predictor.predict(select_leads(record, "XY"))
 
 
@@ -151,7 +151,7 @@ def test_the_model_cards_figure_for_another_hospital(name, real_data):
     card = (Path(__file__).parents[2] / "docs" / "model-card.md").read_text()
     stated = re.search(rf"\| PTB \| `{name}` \| 0 \| (\d+) .* \| ([\d.]+) \|", card)
     if sum(entry.diagnosis.mi for entry in entries) != int(stated[1]):
-        pytest.skip("the model card's figure is for another part of PTB")
+        pytest.skip("the model card's metric is for another part of PTB")
     auroc = roc_auc_score([entry.diagnosis.mi for entry in entries], scores)
     assert auroc == pytest.approx(float(stated[2]), abs=0.005)
 

@@ -67,7 +67,7 @@ def test_runs_are_paired_on_what_they_share_and_judged_in_words(rewritten, tmp_p
         == 0
     )
     output = capsys.readouterr().out
-    sentence = "by kappa: like cannot be told apart from best; poor is worse than best."
+    sentence = "by kappa: like is not significantly different from best; poor is worse than best."
     assert sentence in output
     assert sentence in (tmp_path / "out" / "report.html").read_text()
     assert "over the records that both sides scored" in output
@@ -95,7 +95,7 @@ def test_seeds_are_one_method_whose_spread_counts(rewritten, tmp_path, capsys):
     assert main(["compare", *runs, "--stage=detection", "--out=out"]) == 0
     by_run, by_method = capsys.readouterr().out.split("Mean and SD over seeds")
     assert "are worse than a2" in by_run
-    assert "by AUROC: mmdcnn (b0) cannot be told apart from mmdcnn (a0)." in by_method
+    assert "by AUROC: mmdcnn (b0) is not significantly different from mmdcnn (a0)." in by_method
     first, _ = table(tmp_path / "out" / "methods.csv")
     areas = [metrics(tmp_path / run)["detection"]["record"]["auroc"] for run in runs[:3]]
     written = [float(first[name]) for name in ("seeds", "auroc_mean", "auroc_sd")]

@@ -1,4 +1,4 @@
-"""Copies of one recording under other names, patients and formats."""
+"""Duplicates of one recording under other names, patients and formats."""
 
 import csv
 import shutil
@@ -92,7 +92,7 @@ def test_a_warm_cache_finds_them_without_reading_the_records(folder, monkeypatch
 
 
 def fold_of(file):
-    """Three folds, of which the copies of 0 and 2 have strayed into the last."""
+    """Three folds, of which the duplicates of 0 and 2 have strayed into the last."""
     return 3 if file in ("0.csv", "2.csv") else int(file.partition(".")[0]) // 2 % 3 + 1
 
 
@@ -167,4 +167,4 @@ def test_a_run_from_before_keeps_its_split_and_is_warned_of(folder, tmp_path, ca
     for result in map(metrics, (run, tmp_path / "again")):
         assert result["test_set"] == metrics(stored)["test_set"]
         assert "are on two sides of the split" in result["warnings"][0]
-    assert capsys.readouterr().out.count("Warning: Copies of") == 2
+    assert capsys.readouterr().out.count("Warning: Duplicates of") == 2

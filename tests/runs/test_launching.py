@@ -46,7 +46,7 @@ def heeds_ctrl_c():
 
 @pytest.fixture(scope="module")
 def alone(long_cohort, tmp_path_factory):
-    """The figures of one process. A KNN has the same weights on any number of them."""
+    """The metrics of one process. A KNN has the same weights on any number of them."""
     return metrics(
         train(long_cohort, tmp_path_factory.mktemp("alone"), "morphology-paper", BY_BEAT)
     )

@@ -19,7 +19,7 @@ TINY = {"model.name": "own_code.Tiny", "model.init_args.width": 4}
 
 @pytest.fixture(scope="module")
 def own_run(cohort, tmp_path_factory):
-    """From the preset that has a side task and a warm start, which an own network must survive."""
+    """From the preset with an auxiliary task and a warm start, which any network must survive."""
     out = tmp_path_factory.mktemp("own") / "run"
     options = [f"--{key}={value}" for key, value in TINY.items()]
     arguments = ["train", "--config=resnet", f"--data.root={cohort}", f"--out={out}", *options]

@@ -1,4 +1,4 @@
-"""Any leads, walls and injury, from training through export to a verdict."""
+"""Any leads, walls and injury, from training through export to a prediction."""
 
 import csv
 import shutil

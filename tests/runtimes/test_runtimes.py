@@ -79,7 +79,7 @@ def records(real_data):
 
 @pytest.fixture(scope="module")
 def model_of(real_data, tmp_path_factory):
-    """The shipped model, or else one of full size that has learned a little from PTB."""
+    """The pretrained model, or else one of full size that has learned a little from PTB."""
 
     @functools.cache
     def make(method):

@@ -1,4 +1,4 @@
-"""Which leads and beats are fit for a verdict: `quality.inspection` for a rhythm strip."""
+"""Which leads and beats are fit for a prediction: `quality.inspection` for a rhythm strip."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple

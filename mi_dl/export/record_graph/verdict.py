@@ -1,4 +1,4 @@
-"""The whole graph: from the inspected signal to beats, through model.onnx, to a verdict."""
+"""The whole graph: from the inspected signal to beats, through model.onnx, to a prediction."""
 
 from collections.abc import Mapping
 from functools import partial
