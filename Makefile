@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-slow test-gpu rehearse-gpu test-floors test-light test-runtimes test-triton lint
+.PHONY: setup demo test test-slow test-gpu rehearse-gpu test-floors test-light test-runtimes test-triton lint \
+	reference docs
 
 setup: .venv/.installed
 
@@ -112,3 +113,12 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Rewrites docs/settings.md and docs/commands.md. A test fails when they are out of date.
+reference: setup
+	$(BIN)/python docs_tools/reference_pages.py
+
+# Builds the manual into build/site, and fails on a broken link or docstring. Search needs a
+# server: `.venv/bin/mkdocs serve`.
+docs: setup
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

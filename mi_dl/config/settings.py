@@ -1,13 +1,15 @@
-"""The settings of a run. docs/training.md lists them for users."""
+"""The settings of a run, and the checks that span several of their sections."""
 
-import math
 from collections.abc import Sequence, Sized
 from dataclasses import asdict, dataclass, fields, is_dataclass
 from functools import cached_property
 from typing import Any, Literal
 
-from mi_dl.argument_checks import check_range
+from mi_dl.config.augment_settings import AugmentSettings
+from mi_dl.config.selection_settings import SelectionSettings
+from mi_dl.config.split_settings import SplitSettings
 from mi_dl.config.target_arguments import plain_targets
+from mi_dl.config.trainer_settings import TrainerSettings
 from mi_dl.datasets.loading import DataSettings
 from mi_dl.datasets.table_settings import Wanted
 from mi_dl.errors import UsageError
@@ -27,196 +29,38 @@ from mi_dl.targets.stages import JOINT, UNLABELLED, Stage, stage_name, stages_of
 from mi_dl.targets.target import Target
 from mi_dl.transforms.building import OUR_TRANSFORMS, Chain, build_chain
 
-Monitor = Literal[
-    "validation_loss",
-    "validation_accuracy",
-    "validation_auroc",
-    "validation_kappa",
-    "validation_balanced_accuracy",
-]
-
-
-def _check_fields(
-    section: str, settings: object, names: str, low: float, high: float = math.inf
-) -> None:
-    """Check those of the named fields that hold a number, and not null or auto."""
-    for name in names.split():
-        if isinstance(value := getattr(settings, name), int | float):
-            check_range(f"{section}.{name}", value, low, high)
-
-
-@dataclass(frozen=True)
-class SplitSettings:
-    by: Literal["auto", "patient", "record", "beat", "fold"] = "auto"
-    scheme: Literal["holdout", "kfold", "leave-one-out"] = "holdout"
-    k: int = 10
-    test_fraction: float = 0.1
-    validation_fraction: float = 0.1125
-    train_folds: tuple[int, ...] | None = None
-    validation_folds: tuple[int, ...] | None = None
-    test_folds: tuple[int, ...] | None = None
-    groups: str | None = None
-    join_copies: bool = True
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        _check_fields("split", self, "k", 2)
-        _check_fields("split", self, "seed", 0)
-        _check_fields("split", self, "test_fraction", 0, 0.499)
-        _check_fields("split", self, "validation_fraction", 0.001, 0.499)
-        if not self.test_fraction and (self.scheme != "holdout" or self.test_folds):
-            raise UsageError(
-                "split.test_fraction 0 trains without a test set, so it needs split.scheme "
-                "holdout and no split.test_folds."
-            )
-        if self.groups and self.by not in ("auto", "patient"):
-            raise UsageError(
-                f"split.groups makes a split of its own. Leave out split.by {self.by}."
-            )
-
-    @property
-    def names_folds(self) -> bool:
-        return bool(self.train_folds or self.validation_folds or self.test_folds)
-
-
-@dataclass(frozen=True)
-class SelectionSettings:
-    ranking: Literal["none", "auto", "t", "f", "correlation"] = "none"
-    detection_keep: int | None = None
-    localization_keep: int | None = None
-    max_correlation: float = 0.9
-
-    def __post_init__(self) -> None:
-        _check_fields("selection", self, "detection_keep localization_keep", 1)
-        _check_fields("selection", self, "max_correlation", 0.01, 1)
-        if self.ranking == "none" and (self.detection_keep or self.localization_keep):
-            raise UsageError("Keeping the best features needs a ranking: --selection.ranking auto")
-
-    def keep(self, stage: Stage) -> int | None:
-        return self.detection_keep if stage.detects else self.localization_keep
-
-
-@dataclass(frozen=True)
-class AugmentSettings:
-    single_beats: float = 0.0
-    gain: float = 0.0
-    lead_gain: float = 0.0
-    lead_dropout: float = 0.0
-    lead_mixing: float = 0.0
-    shift_ms: float = 0.0
-    stretch: float = 0.0
-    wander: float = 0.0
-    noise: float = 0.0
-    lead_subsets: float = 0.0
-    injury: float = 0.0
-    mixup: float = 0.0
-    transforms: tuple[ClassPath, ...] = ()
-
-    def __post_init__(self) -> None:
-        _check_fields("augment", self, " ".join(field.name for field in fields(self)), 0)
-        _check_fields("augment", self, "single_beats lead_dropout lead_subsets injury", 0, 1)
-
-    @property
-    def changes_tensors(self) -> bool:
-        """An injury is added to the recording, and mixup blends any inputs."""
-        return any(value for name, value in vars(self).items() if name not in ("injury", "mixup"))
-
-    @property
-    def changes_batches(self) -> bool:
-        return self.changes_tensors or self.mixup > 0
-
-
-@dataclass(frozen=True)
-class TrainerSettings:
-    max_epochs: int = 15
-    batch_size: int = 256
-    learning_rate: float = 1e-3
-    weight_decay: float = 0.0
-    schedule: Literal["one-cycle", "constant"] = "one-cycle"
-    optimizer: ClassPath | None = None
-    scheduler: ClassPath | None = None
-    loss: ClassPath | None = None
-    class_weighting: float = 1.0
-    side_task: float = 0.0
-    site_task: float = 0.0
-    finding_task: float = 0.0
-    soft_labels: float = 0.0
-    warm_start: bool = False
-    multi_site: bool = True
-    localization_epochs: int | None = None
-    localization_learning_rate: float | None = None
-    init_from: str | None = None
-    retain: bool = True
-    freeze: tuple[str, ...] = ()
-    unfreeze_epoch: int | None = None
-    gradient_clip_val: float | None = None
-    accumulate_grad_batches: int = 1
-    monitor: Monitor = "validation_loss"
-    patience: int | None = None
-    keep: Literal["last", "best"] = "last"
-    checkpoint_steps: int | None = None
-    checkpoint_minutes: float | None = None
-    callbacks: tuple[ClassPath, ...] = ()
-    loggers: tuple[ClassPath, ...] = ()
-    fast_dev_run: bool = False
-    seed: int = 0
-    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
-    devices: int | Literal["auto"] = "auto"
-    gpus: tuple[int, ...] | None = None
-    num_nodes: int | Literal["auto"] = "auto"
-    precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
-    prepare_on: Literal["auto", "cpu", "device"] = "auto"
-    num_workers: int | Literal["auto"] = "auto"
-    compile: bool = False
-
-    def __post_init__(self) -> None:
-        _check_fields("trainer", self, "max_epochs localization_epochs devices num_nodes", 1)
-        _check_fields("trainer", self, "accumulate_grad_batches patience checkpoint_steps", 1)
-        _check_fields("trainer", self, "gradient_clip_val checkpoint_minutes", 1e-9)
-        _check_fields("trainer", self, "batch_size", 2)
-        _check_fields("trainer", self, "num_workers", 0, 256)
-        _check_fields("trainer", self, "learning_rate localization_learning_rate", 1e-9, 10)
-        _check_fields("trainer", self, "weight_decay side_task site_task finding_task seed", 0)
-        _check_fields("trainer", self, "class_weighting soft_labels", 0, 1)
-        _check_fields("trainer", self, "unfreeze_epoch", 1)
-
-        if self.unfreeze_epoch and not self.freeze:
-            raise UsageError("trainer.unfreeze_epoch is for the parts that trainer.freeze names.")
-        if self.gpus is not None:
-            self._check_gpus(self.gpus)
-
-    def _check_gpus(self, gpus: tuple[int, ...]) -> None:
-        if min(gpus, default=-1) < 0 or len(set(gpus)) < len(gpus):
-            raise UsageError(f"trainer.gpus must name each GPU once, as 2,3 does, not {gpus}.")
-        if self.devices not in ("auto", len(gpus)) or self.accelerator in ("cpu", "mps"):
-            raise UsageError(
-                f"trainer.gpus names {len(gpus)} CUDA devices, but trainer.devices is "
-                f"{self.devices} and trainer.accelerator {self.accelerator}. Set those to auto."
-            )
-
-    @property
-    def device_count(self) -> int | None:
-        """On each machine; None leaves it to the launcher."""
-        if self.gpus:
-            return len(self.gpus)
-        return None if self.devices == "auto" else self.devices
-
-    @property
-    def own_classes(self) -> list[ClassPath]:
-        named = self.optimizer, self.scheduler, self.loss, *self.callbacks, *self.loggers
-        return [one for one in named if one]
-
-    def epochs(self, stage: Stage) -> int:
-        own = self.localization_epochs if stage.conditional else None
-        return min(own or self.max_epochs, self.max_epochs)
-
-    def peak_rate(self, stage: Stage) -> float:
-        own = self.localization_learning_rate if stage.conditional else None
-        return own or self.learning_rate
-
 
 @dataclass(frozen=True)
 class Config:
+    """Every setting of a run. The sections that are not described here have their own docstrings.
+
+    Args:
+        name: Reports and comparisons call the method by this name. By default it is the name of the
+            last preset or file that `--config` gives.
+        stages: With `two`, the default, one model detects myocardial infarction (MI) and a second
+            model finds its site. With `single`, one model chooses among all the sites and "no MI".
+            `single` works only with the built-in targets `mi` and `site`.
+        targets: These are the labels to learn, in order. By default they are the built-in targets
+            `mi` and `site`. Any column of your table can be a target. `--target NAME`, or `targets`
+            in a later config file, replaces the whole list, so `--target mi` trains only the MI
+            detector. With `targets: {}`, a `BeatDataModule` gives batches without labels.
+        features: `features.name` chooses what the model receives. `waveform`, `mvmd` and `wavelet`
+            give a (channels, time) tensor for a convolutional network. `mees`, `obwfb`, `nonlinear`
+            and `morphology` give a vector of handcrafted features. For features of your own, give
+            the import path of a function that maps a beat of (leads, 651) in mV and the leads'
+            names to a dictionary of numbers. You can list any number of functions and at most one
+            built-in set of handcrafted features, as in `morphology,mylab.qrs_energy`.
+        transforms: These modules change every batch just before the network, in training and in
+            every exported graph. By default there are none. Each is an `nn.Module` without trained
+            weights, such as `mi_dl.transforms.ZScore`, and may change the shape of the inputs. A
+            class with a required argument `fs` is given the sampling rate in Hz. Transforms cannot
+            be used with handcrafted features or with `preprocess.any_leads`.
+        model: `model.name` chooses the model. `mmdcnn`, `mmdcnn-compact`, `resnet` and
+            `strip-resnet` are convolutional networks. `mlp`, `knn` and `svm` take handcrafted
+            features. You can also give the import path of your own `nn.Module`, or that of a
+            scikit-learn classifier, which starts with `sklearn.`.
+    """
+
     name: str
     stages: Literal["two", "single"]
     targets: Targets

@@ -17,17 +17,33 @@ _MANIFEST_NAMES = ("manifest.csv", "manifest.tsv", "manifest.xlsx")
 
 @dataclass(frozen=True)
 class DataSettings(TableSettings):
-    """Which records to use.
+    """These settings say which records to use, and how to read them.
+
+    A *manifest* is a table of your own with a row for each recording.
 
     Args:
-        root: A PTB, PTB-XL or Challenge folder, a manifest or its folder; or a list of these.
-        controls: Every ECG without MI, or healthy ones only. auto is healthy for PTB, else all.
-        rate: PTB-XL's sampling rate in Hz.
-        folds: Use only these folds.
-        sites: The six sites of most papers, or the ten of the eleven-class task.
-        cache: Where prepared tensors are kept; by default $MI_DL_CACHE or ~/.cache/mi_dl.
-        subgroups: Columns to give the results by.
-        covariates: age, sex or both, as further inputs of the model.
+        root: This is where the data is. Give a folder of PTB, PTB-XL or the PhysioNet Challenge
+            2021, a manifest, or a folder that holds `manifest.csv`. To combine data sets, repeat
+            `--data.root`, or give a list in a config file.
+        controls: This chooses the ECGs that count as "no MI". `all` takes every ECG without MI, as
+            a clinic would see them. `healthy` takes only healthy ones, as the papers do. `auto`
+            means `healthy` for PTB, and `all` for other data.
+        rate: PTB-XL is read at this sampling rate, in Hz. Other data sets ignore it.
+        folds: Only the records of these folds are used, as in `1-9`. With null, all are used. Among
+            several data sets, one that has no folds is used whole.
+        sites: This chooses the sites of MI that the localizer tells apart. `six` are anterior
+            (AMI), anterolateral (ALMI), anteroseptal (ASMI), inferior (IMI), inferolateral (ILMI)
+            and inferoposterolateral (IPLMI). `ten` adds inferoposterior (IPMI), lateral (LMI),
+            posterior (PMI) and posterolateral (PLMI).
+        cache: The prepared inputs are kept in this folder, so that later runs can use them again.
+            With null it is `$MI_DL_CACHE` if that is set, and otherwise `mi_dl` in
+            `$XDG_CACHE_HOME` or in `~/.cache`.
+        subgroups: The metrics are also reported for each value of these columns, such as
+            `hospital`.
+        covariates: List `age`, `sex` or both to give them to the model. Age is in years, and sex is
+            0 for female and 1 for male. A missing age counts as 60, and a missing sex as 0.5. A
+            network gets them as a second input, and a model of handcrafted features as further
+            features.
     """
 
     root: str | tuple[str, ...] | None = None

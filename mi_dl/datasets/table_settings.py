@@ -22,10 +22,21 @@ class TableSettings:
     """How a data set's own table is read as a manifest.
 
     Args:
-        columns: For any of a manifest's columns, the heading that it has; null ignores it.
-        file_pattern: Each recording's path, with {file} or any other {column} filled in.
-        fs, units, leads: For the recordings whose row does not give them.
-        table_rules: 1 reads as mi_dl 0.3 did, for the runs that began then.
+        columns: This maps a manifest's columns to the headings of your table, as in
+            `--data.columns.file ecg_path`. The heading null ignores that column. You can map
+            `file`, `patient`, `label`, `site`, `fold`, `split`, `fs`, `units`, `leads`, `start`,
+            `duration`, `layout`, `age` and `sex`.
+        file_pattern: Each recording's path is built from this pattern, such as `records/{file}.h5`,
+            by filling in `{file}` or any other `{column}`. The path is relative to the table's
+            folder. If its first folder exists only one level higher, it is relative to that level.
+        fs: This is the sampling rate, in Hz, for the rows of a manifest that give none.
+        units: This is the unit of amplitude (`mV`, `uV` or `V`) for the rows of a manifest that
+            give none.
+        leads: These are the names of the leads, in order, for the rows of a manifest that give
+            none.
+        table_rules: This is the version of the rules for reading a manifest. Leave it at 2. A run
+            that began under the more lenient rules of an earlier release resumes with 1, so that it
+            keeps its records and its split.
     """
 
     columns: Mapping[str, str | None] = field(default_factory=dict)

@@ -9,6 +9,8 @@ from mi_dl.argument_checks import check_choice, check_count, check_range
 
 @dataclass(frozen=True)
 class MvmdSettings:
+    """The checked arguments of `mi_dl.dsp.mvmd`, whose docstring describes them."""
+
     n_modes: int = 5
     alpha: float = 2000.0
     tau: float = 0.0

@@ -27,15 +27,24 @@ _NEWTON_STEPS = 50
 
 @dataclass(frozen=True)
 class CalibrationSettings:
-    """Choices made on the validation data.
+    """These settings turn a trained model's scores into probabilities and thresholds.
+
+    Both are fitted on the records of the validation set.
 
     Args:
-        method: `platt` fits the probabilities and thresholds to the validation set. `none` keeps
-            the model's own scores and decides as the papers do, by the vote of a KNN, the sign of
-            an SVM or the largest output of a network.
-        sensitivity: What the high-sensitivity operating point must reach.
-        site_balance: 0 gives a multiclass target's classes their true frequencies, and 1
-            divides those out. In between it trades accuracy for balanced accuracy.
+        method: `platt` fits Platt scaling for a binary target and for each class of a multilabel
+            one, and puts the balanced threshold where sensitivity and specificity meet. With fewer
+            than five validation records of a class, that threshold is 0.5. A multiclass target gets
+            a temperature, and biases that undo the class weights. `none` keeps the model's own
+            scores and decides as the papers do: by the vote of the nearest neighbours, the sign of
+            a support vector machine, or the largest output of a network.
+        sensitivity: The high-sensitivity threshold is chosen to reach this sensitivity with 95%
+            confidence. If the validation set has too few positive records to show that, the
+            threshold is set to find them all.
+        site_balance: This favours the rare classes of a multiclass target, such as the site. With 0
+            the probabilities follow the classes' true frequencies, which is best for accuracy. With
+            1 those frequencies are divided out, which is best for balanced accuracy. It must be 0
+            with `calibration.method: none`.
     """
 
     method: Literal["platt", "none"] = "platt"

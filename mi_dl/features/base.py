@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class FeatureRows:
-    """`values` (rows, features), finite float32, and the R peak (rows,) of each row."""
+    """`values` (samples, features) in finite float32, and the R peak (samples,) of each sample."""
 
     values: np.ndarray
     peaks: np.ndarray
 
 
 class FeatureSet(ABC):
-    """Named features, computed in Python both for training and for prediction."""
+    """Handcrafted features, computed in Python both for training and for prediction."""
 
     name: ClassVar[str]
 
@@ -36,7 +36,7 @@ class FeatureSet(ABC):
 
     @property
     def block(self) -> int:
-        """How many consecutive rows share their detection features and so are never split."""
+        """How many consecutive samples share their detection features and so are never split."""
         return 1
 
     @abstractmethod
@@ -52,7 +52,7 @@ class FeatureSet(ABC):
         """Describe the beats at `peaks` of a filtered, gap-free (leads, time) signal at BEAT_FS.
 
         Every peak has a whole window. A beat that cannot be described is left out, and the
-        caller counts and reports it. The number of rows is a multiple of `block`.
+        caller counts and reports it. The number of samples is a multiple of `block`.
         """
 
 
@@ -61,7 +61,8 @@ class BeatTensor(ABC):
     """A (channels, time) tensor for each beat, which an exported model computes in its graph.
 
     Args:
-        step: Keep every step-th sample, the R peak among them.
+        step: Only one in so many samples of the 1000 Hz beat is kept, always including the R peak.
+            For example, 8 gives 125 Hz. The largest step is 20.
     """
 
     name: ClassVar[str]

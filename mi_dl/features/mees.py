@@ -20,21 +20,26 @@ _LEAST_POWER = 1e-10
 
 @dataclass(frozen=True)
 class Mees(FeatureSet):
-    """Each lead's mean energy, and the leading eigenvalues of the covariance between leads, in
-    the coarsest approximation and the three coarsest details. Units are mV squared.
+    """These are the multiscale energy and eigenspace features of Sharma et al. 2015.
 
-    A row holds the features of its frame, for detection, and then those of its own beat. Frames
-    do not overlap, so up to `frame_beats` - 1 beats at the end of a record are left out. The
-    paper's covariance (equations 3 and 4) is transposed; ours is leads by leads.
+    A wavelet transform gives four bands: the coarsest approximation and the three coarsest details.
+    The features of a band are each lead's mean energy and the largest eigenvalues of the covariance
+    between the leads, all in mV squared.
 
     Args:
-        wavelet: A PyWavelets name. bior4.4 is the paper's 9/7 pair.
-        levels: Depth of the transform.
-        eigenvalues: How many to keep of each band.
-        subset: All features, or only the energies or the eigenvalues.
-        frame_beats: Beats in a detection frame. With 1, detection uses single beats.
-        denoise: Shrink the wavelet details of the record first.
-        log: Take log10 of every feature, which the paper does only in its figures.
+        wavelet: The transform and the denoising use the wavelet that has this name in PyWavelets.
+            `bior4.4` is the paper's 9/7 pair.
+        levels: The transform has this many levels, from 3 to 9.
+        eigenvalues: This many eigenvalues are kept for each band. There are at most as many as
+            there are leads.
+        subset: `energy` keeps only the energies, `eigenvalues` keeps only the eigenvalues, and
+            `all` keeps both.
+        frame_beats: Detection uses the features of a frame of this many consecutive beats, while
+            localization uses those of single beats. Frames do not overlap, so the beats after a
+            record's last whole frame are left out. With 1, detection uses single beats too.
+        denoise: If true, the record is first denoised by shrinking its finest wavelet details.
+        log: If true, each feature is replaced by its base-10 logarithm, since energies span several
+            orders of magnitude. The paper does this only in its plots.
     """
 
     name: ClassVar[str] = "mees"
@@ -71,6 +76,7 @@ class Mees(FeatureSet):
                 )
             ranks = range(1, self.eigenvalues + 1)
             names += [f"{band}_eigenvalue{rank}" for band in bands for rank in ranks]
+        # A sample holds the features of its frame, and then those of its own beat.
         return [f"frame_{name}" for name in names] + names if self.block > 1 else names
 
     def columns(self, detects: bool, leads: Sequence[str]) -> list[int]:
@@ -109,6 +115,7 @@ class Mees(FeatureSet):
         if self.subset != "energy":
             for band in bands:
                 centred = band - band.mean(axis=-1, keepdims=True)
+                # Leads by leads. The paper's equations 3 and 4 are transposed.
                 covariance = centred @ centred.swapaxes(1, 2) / (band.shape[-1] - 1)
                 parts.append(np.linalg.eigvalsh(covariance)[:, ::-1][:, : self.eigenvalues])
         values = np.maximum(np.hstack(parts), 0)

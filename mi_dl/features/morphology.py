@@ -17,13 +17,16 @@ MEASURES = ("q_amplitude", "st_deviation", "t_amplitude")
 
 @dataclass(frozen=True)
 class Morphology(FeatureSet):
-    """`MEASURES` of each lead, in mV from the isoelectric level.
+    """These are the Q amplitude, ST deviation and T amplitude of each lead (Arif et al. 2012).
 
-    A beat that cannot be delineated is left out.
+    They are measured in mV from the isoelectric level. A beat whose waves cannot be delineated is
+    left out.
 
     Args:
-        st_offset_ms: How long after the J point the ST level is read.
-        spline_baseline: Subtract a cubic spline through the PQ segments first.
+        st_offset_ms: The ST level is read this many milliseconds after the J point, which is the
+            end of the QRS complex. The largest offset is 200.
+        spline_baseline: If true, the signal is first baseline-corrected by subtracting a cubic
+            spline through the PQ segments.
     """
 
     name: ClassVar[str] = "morphology"

@@ -18,11 +18,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class MvmdModes(BeatTensor):
-    """See `mi_dl.dsp.mvmd` for the settings of the decomposition.
+    """Multivariate variational mode decomposition (MVMD) splits each beat into modes.
+
+    A mode is a narrow band of frequencies whose centre all leads share. Each mode of each lead is
+    one channel (Karhade et al. 2021). The paper states only the number of modes, so the other
+    defaults are the example values of MVMD's inventors.
 
     Args:
-        keep_modes: Use only the first so many modes; 2 gives the paper's variant.
-        exact: On by default, as configs and models that do not name it were made that way.
+        n_modes: Each lead is split into this many modes.
+        alpha: This is the penalty on a mode's bandwidth. A larger value gives narrower modes.
+        tau: This is the step size of the dual ascent, which forces the modes to add up to the beat.
+            With 0, the modes may leave noise out.
+        tol: The iteration stops once the summed squared change of the modes' spectra, divided by
+            twice the beat's length, is below this value.
+        max_iter: The iteration stops after this many updates at the latest.
+        keep_modes: The model receives only the first so many modes, and 2 gives the paper's
+            variant. With null it receives all.
+        exact: If true, the iteration runs on all 651 frequencies. If false, as in the presets, it
+            runs on 128 of them and interpolates, which is faster. A beat that proves to need all
+            frequencies still gets them, and so does every beat if you change `features.n_modes`,
+            `features.alpha` or `features.tau`, or allow more than 499 updates. The default is true
+            because older configs and models, which lack this setting, were made that way.
     """
 
     name: ClassVar[str] = "mvmd"

@@ -35,29 +35,39 @@ _LEAST_ENERGY = 1e-12
 
 @dataclass(frozen=True)
 class Nonlinear(FeatureSet):
-    """`MEASURES` of the approximation and detail coefficients at every level, for each lead.
+    """These are the twelve nonlinear measures of Acharya et al. 2016, most of them entropies.
 
-    Where the paper's formulas are garbled, the definitions it cites are used. Entropies are in
-    nats and energy in mV squared.
+    They are computed for each lead, on the approximation and detail coefficients of every level of
+    a wavelet transform. Where the paper's formulas are garbled, the definitions that it cites are
+    used. Entropies are in nats, and energy is in mV squared.
 
     Args:
-        detection_lead: The lead that detection uses, or "all". A sole lead serves every stage.
-        localization_lead: The same for localization and for the single-stage classifier.
-        wavelet: A PyWavelets name.
-        levels: Depth of the transform.
-        denoise: Shrink the wavelet details of the record first.
-        log_energy: Give log10 of the energy, whose long tail would otherwise rule a distance.
-        dimension: Template length of approximate and Kolmogorov-Sinai entropy, and embedding
-            dimension of the Lyapunov exponent.
-        tolerance: Match radius of those two entropies, in standard deviations.
-        fuzzy_dimension: Template length of fuzzy entropy.
-        fuzzy_width: Width of its membership function, on the z-scored band.
-        permutation_order: Samples in an ordinal pattern.
-        entropy_order: Order of the Renyi and Tsallis entropies.
-        histogram_bins: Amplitude steps of the Tsallis entropy.
-        higuchi_k: Largest stride of the fractal dimension, capped at half the band's length.
-        lyapunov_separation: Neighbours must be more than this many coefficients apart.
-        lyapunov_steps: How many coefficients they are followed for.
+        detection_lead: Detection uses the features of this lead. Give one of `preprocess.leads`, or
+            `all`. If there is only one lead, every stage uses it.
+        localization_lead: Localization, and the one model of `stages: single`, use the features of
+            this lead. Give one of `preprocess.leads`, or `all`.
+        wavelet: The transform and the denoising use the wavelet that has this name in PyWavelets.
+        levels: The transform has this many levels, each of which gives two bands.
+        denoise: If true, the record is first denoised by shrinking its finest wavelet details.
+        log_energy: If true, the energy is replaced by its base-10 logarithm. Otherwise its long
+            tail would dominate the distance between samples.
+        dimension: The approximate and Kolmogorov-Sinai entropies compare templates of this many
+            coefficients. This is also the embedding dimension of the Lyapunov exponent.
+        tolerance: In those two entropies, templates match if they differ by at most this many
+            standard deviations of the band.
+        fuzzy_dimension: The fuzzy entropy compares templates of this many coefficients.
+        fuzzy_width: This is the width of the fuzzy entropy's membership function, on the z-scored
+            band.
+        permutation_order: The permutation entropy counts ordinal patterns of this many
+            coefficients, from 2 to 7.
+        entropy_order: This is the order of the Renyi and Tsallis entropies.
+        histogram_bins: The Tsallis entropy is that of an amplitude histogram with this many bins.
+        higuchi_k: This is the largest stride of Higuchi's fractal dimension, in coefficients. It is
+            capped at half of the band's length.
+        lyapunov_separation: For the Lyapunov exponent, two points count as neighbours only if they
+            are more than this many coefficients apart in time.
+        lyapunov_steps: The Lyapunov exponent follows each pair of neighbours for this many
+            coefficients.
     """
 
     name: ClassVar[str] = "nonlinear"

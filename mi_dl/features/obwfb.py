@@ -27,27 +27,37 @@ _cached_wavelet = lru_cache(maxsize=8)(design_wavelet)
 
 @dataclass(frozen=True)
 class Obwfb(FeatureSet):
-    """`MEASURES` of the full-length sub-bands of each z-scored beat, for each lead.
+    """These features come from an optimal biorthogonal wavelet filter bank (Sharma et al. 2018).
 
-    The Renyi entropy is the paper's: minus the log of the band's energy in the one-sided
-    spectrum, not an entropy of a normalized distribution. The paper names neither its lead nor
-    its fractal dimension; Higuchi's fits its tables.
+    Each lead of a beat is z-scored and split into full-length bands. The features of a band are its
+    fuzzy entropy, fractal dimension and Renyi entropy. As in the paper, the Renyi entropy is minus
+    the logarithm of the band's energy in the one-sided spectrum. The paper does not say which
+    fractal dimension it uses, but Higuchi's fits its tables.
 
     Args:
-        example: Which of the paper's two designs to start from.
-        lengths: Taps of the analysis and the synthesis low-pass. Empty keeps the example's,
-            here and in the next four settings.
-        regularity: Zeros at the Nyquist frequency of the two filters.
-        band_edges: Passband and stopband edge of the analysis filter, then of the synthesis
-            filter, as fractions of the Nyquist frequency.
-        analysis_weights: Weights of time spread, frequency spread and passband error. Stopband
-            energy takes what they leave of 1.
-        synthesis_weights: The same for the synthesis filter.
-        levels: Depth of the transform.
-        denoise: Shrink the db6 details of the record first, as in the paper's clean data set.
-        fuzzy_dimension: Template length of fuzzy entropy.
-        fuzzy_width: Width of its membership function, times the band's standard deviation.
-        higuchi_k: Largest stride of the fractal dimension.
+        example: The filters are designed as in the paper's example 1 or 2. Each of the next five
+            settings overrides one part of that design, unless it is empty.
+        lengths: These are the numbers of taps of the analysis low-pass filter (3, 7, 11 and so on)
+            and of the synthesis low-pass filter (5, 9, 13 and so on). Both examples have `15,29`.
+        regularity: These are the numbers of zeros that the two filters have at the Nyquist
+            frequency. Both examples have `4,4`.
+        band_edges: These are the passband and stopband edges of the analysis filter, and then those
+            of the synthesis filter, as fractions of the Nyquist frequency. Both examples have
+            `0.3801,0.6199,0.3375,0.6713`.
+        analysis_weights: The design of the analysis filter gives these three weights to its spread
+            in time, its spread in frequency and its passband error. The stopband energy gets the
+            rest of 1. Example 1 has `0,0,0.5`.
+        synthesis_weights: These are the same three weights for the synthesis filter. Example 1 has
+            `0.01,0.067,0.5`.
+        levels: The transform has this many levels, from 1 to 9, and gives one band more than it has
+            levels.
+        denoise: If true, the record is first denoised by shrinking its finest db6 wavelet details,
+            as in the paper's clean data set. For the paper's noisy data set, turn this off and set
+            `preprocess.highpass_hz` to null.
+        fuzzy_dimension: The fuzzy entropy compares templates of this many samples.
+        fuzzy_width: In the fuzzy entropy, two templates at the distance d match to the degree
+            `exp(-d ** 2 / (fuzzy_width * s))`, where s is the band's standard deviation.
+        higuchi_k: This is the largest stride of Higuchi's fractal dimension, in samples.
     """
 
     name: ClassVar[str] = "obwfb"

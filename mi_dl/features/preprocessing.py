@@ -27,18 +27,36 @@ _BAND_SHARE_OF_FS = 0.4
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """How a record becomes beats. These settings travel with the model.
+    """These settings say how a recording is filtered and cut into beats or strips.
+
+    A beat has 651 samples at 1000 Hz, with the R peak at sample 250. The settings are stored with
+    the model, so prediction prepares a recording as training did.
 
     Args:
-        leads: The model's leads, in order.
-        frank: For X, Y and Z, prefer the measured leads or the Kors estimate.
-        highpass_hz: Against baseline wander; null turns it off.
-        lowpass_hz: Training lowers it to 0.4 fs when records are sampled below 250 Hz.
-        normalize: peak divides each lead by its largest absolute value; none keeps mV.
-        beats: Score each beat and average, the record's median beat, or each whole strip.
-        max_beats: Use only the first so many beats, or strips, of a record.
-        any_leads: Take whichever of the twelve leads are there and fit; the others are zero.
-        strip_seconds, strip_fs: The length and rate of a strip.
+        leads: The model takes these leads, in this order. Choose from the twelve standard leads and
+            the Frank leads X, Y and Z of a vectorcardiogram.
+        frank: This says where X, Y and Z come from. `measured` takes the recorded ones if there are
+            any, and otherwise estimates them from the standard leads by the Kors matrix. `kors`
+            estimates them even where they were recorded.
+        highpass_hz: A high-pass filter with this cut-off, in Hz, removes baseline wander. With null
+            there is no high-pass filter.
+        lowpass_hz: This is the cut-off of the low-pass filter, in Hz. With null there is no
+            low-pass filter. A model must not meet frequencies that it never saw. So if any record
+            is sampled below 250 Hz, training limits the cut-off to 0.4 times the lowest sampling
+            rate, and prediction then filters every recording in the same way.
+        normalize: `none` keeps the amplitudes in mV. `peak` divides each lead by its largest
+            absolute value in the record.
+        beats: This says what one sample is. `single` scores each beat, and averages the
+            probabilities over the record. `median` scores one median beat for each record. `strip`
+            cuts the recording into consecutive pieces of a fixed length, called strips, and
+            averages over those. Strips need `features.name: waveform`.
+        max_beats: Training and testing use only the first so many beats, or strips, of each record.
+            With null they use all. An exported model always uses all.
+        any_leads: If true, the model takes whichever of the twelve standard leads are present and
+            usable, and the other leads are zero. This needs `augment.lead_subsets`, median beats,
+            and the features `waveform` or `wavelet`.
+        strip_seconds: A strip lasts this many seconds, from 2 to 600.
+        strip_fs: A strip is resampled to this rate, in Hz, from 25 to 1000.
     """
 
     leads: tuple[str, ...] = STANDARD_LEADS

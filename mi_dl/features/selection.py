@@ -1,4 +1,4 @@
-"""Feature ranking and selection. Fit it on training rows only."""
+"""Feature ranking and selection. Fit it on training samples only."""
 
 from typing import Literal, get_args
 
@@ -21,13 +21,14 @@ def select_features(
     keep: int | None,
     max_correlation: float,
 ) -> np.ndarray:
-    """Return the indices of at most `keep` columns of `values` (rows, features), best first.
+    """Return the indices of at most `keep` columns of `values` (samples, features), best first.
 
     "t" ranks by Welch's t and "f" by the ANOVA F. "correlation" ranks by F and then drops each
     column whose absolute correlation with a better, kept one exceeds `max_correlation`; no other
     ranking uses that limit. "none" gives every column in its own order, whatever `keep` is.
 
-    `labels` may be (rows, classes) of 1, 0 and -1 for unknown. A column's best class then counts.
+    `labels` may be (samples, classes) of 1, 0 and -1 for unknown. Each column is then ranked by
+    the class that it separates best.
     """
     check_choice("selection.ranking", ranking, get_args(Ranking))
     if keep is not None:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Waveform(BeatTensor):
+    """The model receives the filtered signal itself, with one channel for each lead."""
+
     name: ClassVar[str] = "waveform"
 
     @property

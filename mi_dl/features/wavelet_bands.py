@@ -40,12 +40,15 @@ def _band_matrices(wavelet: str, levels: int, keep: int) -> list[tuple[np.ndarra
 
 @dataclass(frozen=True)
 class WaveletBands(BeatTensor):
-    """Sub-bands in the order A6, D6, D5, D4.
+    """A discrete wavelet transform splits each lead of a beat into frequency bands.
+
+    Each band is rebuilt at full length, and is one channel. By default the bands are the
+    approximation A6 and the details D6, D5 and D4, in that order.
 
     Args:
-        wavelet: A PyWavelets name.
-        levels: Depth of the transform.
-        keep_bands: How many bands to keep, from the coarsest.
+        wavelet: The transform uses the wavelet that has this name in PyWavelets.
+        levels: The transform has this many levels, from 1 to 9.
+        keep_bands: The model receives this many bands, counted from the lowest frequencies.
     """
 
     name: ClassVar[str] = "wavelet"

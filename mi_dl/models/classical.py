@@ -40,20 +40,28 @@ class ClassifierSettings(ABC):
     def fit(
         self, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
     ) -> onnx.ModelProto:
-        """Fit to `values` (rows, features) and `labels` (rows,) from 0 to `n_classes` - 1."""
+        """Fit to `values` (samples, features) and `labels` (samples,) from 0 to `n_classes` - 1."""
 
 
 @dataclass(frozen=True)
 class Knn(ClassifierSettings):
-    """A majority vote of the nearest training rows. A tie goes to the first class.
+    """A k-nearest-neighbours classifier takes a majority vote of the nearest training samples.
+
+    A tie goes to the first class. The model contains the features of its training samples.
 
     Args:
-        k: Neighbours that vote.
-        scaling: Scale each feature to unit variance, to a range of 1, or not at all.
-        pruning: Store every row, the Arif-Fayyaz prototypes, or the rows that the same paper's
-            insertion rule accepts when they are offered one by one.
-        insertion_margin: That rule's epsilon, as a distance between scaled rows.
-        max_rows: Fit on a seeded sample of this many rows when there are more.
+        k: This many neighbours vote. One more vote is shared among the classes, so that no
+            probability is 0.
+        scaling: `standard` scales each feature to a variance of 1, `minmax` scales it to a range of
+            1, and `none` leaves its scale alone. The scaler is fitted on the training set and
+            stored with the model.
+        pruning: This decides which training samples are stored. `none` stores all of them.
+            `arif-fayyaz` stores only the prototypes that the pruning of Arif et al. 2012 selects.
+            `incremental` offers the samples one by one to the insertion rule of the same paper.
+        insertion_margin: This is the insertion rule's epsilon, as a distance between scaled
+            samples. A larger margin stores more samples. Only `incremental` pruning uses it.
+        max_rows: If there are more training samples than this, the classifier is fitted on a
+            seeded, stratified subset of this size, with a warning.
     """
 
     name: ClassVar[str] = "knn"
@@ -98,15 +106,24 @@ class Knn(ClassifierSettings):
 
 @dataclass(frozen=True)
 class Svm(ClassifierSettings):
-    """A support vector machine, one against one for more than two classes.
+    """A support vector machine separates two classes.
+
+    For more classes, one machine is fitted to each pair. The machines vote, and their margins break
+    ties.
 
     Args:
-        kernel: Linear, or exp(-distance**2 / (2 sigma**2)).
-        c: The penalty C on margin violations.
-        sigma: Width of the RBF kernel, as a distance between scaled rows.
-        scaling: Scale each feature to unit variance, to a range of 1, or not at all.
-        max_rows: Fit on a seeded sample of this many rows when there are more. Fitting time
-            grows faster than the square of it.
+        kernel: `rbf` is the Gaussian kernel `exp(-distance ** 2 / (2 * sigma ** 2))`, and `linear`
+            is the dot product.
+        c: This is the penalty C on samples that violate the margin. The default is that of Sharma
+            et al. 2015.
+        sigma: This is the width of the `rbf` kernel, as a distance between scaled samples. The
+            default is that paper's, and needs features with a range of 1.
+        scaling: `standard` scales each feature to a variance of 1, `minmax` scales it to a range of
+            1, and `none` leaves its scale alone. The scaler is fitted on the training set and
+            stored with the model.
+        max_rows: If there are more training samples than this, the classifier is fitted on a
+            seeded, stratified subset of this size, with a warning. The time to fit grows faster
+            than the square of this number.
     """
 
     name: ClassVar[str] = "svm"
@@ -146,7 +163,7 @@ class Svm(ClassifierSettings):
 def _training_rows(
     model: Knn | Svm, values: np.ndarray, labels: np.ndarray, n_classes: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Check the rows, shuffle them, and keep `max_rows` with every class in proportion."""
+    """Check the samples, shuffle them, and keep `max_rows` with every class in proportion."""
     values, labels = np.asarray(values, dtype=np.float32), np.asarray(labels, dtype=np.intp)
     if values.ndim != 2 or not values.size or labels.shape != values.shape[:1]:
         raise DataError(
@@ -168,7 +185,7 @@ def _training_rows(
             model.max_rows,
             len(order),
         )
-        # Each row's place within its class, from 0 to 1, so even the rarest class keeps a row.
+        # Each sample's place within its class, from 0 to 1, so even the rarest class keeps one.
         place = np.empty(len(order))
         for label in np.unique(labels):
             members = labels[order] == label

@@ -15,7 +15,12 @@ from mi_dl.models.network import Network, NetworkSettings, NetworkShape
 
 @dataclass(frozen=True)
 class CompactMMDCNNSettings(NetworkSettings):
-    """`dense` holds the widths of the hidden dense layers, each of which `dropout` precedes."""
+    """This network has the MMDCNN's convolutions, batch normalization and small dense layers.
+
+    Args:
+        dense: These are the widths of the hidden dense layers that follow the convolutions.
+        dropout: This is the probability of dropout before each hidden dense layer.
+    """
 
     name: ClassVar[str] = "mmdcnn-compact"
     has_side_head: ClassVar[bool] = True
@@ -47,9 +52,35 @@ def _convolution(before: int, after: int, kernel: int, pool_stride: int = 0) -> 
 
 
 class CompactMMDCNN(Network):
-    """(batch, channels, time) of a beat in mV -> (batch, classes).
+    """A smaller MMDCNN, with batch normalization and narrow dense layers.
 
-    `n_side` counts the labels of a side task, and `settings` are `CompactMMDCNNSettings`.
+    It maps a batch of beats, (batch, channels, time) in mV, to logits of (batch, n_classes). Each
+    channel is first baseline-corrected by the mean of its PQ segment. So the time axis must span
+    one beat, from 250 ms before the R peak to 400 ms after it.
+
+    Args:
+        input_shape: The (channels, time) of one sample, as `BeatDataModule.input_shape` gives it.
+        n_classes: The number of classes, each of which gets one logit.
+        n_side: The number of outputs of the auxiliary tasks, as `BeatDataModule.n_side` gives it.
+            With 0 the network has no auxiliary head.
+        n_covariates: The number of covariates (age, sex or both). If it is above 0, call the
+            network as `network(inputs, covariates)`, with covariates of (batch, n_covariates).
+        **settings: `dense` holds the widths of the hidden dense layers, and `dropout` is the
+            probability of dropout before each. The settings reference gives their defaults, under
+            the model `mmdcnn-compact`.
+
+    Raises:
+        UsageError: If `input_shape` is not (channels, time), its time axis is too short for the
+            convolutions, or a setting is out of range.
+
+    Examples:
+        >>> import torch, mi_dl
+        >>> network = mi_dl.models.CompactMMDCNN((15, 651), n_classes=6).eval()
+        >>> inputs = torch.zeros(2, 15, 651)
+        >>> network(inputs).shape
+        torch.Size([2, 6])
+        >>> network.embed(inputs).shape
+        torch.Size([2, 128])
     """
 
     def __init__(
@@ -83,5 +114,6 @@ class CompactMMDCNN(Network):
         self._take_covariates(n_covariates)
 
     def embed(self, inputs: Tensor) -> Tensor:
+        """Map (batch, channels, time) to the last hidden layer, of (batch, embedding_size)."""
         maps = self.convolutions(in_fast_layout(self.scaling(levelled(inputs)[:, :, None])))
         return self.dense(maps.permute(0, 2, 3, 1).flatten(1))

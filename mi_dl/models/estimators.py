@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 PACKAGE = "sklearn."
 _CHECKED_ROWS, _TOLERANCE = 512, 1e-3
-# float32 can put a row on the other side of a tree's threshold, or swap two equal neighbours.
+# float32 can put a sample on the other side of a tree's threshold, or swap two equal neighbours.
 _SHARE_THAT_MAY_DIFFER = 0.02
 _TRIAL_ROWS_A_CLASS = 120
 
@@ -29,12 +29,19 @@ def _first_line(error: BaseException) -> str:
 
 @dataclass(frozen=True)
 class Estimator(ClassifierSettings):
-    """A classifier of scikit-learn. Its `random_state` is `trainer.seed` unless one is given.
+    """Any classifier of scikit-learn can learn from handcrafted features.
+
+    It is stored as an ONNX graph, so a classifier that cannot be converted to ONNX is refused
+    before the data is read.
 
     Args:
-        name: The class, such as sklearn.ensemble.RandomForestClassifier.
-        init_args: The arguments of the class.
-        scaling: Scale each feature to unit variance, to a range of 1, or not at all.
+        name: This is the import path of the class, such as
+            `sklearn.ensemble.RandomForestClassifier`.
+        init_args: These are the arguments of the class, as in `--model.init_args.max_depth 6`. Its
+            `random_state` is `trainer.seed`, unless you give one here.
+        scaling: `standard` scales each feature to a variance of 1, `minmax` scales it to a range of
+            1, and `none` leaves its scale alone. The scaler is fitted on the training set and
+            stored with the model.
     """
 
     name: str  # type: ignore[misc]

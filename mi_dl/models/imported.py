@@ -42,13 +42,22 @@ def _ready_to_train(network: nn.Module) -> nn.Module:
 
 @dataclass(frozen=True)
 class ImportedSettings(NetworkSettings):
-    """The class `name` is called with (input_shape, n_classes, **init_args).
+    """Any `nn.Module` that maps a batch to logits of (batch, classes) can be the model.
 
-    With `data.covariates` it also gets `n_covariates`.
+    Each stage builds it as `Class(input_shape, n_classes, **init_args)`, where `input_shape` is
+    (channels, time), or (features,) for handcrafted features. With `data.covariates`, the class
+    also gets `n_covariates`, and the network is called as `network(inputs, covariates)`.
 
     Args:
-        weights: A safetensors or torch file that each stage starts from.
-        weights_into: The part of the network that those are for; by default all but its head.
+        name: This is the import path of the class, such as `mylab.Net`. Its module must be
+            installed or lie in the working folder.
+        init_args: These are further arguments of the class, as in `--model.init_args.width 4`.
+        weights: Each stage starts from the pretrained weights in this safetensors or PyTorch file.
+            `trainer.init_from`, or `trainer.warm_start` for a later stage, takes the place of the
+            file.
+        weights_into: The weights are loaded into the part of the network that has this name, and
+            all of that part's tensors must match. With null they are for the whole network, but
+            layers whose size depends on the classes may stay new.
     """
 
     takes_features: ClassVar[bool] = True

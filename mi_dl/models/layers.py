@@ -22,7 +22,7 @@ def in_fast_layout(maps: Tensor) -> Tensor:
 
 
 def levelled(beats: Tensor) -> Tensor:
-    """Each channel of (..., time) less the mean of its PQ segment."""
+    """Baseline-correct each channel of (..., time) by subtracting the mean of its PQ segment."""
     time = int(beats.shape[-1])
     start, stop = (round((SAMPLES_BEFORE + ms) * time / BEAT_LENGTH) for ms in _PQ_SEGMENT)
     return beats - beats[..., start : max(stop, start + 1)].mean(dim=-1, keepdim=True)

@@ -1,4 +1,4 @@
-"""A multilayer perceptron over named features, with its scaler inside."""
+"""A multilayer perceptron over handcrafted features, with its scaler inside."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -17,7 +17,15 @@ _MAX_DEVIATIONS = 6.0
 
 @dataclass(frozen=True)
 class MLPSettings(NetworkSettings):
-    """`hidden` holds the widths of the hidden layers."""
+    """A multilayer perceptron learns from handcrafted features.
+
+    It standardizes the features with a scaler that is fitted on the training set and stored inside
+    the network.
+
+    Args:
+        hidden: These are the widths of the hidden layers.
+        dropout: This is the probability of dropout after each hidden layer.
+    """
 
     name: ClassVar[str] = "mlp"
     takes_tensors: ClassVar[bool] = False
@@ -39,7 +47,34 @@ class MLPSettings(NetworkSettings):
 
 
 class MLP(Network):
-    """(batch, features) -> (batch, classes). `settings` are `hidden` and `dropout`."""
+    """A multilayer perceptron for handcrafted features, with its scaler inside.
+
+    It maps a batch of (batch, features) to logits of (batch, n_classes). Each feature is
+    standardized, and then clipped to six standard deviations. `StageModule` fits the scaler by
+    itself. In a training loop of your own, call `fit_scaler` first.
+
+    Args:
+        input_shape: The (features,) of one sample, as `BeatDataModule.input_shape` gives it.
+        n_classes: The number of classes, each of which gets one logit.
+        n_side: The number of outputs of the auxiliary tasks, as `BeatDataModule.n_side` gives it.
+            With 0 the network has no auxiliary head.
+        **settings: `hidden` holds the widths of the hidden layers, and `dropout` is the probability
+            of dropout after each. The settings reference gives their defaults, under the model
+            `mlp`.
+
+    Raises:
+        UsageError: If `input_shape` is not (features,), or a setting is out of range.
+
+    Examples:
+        >>> import torch, mi_dl
+        >>> network = mi_dl.models.MLP((36,), n_classes=2, hidden=(16,))
+        >>> features = torch.randn(100, 36)
+        >>> network.fit_scaler(features)
+        >>> network(features).shape
+        torch.Size([100, 2])
+        >>> network.embed(features).shape
+        torch.Size([100, 16])
+    """
 
     mean: Tensor
     spread: Tensor
@@ -65,10 +100,16 @@ class MLP(Network):
         return bool(self.mean.any() or (self.spread != 1).any())
 
     def fit_scaler(self, training_inputs: Tensor) -> None:
+        """Store each feature's mean and standard deviation, by which later inputs are scaled.
+
+        Args:
+            training_inputs: The unscaled features of the training set, of (samples, features).
+        """
         spread, mean = torch.std_mean(training_inputs.double(), dim=0, correction=0)
         self.mean.copy_(mean.float())
         self.spread.copy_(torch.where(spread > 1e-30, spread, 1.0).float())
 
     def embed(self, inputs: Tensor) -> Tensor:
+        """Map unscaled (batch, features) to the last hidden layer, of (batch, embedding_size)."""
         scaled = ((inputs - self.mean) / self.spread).clamp(-_MAX_DEVIATIONS, _MAX_DEVIATIONS)
         return self.hidden(scaled)

@@ -14,7 +14,13 @@ from mi_dl.models.network import Network, NetworkSettings, NetworkShape
 
 @dataclass(frozen=True)
 class MMDCNNSettings(NetworkSettings):
-    """`dense` holds the widths of the hidden dense layers."""
+    """This is the multichannel multiscale deep convolutional neural network (MMDCNN).
+
+    It has the four convolutions and the layer sizes of Karhade et al. 2021.
+
+    Args:
+        dense: These are the widths of the hidden dense layers that follow the convolutions.
+    """
 
     name: ClassVar[str] = "mmdcnn"
     has_side_head: ClassVar[bool] = True
@@ -44,12 +50,34 @@ def convolved_length(time: int) -> int:
 
 
 class MMDCNN(Network):
-    """(batch, channels, time) -> (batch, classes). The one setting is `dense`.
+    """The multichannel multiscale deep convolutional neural network of Karhade et al. 2021.
 
-    `n_side` counts the labels of a side task, which the paper does not have.
+    It maps a batch of (batch, channels, time) to logits of (batch, n_classes), through four
+    convolutions and then dense layers. In the paper the channels are five MVMD modes of each of the
+    leads X, Y and Z, and a beat has 651 samples.
 
-    The convolutions are 2-D of height 1, because only those have a channels-last layout, which is
-    the fast one for bfloat16 on both CPUs and GPUs.
+    Args:
+        input_shape: The (channels, time) of one sample, as `BeatDataModule.input_shape` gives it.
+        n_classes: The number of classes, each of which gets one logit.
+        n_side: The number of outputs of the auxiliary tasks, as `BeatDataModule.n_side` gives it.
+            With 0 the network has no auxiliary head.
+        n_covariates: The number of covariates (age, sex or both). If it is above 0, call the
+            network as `network(inputs, covariates)`, with covariates of (batch, n_covariates).
+        **settings: The one setting is `dense`, the widths of the hidden dense layers. By default
+            they are the paper's (2000, 700, 50).
+
+    Raises:
+        UsageError: If `input_shape` is not (channels, time), its time axis is too short for the
+            convolutions, or a width is below 1.
+
+    Examples:
+        >>> import torch, mi_dl
+        >>> network = mi_dl.models.MMDCNN((15, 651), n_classes=2, dense=(32,)).eval()
+        >>> inputs = torch.zeros(2, 15, 651)
+        >>> network(inputs).shape
+        torch.Size([2, 2])
+        >>> network.embed(inputs).shape
+        torch.Size([2, 32])
     """
 
     def __init__(
@@ -64,6 +92,8 @@ class MMDCNN(Network):
         own = MMDCNNSettings(**settings)
         super().__init__(input_shape, 2, n_classes=n_classes, n_side=n_side, **asdict(own))
         channels, time = input_shape
+        # The convolutions are 2-D of height 1, because only those have a channels-last layout,
+        # which is the fast one for bfloat16 on both CPUs and GPUs.
         # ReLU and max-pooling commute, so pooling first gives the paper's result for less work.
         self.convolutions = nn.Sequential(
             nn.Conv2d(channels, 20, (1, 5)),
@@ -85,5 +115,6 @@ class MMDCNN(Network):
         self._take_covariates(n_covariates)
 
     def embed(self, inputs: Tensor) -> Tensor:
+        """Map (batch, channels, time) to the last hidden layer, of (batch, embedding_size)."""
         maps = self.convolutions(inputs[:, :, None].contiguous(memory_format=torch.channels_last))
         return self.dense(maps.permute(0, 2, 3, 1).flatten(1))

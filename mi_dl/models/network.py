@@ -65,20 +65,27 @@ class Network(nn.Module):
         return self.covariate_layers[member](embedding, *given) if given else embedding
 
     def embed(self, inputs: Tensor) -> Tensor:
-        """(batch, embedding_size): what the head sees of the signal."""
+        """Return the features that the output layer sees, of (batch, embedding_size)."""
         raise NotImplementedError
 
     def logits(self, inputs: Tensor, *covariates: Tensor) -> Tensor:
         return self.head(self._with_covariates(self.embed(inputs), covariates, 0))
 
     def member_logits(self, inputs: Tensor, *covariates: Tensor) -> tuple[Tensor, Tensor | None]:
-        """(batch, members, classes), and the same for any side task."""
+        """(batch, members, classes), and the same for any auxiliary task."""
         embedding = self._with_covariates(self.embed(inputs), covariates, 0)
         side_head = getattr(self, "side_head", None)
         side = side_head(embedding)[:, None] if side_head else None
         return self.head(embedding)[:, None], side
 
     def forward(self, inputs: Tensor, covariates: Tensor | None = None) -> Tensor:
+        """Return the logits, of (batch, classes).
+
+        Args:
+            inputs: A batch of samples, each of the network's `input_shape`.
+            covariates: Age in years, sex as 0 for female and 1 for male, or both, of (batch,
+                n_covariates). Give them only if the network was built with `n_covariates`.
+        """
         given = () if covariates is None else (covariates,)
         if self.listener is None:
             return self.logits(inputs, *given)
@@ -109,7 +116,7 @@ def listening_to(module: nn.Module) -> Iterator[list[InnerLogits]]:
 
 
 class WithSideLogits(nn.Module):
-    """A network's logits, followed by those of its side head."""
+    """A network's logits, followed by those of its auxiliary head."""
 
     def __init__(self, network: Network) -> None:
         super().__init__()

@@ -1,6 +1,7 @@
-"""Fewer stored rows for a nearest-neighbour classifier (Arif, Malagore and Afsar 2012).
+"""Fewer stored samples for a nearest-neighbour classifier (Arif, Malagore and Afsar 2012).
 
-Rows are (rows, features), already scaled; labels are integers from 0; distance is Euclidean.
+Each row of `values` is one sample's scaled features. Labels are integers from 0, and distances are
+Euclidean.
 """
 
 from collections.abc import Callable

@@ -68,12 +68,36 @@ def _member(leads: int, bands: int, settings: "ResNetSettings") -> nn.Sequential
 
 
 class ResNet(Network):
-    """(batch, leads x bands, time) -> (batch, classes), the mean of the members' logits.
+    """An ensemble of small residual networks that read one beat.
+
+    It maps a batch of beats, (batch, leads x bands, time) in mV, to logits of (batch, n_classes),
+    which are the mean over the members of the ensemble. Each channel is first baseline-corrected by
+    the mean of its PQ segment. So the time axis must span one beat, from 250 ms before the R peak
+    to 400 ms after it, at any sampling rate.
 
     Args:
-        bands: how many neighbouring channels belong to one lead.
-        n_side: how many labels the side task has.
-        settings: those of `ResNetSettings`.
+        input_shape: The (channels, time) of one sample, as `BeatDataModule.input_shape` gives it.
+        n_classes: The number of classes, each of which gets one logit.
+        bands: How many neighbouring channels belong to one lead. It is 1 for the waveform, and the
+            number of modes or bands for MVMD or wavelet inputs.
+        n_side: The number of outputs of the auxiliary tasks, as `BeatDataModule.n_side` gives it.
+            With 0 the network has no auxiliary head.
+        n_covariates: The number of covariates (age, sex or both). If it is above 0, call the
+            network as `network(inputs, covariates)`, with covariates of (batch, n_covariates).
+        **settings: `widths`, `kernel`, `dropout`, `members` and `extra_leads`. The settings
+            reference describes them, under the model `resnet`.
+
+    Raises:
+        UsageError: If `input_shape` is not (channels, time), or a setting is out of range.
+
+    Examples:
+        >>> import torch, mi_dl
+        >>> network = mi_dl.models.ResNet((12, 82), n_classes=2, members=2).eval()
+        >>> inputs = torch.zeros(4, 12, 82)
+        >>> network(inputs).shape
+        torch.Size([4, 2])
+        >>> network.embed(inputs).shape
+        torch.Size([4, 256])
     """
 
     head: nn.ModuleList
@@ -106,7 +130,15 @@ class ResNet(Network):
         return [member(leads) for member in self.members]
 
     def embed(self, inputs: Tensor) -> Tensor:
-        """The members' embeddings, side by side."""
+        """Return the features that the output layers see, for instance to cluster beats.
+
+        Args:
+            inputs: A batch of beats, (batch, channels, time) in mV.
+
+        Returns:
+            The embeddings, of (batch, embedding_size). Each member of the ensemble gives 128
+            columns. Covariates have no part in them.
+        """
         return torch.cat(self._embeddings(inputs), dim=1)
 
     def _before_heads(self, inputs: Tensor, covariates: Sequence[Tensor]) -> list[Tensor]:
@@ -128,13 +160,18 @@ def _apply_each(heads: nn.ModuleList, embeddings: list[Tensor]) -> Tensor:
 
 @dataclass(frozen=True)
 class ResNetSettings(NetworkSettings):
-    """Residual networks that are trained side by side and averaged.
+    """This is an ensemble of small residual networks that read one beat.
 
     Args:
-        widths: Channels where the leads meet, then of each residual block.
-        kernel: An odd length, in samples.
-        members: How many networks.
-        extra_leads: Learned combinations of the leads, which give a VCG the views that it lacks.
+        widths: The first number is how many channels there are where the leads are merged. Each
+            further number adds a residual block with that many channels, which halves the time
+            axis.
+        kernel: The convolutions of the residual blocks have this length, which must be odd.
+        dropout: This is the probability of dropout between the pooling and the hidden dense layer.
+        members: This many networks are trained side by side, and their logits are averaged.
+        extra_leads: The network learns this many linear combinations of the leads, and treats them
+            as further leads. They give a vectorcardiogram the views of the heart that its three
+            leads lack.
     """
 
     name: ClassVar[str] = "resnet"

@@ -17,7 +17,16 @@ _HIDDEN = 128
 
 @dataclass(frozen=True)
 class StripResNetSettings(NetworkSettings):
-    """`width` is the number of channels, and `crop` the samples that the network sees at once."""
+    """This is `resnet1d_wang` of the PTB-XL benchmark (Strodthoff et al. 2021), for whole strips.
+
+    Args:
+        width: Every convolution has this many channels.
+        crop: The network sees this many samples at once, so 250 are 2.5 s at 100 Hz. It trains on
+            one random crop of each strip, and predicts the mean logits of crops that overlap by
+            half.
+        dropout: This is the probability of dropout before the output layer. Half of it applies
+            before the hidden dense layer.
+    """
 
     name: ClassVar[str] = "strip-resnet"
     has_side_head: ClassVar[bool] = True

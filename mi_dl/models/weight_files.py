@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mi_dl.errors import StorageError, UsageError, did_you_mean
 
-# Where training scripts put the weights, beside their optimizer and their figures.
+# Where training scripts put the weights, beside their optimizer and their metrics.
 _USUAL_KEYS = ("state_dict", "model_state_dict", "model")
 _LISTED = 3
 

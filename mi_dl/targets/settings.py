@@ -24,15 +24,29 @@ _RESERVED = re.compile(
 
 @dataclass(frozen=True)
 class TargetSettings:
-    """One entry of `targets`.
+    """These settings describe one target, which is a label to learn.
+
+    Replace NAME by the target's name, as in `--target culprit --targets.culprit.given omi`. The
+    built-in targets `mi` and `site` take no setting but `auxiliary`.
 
     Args:
-        column: Of the data's table; by default the target's name. Several 0/1 columns are one
-            multilabel target.
-        kind: By default what the values show.
-        classes: By default the values, sorted. For a binary target, negative and then positive.
-        given: A binary target. This one is learned and scored only where that is positive.
-        auxiliary: A loss weight. The target is then a head on the first network, and not exported.
+        column: The labels are in this column of your table, whose heading may be in upper or lower
+            case. With null, the column has the target's name. A list of 0/1 columns is one
+            multilabel target. An empty cell is an unknown label.
+        kind: A `binary` target has two classes. A `multiclass` target has one of several classes
+            for each record, and a `multilabel` target has any number. With null, the kind is
+            inferred from the values, logged, and stored in `run.json`. You must state it if a cell
+            names several classes, as `AF+PVC` does.
+        classes: These are the target's classes. With null they are the column's values, sorted. For
+            a binary target, give the negative class and then the positive one, unless they are 0/1,
+            no/yes or false/true. Any other value stops the run if the target is binary, and is
+            otherwise left out and counted.
+        given: Name an earlier binary target to learn and score this target only where that one is
+            positive, as the site is learned only where there is an MI. This target's probabilities
+            are then conditional on that one being positive.
+        auxiliary: A number makes the target an auxiliary task with this loss weight. It is then an
+            extra head on the first target's network, and is neither scored nor exported. This needs
+            one of the built-in networks. With null, the target gets a network of its own.
     """
 
     column: str | tuple[str, ...] | None = None

@@ -11,16 +11,22 @@ from mi_dl.errors import UsageError
 
 
 class Notch(nn.Module):
-    """Remove one frequency, such as that of the mains, without shifting any wave in time.
+    """Remove one frequency, such as mains hum, without shifting any wave in time.
 
-    The hum around each sample is estimated in a Hann window and subtracted.
+    It maps a batch of (batch, channels, time) to a batch of the same shape and units. The hum
+    around each point in time is estimated in a Hann window and subtracted.
 
     Args:
-        fs: The sampling rate of the inputs in Hz. As an entry of `transforms`, leave it out.
-        hz: The frequency to remove.
-        width_hz: The width of the band in which more than half of the amplitude is removed.
+        fs: The sampling rate of the inputs, in Hz. In a config's `transforms`, leave it out,
+            because it is filled in for you.
+        hz: The frequency to remove, in Hz.
+        width_hz: The width, in Hz, of the band in which more than half of the amplitude is removed.
 
-    Example:
+    Raises:
+        UsageError: If `width_hz` is not positive, or `hz` does not lie between `width_hz` and
+            `fs / 2 - width_hz`.
+
+    Examples:
         >>> import torch, mi_dl
         >>> hum = torch.sin(2 * torch.pi * 50 * torch.arange(5000) / 500).reshape(1, 1, -1)
         >>> bool(mi_dl.transforms.Notch(fs=500, hz=50)(hum).abs().max() < 0.02)

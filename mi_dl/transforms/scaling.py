@@ -19,13 +19,20 @@ def _checked(by_lead: bool) -> bool:
 
 
 class ZScore(nn.Module):
-    """Give each sample a mean of 0 and a standard deviation of 1. A flat lead becomes 0.
+    """Give each sample a mean of 0 and a standard deviation of 1.
+
+    It maps a batch of (batch, channels, time) in mV to a batch of the same shape without units.
+    Each sample is scaled by its own statistics, so nothing is fitted to the data. A flat lead
+    becomes 0.
 
     Args:
-        by_lead: Scale each channel by itself. If false, one mean and one standard deviation
-            are taken over all channels, so the leads keep their relative sizes.
+        by_lead: If true, each channel is scaled by itself. If false, one mean and one standard
+            deviation are taken over all channels, so the leads keep their relative sizes.
 
-    Example:
+    Raises:
+        UsageError: If `by_lead` is not a boolean.
+
+    Examples:
         >>> import torch, mi_dl
         >>> mi_dl.transforms.ZScore()(torch.tensor([[[1.0, 3.0]]]))
         tensor([[[-1.,  1.]]])
@@ -43,14 +50,22 @@ class ZScore(nn.Module):
 
 
 class MinMax(nn.Module):
-    """Scale each sample to span a given range. A flat lead gets the middle of the range.
+    """Scale each sample to span the range from `low` to `high`.
+
+    It maps a batch of (batch, channels, time) in mV to a batch of the same shape without units.
+    Each sample is scaled by its own extremes, so nothing is fitted to the data. A flat lead gets
+    the middle of the range.
 
     Args:
         low: What the smallest value becomes.
         high: What the largest value becomes.
-        by_lead: Scale each channel by itself. If false, all channels are scaled together.
+        by_lead: If true, each channel is scaled by itself. If false, all channels are scaled
+            together, so the leads keep their relative sizes.
 
-    Example:
+    Raises:
+        UsageError: If `low` is not below `high`, or `by_lead` is not a boolean.
+
+    Examples:
         >>> import torch, mi_dl
         >>> mi_dl.transforms.MinMax()(torch.tensor([[[0.0, 1.0, 4.0]]]))
         tensor([[[-1.0000, -0.5000,  1.0000]]])
