@@ -213,7 +213,7 @@ def print_verdicts(records: list[Record]) -> None:
         same_st = sum(bool(a.st_elevation) == bool(b.st_elevation) for a, b in pairs)
         rows.append([name, *(share(n, len(records)) for n in (same, same_st, parts.count(None)))])
     model = next(whole.model for whole in wholes if whole)
-    print_table(["Simulated form", f"Same verdict of {model}", "Same ST verdict", REFUSED], rows)
+    print_table(["Simulated form", f"Same prediction of {model}", "Same ST verdict", REFUSED], rows)
 
     cut = 0
     for record in records:

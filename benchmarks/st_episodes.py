@@ -103,4 +103,4 @@ if __name__ == "__main__":
     print(f"{len(results)} records: {found} of {marked} episodes found, {false} false.")
     for place, verdicts in (("inside", inside), ("outside", outside), ("in all", inside + outside)):
         share = sum(verdicts) / max(len(verdicts), 1)
-        print(f"Windows called MI {place}: {sum(verdicts)} of {len(verdicts)}, {share:.0%}.")
+        print(f"Windows classified as MI {place}: {sum(verdicts)} of {len(verdicts)}, {share:.0%}.")

@@ -5,9 +5,9 @@ Every export still checks its graph against torch.
 
 import functools
 import hashlib
+from contextlib import suppress
 
 import onnx
-from torch.onnx._internal.exporter._registration import ONNXRegistry
 
 from mi_dl.export import model_graph
 from mi_dl.export.tracing import trace_network
@@ -35,5 +35,9 @@ def _trace_once(folder, network, shape):
 
 def install(folder):
     model_graph.trace_network = functools.partial(_trace_once, folder)
-    # torch would parse the source of all its operators again for each trace.
-    ONNXRegistry.from_torchlib = staticmethod(functools.cache(ONNXRegistry.from_torchlib))
+    # torch would parse the source of all its operators again for each trace. This only saves time,
+    # so the tests go on without it if torch moves these private names.
+    with suppress(ImportError, AttributeError):
+        from torch.onnx._internal.exporter._registration import ONNXRegistry
+
+        ONNXRegistry.from_torchlib = staticmethod(functools.cache(ONNXRegistry.from_torchlib))

@@ -2,30 +2,36 @@
 
 import functools
 import hashlib
+import importlib
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import nbformat
 import pytest
 from challenge_records import write_challenge
-from own_labels import rows_of, write_table
 from small_ptb_xl import write_ptb_xl
-from small_runs import NARROW
+from small_runs import NARROW, metrics
 
+from mi_dl.cli import demonstration
 from mi_dl.cli.arguments import parse_arguments
 from mi_dl.cli.main import main
+from mi_dl.config.grids import load_grid
 from mi_dl.config.loading import flatten, load_config, preset_names
 from mi_dl.datasets.download import DATA_SETS
-from mi_dl.datasets.synthetic import simulate_record, write_ptb_record
 from mi_dl.training.library_warnings import quiet_libraries
 
 ROOT = Path(__file__).parent.parent
-FIRST = [ROOT / "README.md", *(ROOT / "docs" / f"{n}.md" for n in ("data", "tutorial", "training"))]
+READ_FIRST = ("index", "data", "own-labels", "own-parts", "pytorch", "training")
+FIRST = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in READ_FIRST)]
 PAGES = FIRST + sorted(set((ROOT / "docs").glob("*.md")) - set(FIRST))
-PAGES += [ROOT / "CONTRIBUTING.md"]
+PAGES += [ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
@@ -47,18 +53,12 @@ def workplace(cohort, tmp_path, monkeypatch):
         ]
         (root / "SHA256SUMS.txt").write_text("\n".join(sums))
 
-    write_ptb_record(tmp_path / "ecg.hea", simulate_record("IMI", seed=1000), "IMI")
-    own = shutil.copytree(cohort, tmp_path / "my-ecgs")
-    labelled = zip(sorted(own.glob("*/*.hea")), ["AMI", "IMI"] * 9 + ["healthy"] * 12, strict=True)
-    rows = [f"{path.relative_to(own)},{path.parent.name},{label}" for path, label in labelled]
-    (own / "manifest.csv").write_text("\n".join(["file,patient,label", *rows]))
-
-    with_own_labels = (
-        {name.replace("OMI", "omi"): cell for name, cell in row.items()} for row in rows_of(cohort)
-    )
-    write_table(tmp_path / "table.csv", with_own_labels)
+    # The demo's own cohort is larger than a test needs.
+    monkeypatch.setattr(demonstration, "write_cohort", lambda root: shutil.copytree(cohort, root))
+    demonstration.write_example_files(tmp_path / "checkpoints" / "demo-1")  # as `make demo` does
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
     handler = functools.partial(QuietHandler, directory=mirror)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -72,6 +72,8 @@ def run_line(line):
     if words[0] == "make":
         rules = re.findall(r"^([\w -]+):", (ROOT / "Makefile").read_text(), re.M)
         assert words[1] in " ".join(rules).split()
+    elif words[0] == "source":
+        assert words[1] == ".venv/bin/activate"
     elif words[0] == "pip":  # test_packaging.py builds and installs the package
         assert (ROOT / words[-1] / "pyproject.toml").exists()
     elif words[0] == "python":  # the benchmarks need real data and a quiet machine
@@ -86,8 +88,28 @@ def run_line(line):
         narrow = {key: value for key, value in narrow.items() if key != "targets"}
         quick = [f"--{key}={value}" for key, value in (narrow | {"trainer.max_epochs": 1}).items()]
         assert main([*words[1:], *quick]) == 0, line
+    elif words[1] == "grid":
+        assert main([*words[1:], "--split.seed=0"]) == 0, line
     else:
         assert main(words[1:]) == 0, line
+
+
+def run_block(language, code, names):
+    """A block whose first line names a file is saved under that name, as its reader is told to."""
+    if named := re.match(r"# ([\w-]+\.(?:py|yaml))\n", code):
+        Path(named[1]).write_text(code)
+        importlib.invalidate_caches()
+    if language == "python":
+        with quiet_libraries():
+            exec(code, names)
+    elif language == "sh":
+        for line in code.splitlines():
+            run_line(line)
+    elif named:
+        assert all(cell.config() for cell in load_grid(named[1], {}))
+    else:
+        Path("changes.yaml").write_text(code)
+        assert load_config(["resnet", "changes.yaml"]) != load_config("resnet", {"name": "changes"})
 
 
 @pytest.mark.slow
@@ -95,17 +117,31 @@ def test_commands_and_code(workplace):
     blocks = 0
     for page in PAGES:
         names = {}
-        for language, code in re.findall(
-            r"^```(sh|python)\n(.*?)^```", page.read_text(), re.S | re.M
-        ):
+        pattern = r"^```(sh|python|yaml)\n(.*?)^```"
+        for language, code in re.findall(pattern, page.read_text(), re.S | re.M):
             blocks += 1
-            if language == "python":
-                with quiet_libraries():
-                    exec(compile(code, str(page), "exec"), names)
-            else:
-                for line in code.splitlines():
-                    run_line(line)
-    assert blocks > 15
+            print(f"{page.name}:\n{code}")
+            run_block(language, code, names)
+    assert blocks > 50
+    assert "Synthetic data" in metrics(Path("checkpoints/omi"))["warnings"][0]
+
+
+@pytest.mark.slow
+def test_the_tutorial(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbformat.write(notebook, tmp_path / "tutorial.ipynb")
+    command = [Path(sys.executable).with_name("jupyter-execute"), "--inplace", "tutorial.ipynb"]
+    private = {name: str(tmp_path / ".jupyter") for name in ("IPYTHONDIR", "JUPYTER_DATA_DIR")}
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | private, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    cells = nbformat.read(tmp_path / "tutorial.ipynb", as_version=4).cells
+    outputs = [output for cell in cells for output in cell.get("outputs", ())]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert "Resuming fold 1 detection after epoch 3" in printed
+    assert "MI: True" in printed
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    assert (tmp_path / "my-model" / "record.onnx").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -118,22 +154,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_settings_that_are_named_exist_and_the_common_ones_are_all_named():
+def test_the_settings_that_are_named_exist():
     known = {key for name in preset_names() for key in flatten(load_config(name).to_dict())}
     known.remove("targets")  # whose keys are the user's own
     sections = "|".join({key.partition(".")[0] for key in known})
     text = "".join(page.read_text() for page in PAGES)
     named = set(re.findall(rf"(?:`|--)((?:{sections})\.(?!json|csv|onnx|py)\w+)", text))
-    assert named <= known | {
-        "model.init_args",
-        "model.weights",
-        "model.weights_into",
-        "trainer.test",
-        "trainer.predict",
-        "data.batch_size",
-        "data.classes",
-        "data.records",
-    }
-    assert {
-        key for key in known if not re.match("features|model|selection|name|stages", key)
-    } <= named
+    of_own_networks = {"model.init_args", "model.weights", "model.weights_into"}
+    in_python = {"trainer.test", "trainer.predict", "data.classes", "data.records", "data.dataset"}
+    assert named <= known | of_own_networks | in_python

@@ -230,6 +230,11 @@ def _add_demo(parser: Parser) -> None:
         help="The folder for the simulated ECGs and the results. By default it is a new folder "
         "`checkpoints/demo-N`.",
     )
+    parser.add_argument(
+        "--files-only",
+        action="store_true",
+        help="Only write the simulated ECGs and their table, which the manual's examples use.",
+    )
 
 
 def _add_doctor(parser: Parser) -> None:

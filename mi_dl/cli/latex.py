@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import PurePath
 
 from mi_dl.evaluation.comparison import COLUMNS, Comparison, short_names
 from mi_dl.evaluation.contrasts import Contrast, stage_title
@@ -28,15 +29,14 @@ def _number(value: float | None, sign: str = "") -> str:
     return "--" if value is None else f"${value:{sign}z.3f}$"
 
 
-def _rows(
-    name: str, count: int, values: Iterable[str], below: Iterable[Sequence[float | None] | None]
-) -> list[list[str]]:
-    """The intervals get a line of their own, so that the table fits the width of a page."""
-    bounds = (
-        rf"{{\scriptsize({_number(own[0])}, {_number(own[1])})}}" if own and None not in own else ""
-        for own in below
-    )
-    return [[_escaped(name), str(count), *values], ["", "", *bounds]]
+def _interval(bounds: Sequence[float | None] | None) -> str:
+    return f"({_number(bounds[0])}, {_number(bounds[1])})" if bounds and None not in bounds else ""
+
+
+def _rows(name: str, count: int, values: Iterable[str], below: Iterable[str]) -> list[list[str]]:
+    """Intervals and SDs get a line of their own, so that the table fits the width of a page."""
+    small = (rf"{{\scriptsize {text}}}" for text in below)
+    return [[_escaped(name), str(count), *values], ["", "", *small]]
 
 
 def _table(caption: str, counted: str, rows: Iterable[Sequence[str]]) -> str:
@@ -59,7 +59,7 @@ def _difference_rows(
     for one in contrasts:
         paired = [one.differences[metric] for metric in COLUMNS]
         values = (_number(own["difference"], "+") for own in paired)
-        intervals = (own["interval"] for own in paired)
+        intervals = (_interval(own["interval"]) for own in paired)
         yield from _rows(names.get(one.name, one.name), one.count, values, intervals)
 
 
@@ -69,15 +69,18 @@ def _stage_tables(comparison: Comparison, stage: str) -> Iterator[str]:
     names, rows = short_names({row.run: row.method for row in comparison.rows}), []
     for row in (row for row in comparison.rows if row.stage == stage):
         values = (_number(row.metrics[name]) for name in COLUMNS)
-        rows += _rows(names[row.run], row.metrics["count"], values, map(row.interval, COLUMNS))
+        intervals = (_interval(row.interval(name)) for name in COLUMNS)
+        rows += _rows(names[row.run], row.metrics["count"], values, intervals)
     yield _table(f"{title}, with 95% intervals over patients.{warnings}", "$n$", rows)
 
     if methods := [one for one in comparison.methods if one.stage == stage]:
-        rows = [
-            [_escaped(one.name), str(len(one.runs))]
-            + [r" $\pm$ ".join(map(_number, one.figures[name])) for name in COLUMNS]
-            for one in methods
-        ]
+        rows, names = [], {}
+        for one in methods:
+            # Methods that share a name are told apart by the folder of their first run.
+            names[one.name] = one.name.replace(one.runs[0], PurePath(one.runs[0]).name)
+            means, sds = zip(*(one.figures[name] for name in COLUMNS), strict=True)
+            below = ("" if sd is None else rf"$\pm$ {_number(sd)}" for sd in sds)
+            rows += _rows(names[one.name], len(one.runs), map(_number, means), below)
         yield _table(f"{title}: mean and SD over seeds.{warnings}", "Seeds", rows)
     paired = comparison.method_contrasts if methods else comparison.contrasts
     if own := [one for one in paired if one.stage == stage]:

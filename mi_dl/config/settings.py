@@ -87,7 +87,7 @@ class Config:
         if isinstance(self.features, FeatureSet):
             self._check_feature_set(self.features)
         elif self.selection.ranking != "none":
-            raise UsageError(f"selection is for named features, not for {self._pair}.")
+            raise UsageError(f"selection is for handcrafted features, not for {self._pair}.")
         if self.stages == "single" and self._main_targets != list(BUILT_IN):
             raise UsageError("stages: single is for the targets mi and site alone. Use two.")
 
@@ -221,7 +221,7 @@ class Config:
     def feature_set(self) -> FeatureSet:
         if not isinstance(self.features, FeatureSet):
             raise UsageError(
-                f"{self.name} has no named features. Use mees, obwfb, nonlinear or morphology."
+                f"{self.name} has no handcrafted features. Use mees, obwfb, nonlinear or morphology."
             )
         return self.features
 

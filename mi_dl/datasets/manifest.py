@@ -136,7 +136,8 @@ class _Reader:
                 "manifest as UTF-8."
             )
         notes = (f"{self._path.name}: {note}" for note in self._notes(entries))
-        return Cohort("manifest", self._root, tuple(entries), left_out, notes=tuple(notes))
+        synthetic = any(entry.cell("synthetic") == "yes" for entry in entries)
+        return Cohort("manifest", self._root, tuple(entries), left_out, synthetic, tuple(notes))
 
     def _notes(self, entries: Sequence[Entry]) -> list[str]:
         notes = [*self._columns.notes, *self._passed_over.values(), *ambiguity_notes(self._labels)]

@@ -22,20 +22,21 @@ def count_by_kind(records: Iterable[tuple[Sequence[str], Sequence[str]]]) -> lis
     """The commonest first, from each record's kinds and the warnings that start with those."""
     by_kind: dict[str, list[str]] = {}
     for kinds, warnings in records:
-        for kind, warning in dict(zip(kinds, warnings, strict=False)).items():
+        # Several of the checks' kinds share a title, and a reader's warning has none.
+        pairs = zip(kinds, warnings, strict=False)
+        own_kinds = {_title(text) if ": " in text else kind: text for kind, text in pairs}
+        for kind, warning in own_kinds.items():
             by_kind.setdefault(kind, []).append(warning)
-    counts = [
-        WarningCount(kind=_words(kind), records=len(own), example=Counter(own).most_common(1)[0][0])
-        for kind, own in by_kind.items()
-    ]
-    return sorted(counts, key=lambda count: -count["records"])
+    counts = []
+    for own in sorted(by_kind.values(), key=len, reverse=True):
+        ((example, _),) = Counter(own).most_common(1)
+        counts.append(WarningCount(kind=_title(example), records=len(own), example=example))
+    return counts
 
 
-def _words(kind: str) -> str:
-    """A reader's warning is its own kind, and a check's is named as in Notice.HIGH_GAIN."""
-    if named := re.fullmatch(r"\w+\.([A-Z_]+)", kind):
-        return named[1].lower().replace("_", " ")
-    return kind.partition(". ")[0].rstrip(".")
+def _title(warning: str) -> str:
+    """Most warnings start with one, such as "Unusual amplitude:"."""
+    return re.split(r"[:.,] ", warning, maxsplit=1)[0].rstrip(".")
 
 
 def record_count(count: int) -> str:
@@ -51,7 +52,7 @@ def example_lines(counts: Sequence[WarningCount]) -> list[str]:
 
 def counts_in_words(counts: Sequence[WarningCount]) -> str:
     listed = [f"{one['kind']} ({one['records']})" for one in counts[:_LISTED]]
-    return ", ".join([*listed, *["..."] * (len(counts) > _LISTED)])
+    return "; ".join([*listed, *["..."] * (len(counts) > _LISTED)])
 
 
 def warning_notes(counts: Sequence[WarningCount], scored: int) -> list[str]:

@@ -96,7 +96,7 @@ class Knn(ClassifierSettings):
                 kept = prune(scaled, labels, self.k)
             else:
                 kept = insert(scaled, labels, self.k, self.k, self.insertion_margin)
-            logger.info("Pruning kept %d of %d training rows.", len(kept), len(labels))
+            logger.info("Pruning kept %d of %d training samples.", len(kept), len(labels))
             about = {"kept_share": len(kept) / len(labels)}
             scaled, labels = scaled[kept], labels[kept]
         classes, votes = np.unique(labels, return_inverse=True)
@@ -179,8 +179,7 @@ def _training_rows(
     order = np.random.default_rng(seed).permutation(len(labels))
     if len(order) > model.max_rows:
         logger.warning(
-            "The %s is fitted on a sample of %d of the %d training rows. "
-            "Raise model.max_rows to use more.",
+            "The %s is fitted on %d of the %d training samples. Raise model.max_rows to use more.",
             model.name,
             model.max_rows,
             len(order),

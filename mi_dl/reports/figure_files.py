@@ -25,6 +25,8 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "lines.linewidth": 1.2,
+    "savefig.dpi": 300,
+    "savefig.bbox": "tight",
     "text.parse_math": False,  # a run's name may hold a $
     # Text stays text, which journals ask for and editors can change.
     "pdf.fonttype": 42,
@@ -35,6 +37,8 @@ _STYLE: Any = {
 _METADATA: dict[str, Any] = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 COLUMN_INCHES = 3.4
 _LETTERS_AN_INCH = 19
+# A larger legend would hide the curves, and goes below them.
+_MOST_ENTRIES_INSIDE, _LONGEST_ENTRY_INSIDE = 7, 36
 
 
 def line_style(number: int) -> dict[str, Any]:
@@ -44,7 +48,11 @@ def line_style(number: int) -> dict[str, Any]:
 
 def add_legend(axes: Axes, lines: Mapping[str, Any], place: Any = "best") -> None:
     """By hand, since matplotlib would leave out a name that starts with an underscore."""
-    axes.legend(list(lines.values()), list(lines), loc=place, framealpha=0.8, edgecolor="none")
+    where: dict[str, Any] = {"loc": place}
+    if len(lines) > _MOST_ENTRIES_INSIDE or max(map(len, lines)) > _LONGEST_ENTRY_INSIDE:
+        columns = max(_LONGEST_ENTRY_INSIDE // (max(map(len, lines)) + 5), 1)
+        where = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": columns}
+    axes.legend(list(lines.values()), list(lines), framealpha=0.8, edgecolor="none", **where)
 
 
 def label_classes(axes: Axes, places: np.ndarray, classes: Sequence[str]) -> None:
@@ -77,5 +85,4 @@ def figure_file(
         if footer:
             figure.supxlabel("\n".join(footer), fontsize=6)
         with atomic_file(path) as stream:
-            metadata = _METADATA.get(path.suffix)
-            figure.savefig(stream, format=path.suffix[1:], dpi=300, metadata=metadata)
+            figure.savefig(stream, format=path.suffix[1:], metadata=_METADATA.get(path.suffix))

@@ -96,7 +96,7 @@ def test_an_array_needs_its_rate_and_leads(run):
             "Cannot run",
         ),
         (["evaluate", "resnet", "--split.by", "beat"], "no option --split.by"),
-        (["features", "--config", "mmdcnn", "--out", "a.csv"], "no named features"),
+        (["features", "--config", "mmdcnn", "--out", "a.csv"], "no handcrafted features"),
     ],
 )
 def test_bad_usage_is_status_2(run, words, message):

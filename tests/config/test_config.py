@@ -95,7 +95,7 @@ def test_files_as_editors_save_them(tmp_path, content):
         ("  monitor: test_auroc", "validation_loss"),
         ("model.init_args: {width: 2}", "Unknown setting 'model.init_args'"),
         ("split: {by: person}", "patient"),
-        ("selection: {ranking: t}", "named features"),
+        ("selection: {ranking: t}", "handcrafted features"),
         ("x: !!python/object/apply:os.getcwd []", "line 7"),
         ("a: &a [1]\nb: *a", "aliases"),
     ],

@@ -15,7 +15,7 @@ from small_runs import metrics, train
 
 import mi_dl
 from mi_dl.config.loading import preset_names
-from mi_dl.datasets.synthetic import simulate_record
+from mi_dl.datasets.synthetic import simulate_record, write_ptb_record
 from mi_dl.errors import UsageError
 from mi_dl.features.preprocessing import prepare
 from mi_dl.inference.bundle import Bundle
@@ -68,7 +68,10 @@ def assert_foreign_program_agrees(run, root, scratch):
 
 @pytest.mark.parametrize("preset", [name for name in preset_names() if name != "mmdcnn"])
 def test_preset(preset, cohort, tmp_path):
-    run = train(cohort, tmp_path / "run", preset)
+    # A ResNet sees one median beat a record, so it needs small batches to take enough steps.
+    resnet = preset.startswith("resnet")
+    longer = {"trainer.batch_size": 4, "trainer.max_epochs": 8, "trainer.localization_epochs": 1}
+    run = train(cohort, tmp_path / "run", preset, longer if resnet else {})
     assert_export_matches_training(run, cohort)
     graph = onnx.load(run / "model" / "model.onnx")
     assert [opset.domain for opset in graph.opset_import] == [""]
@@ -77,8 +80,18 @@ def test_preset(preset, cohort, tmp_path):
         graph = RecordGraph.export(run / "model", tmp_path / "model", 500)
         record = select_leads(simulate_record("ASMI", fs=500, seed=8), STANDARD_LEADS)
         assert compare(graph, mi_dl.Predictor.load(run), record)[0] < 0.01
-    if preset.endswith("-paper") and "obwfb" not in preset:
+    if resnet or (preset.endswith("-paper") and preset != "obwfb-paper"):
         assert metrics(run)["detection"]["record"]["auroc"] > 0.7
+
+
+def test_obwfb_learns_the_infarcts_that_its_one_lead_shows(tmp_path):
+    """Its lead II is blind to most of the simulated sites, so it has a cohort of its own."""
+    for number in range(24):
+        site = "IMI" if number % 2 else None
+        header = tmp_path / "data" / f"patient{number:03}" / "ecg.hea"
+        write_ptb_record(header, simulate_record(site, seconds=8, seed=number), site)
+    run = train(tmp_path / "data", tmp_path / "run", "obwfb-paper")
+    assert metrics(run)["detection"]["record"]["auroc"] > 0.7
 
 
 def test_mmdcnn(small_run, cohort, tmp_path):
