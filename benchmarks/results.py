@@ -80,7 +80,8 @@ def ptb_unseen(data, out):
         accuracy = f"{percent(beats)} ({100 * low:.0f}-{100 * high:.0f})"
         agreement = (percent(beats, name) for name in AGREEMENT)
         rows.append([f"`{preset}`", accuracy, *agreement, difference])
-    header = ["Preset", "Accuracy", *map(str.capitalize, AGREEMENT), "From the best"]
+    header = ["Preset", "Accuracy", *map(str.capitalize, AGREEMENT)]
+    header.append("Accuracy by recording, minus best")
     yield "ptb-unseen", header, rows
 
 
@@ -108,9 +109,9 @@ def ptb_xl(data, out):
         rows.append(
             [*row, figure(sites, "accuracy"), sites_behind, figure(sites, "balanced_accuracy")]
         )
-    header = ["Preset", "Records", "AUROC", "From the best", "Against healthy"]
+    header = ["Preset", "Records", "AUROC", "AUROC minus best", "Against healthy"]
     header += [*map(str.capitalize, AGREEMENT), "Calibration error"]
-    yield "ptb-xl", [*header, "Sites", "From the best", "Balanced"], rows
+    yield "ptb-xl", [*header, "Sites", "Sites minus best", "Balanced"], rows
 
 
 def inputs(data, out):

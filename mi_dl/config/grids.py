@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import product
@@ -80,6 +81,7 @@ def _value_text(value: Any) -> str:
 
 
 def _folder_name(label: str) -> str:
+    label = unicodedata.normalize("NFC", label)
     name = re.sub(r"[^\w.=+-]+", "-", label.replace(", ", "_")).strip("-.")
     if 0 < len(name.encode()) <= _LONGEST_NAME:
         return name

@@ -221,7 +221,8 @@ class Config:
     def feature_set(self) -> FeatureSet:
         if not isinstance(self.features, FeatureSet):
             raise UsageError(
-                f"{self.name} has no handcrafted features. Use mees, obwfb, nonlinear or morphology."
+                f"{self.name} has no handcrafted features. Use mees, obwfb, nonlinear or "
+                "morphology."
             )
         return self.features
 
