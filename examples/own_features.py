@@ -20,7 +20,8 @@ def qrs_energy(beat: np.ndarray, leads: tuple[str, ...]) -> dict[str, float]:
 if __name__ == "__main__":
     settings = {
         "data.root": sys.argv[1],
-        "features.name": ["morphology", qrs_energy],
+        # By its import path, since the model needs the function again to predict.
+        "features.name": ["morphology", "own_features.qrs_energy"],
         "model.name": RandomForestClassifier,
         "model.init_args": {"min_samples_leaf": 20},
     }

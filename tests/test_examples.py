@@ -19,6 +19,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 def run_example(cohort, tmp_path, monkeypatch, capsys):
     def run(name, argument=cohort):
         monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(EXAMPLES)  # as Python does for a script
         monkeypatch.setattr(sys, "argv", [name, str(argument)])
         with quiet_libraries():
             runpy.run_path(str(EXAMPLES / name), run_name="__main__")

@@ -144,11 +144,17 @@ def grid_cells(
         raise UsageError("not a grid. It must hold `config:` and `grid:`, or a list of such.")
     cells: dict[str, Cell] = {}
     for part in parts:
+        earlier = {cell.experiment for cell in cells.values()}
         for cell in _cells_of(without_version(path, part, FORMAT_VERSION), overrides, path.parent):
+            if cell.experiment in earlier:
+                raise UsageError(
+                    f"two parts have an experiment named '{cell.experiment}', and would be "
+                    "averaged. Give each part a `name:` of its own."
+                )
             if cells.setdefault(cell.name.casefold(), cell) is not cell:
                 raise UsageError(
-                    f"two cells would share the folder {cell.name}. List each value once, and give "
-                    "each part of the file a `name:` of its own."
+                    f"two cells would share the folder {cell.name}. List each value once, and use "
+                    "names that differ in their letters or digits."
                 )
     return list(cells.values())
 

@@ -67,8 +67,10 @@ def _marks(truth: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return marks.astype(int)
 
 
-def _class_indices(truth: np.ndarray, classes: Sequence[Any], cases: int) -> np.ndarray:
-    """`truth` holds the classes themselves, or else their places. It is never read as a mix."""
+def _class_indices(
+    truth: np.ndarray, classes: Sequence[Any], cases: int
+) -> tuple[np.ndarray, bool]:
+    """With whether `truth` holds the places of the classes, and not the classes themselves."""
     if truth.shape != (cases,):
         advice = " For several labels a case, pass kind='multilabel'." * (truth.ndim == 2)
         raise UsageError(f"truth must have the shape ({cases},), not {truth.shape}.{advice}")
@@ -78,7 +80,7 @@ def _class_indices(truth: np.ndarray, classes: Sequence[Any], cases: int) -> np.
     as_text = [str(int(one)) if isinstance(one, int) else one for one in labels]
     for known, own in ((names, labels), (names, as_text), (by_place, labels)):
         if all(label in known for label in own):
-            return np.array([known[label] for label in own])
+            return np.array([known[label] for label in own]), known is by_place
     strange = [one for one in labels if one not in names and one not in by_place]
     found = repr(strange[0]) if strange else "both names and numbers of classes"
     raise UsageError(
@@ -142,9 +144,17 @@ def _cases(
     if own is MULTILABEL:
         actual = _marks(_array(truth), scores.shape)
     else:
-        actual = _class_indices(_array(truth), classes, cases)
+        actual, by_place = _class_indices(_array(truth), classes, cases)
     if own is BINARY:
         place = _positive_place(classes, positive)
+        if by_place and _array(truth).dtype == bool:
+            actual = np.where(actual, place, 1 - place)
+        elif by_place and place == 0 and given.size == cases and positive is None:
+            raise UsageError(
+                f"With classes {names}, it is not clear whether a 1 in truth and the probabilities "
+                f"stand for {names[0]} or for {names[1]}. Give truth as the names of the classes, "
+                f"and the probabilities of {names[0]}."
+            )
         # A single column is the positive class's, and was put second.
         scores = scores[:, [place if given.size > cases else 1]]
         actual, names = (actual == place).astype(int), [names[1 - place], names[place]]

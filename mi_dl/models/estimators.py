@@ -54,7 +54,11 @@ class Estimator(ClassifierSettings):
     def _fitted(self, values: np.ndarray, labels: np.ndarray, seed: int) -> Any:
         from sklearn.base import ClassifierMixin
 
-        estimator: Any = ClassPath(self.name, self.init_args).build(ClassifierMixin)
+        arguments = dict(self.init_args)
+        if isinstance(weights := arguments.get("class_weight"), dict):  # a config's keys are text
+            numbered = {key: int(key) for key in weights if str(key).isdecimal()}
+            arguments["class_weight"] = {numbered.get(key, key): w for key, w in weights.items()}
+        estimator: Any = ClassPath(self.name, arguments).build(ClassifierMixin)
         if "random_state" in estimator.get_params().keys() - self.init_args.keys():
             estimator.set_params(random_state=seed)
         try:
@@ -101,7 +105,7 @@ class Estimator(ClassifierSettings):
 
     def check(self, n_features: int, n_classes: int) -> None:
         """Fit and convert it on made-up features, so that a refusal comes before any real work."""
-        labels = np.arange(_TRIAL_ROWS_A_CLASS * n_classes) % n_classes
+        labels = np.arange(max(_TRIAL_ROWS_A_CLASS, 2 * n_features) * n_classes) % n_classes
         values = np.random.default_rng(0).random((len(labels), n_features)) + labels[:, None] / 4
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about convergence on this noise

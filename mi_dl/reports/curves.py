@@ -7,6 +7,7 @@ import numpy as np
 
 from mi_dl.evaluation.metrics import curves
 from mi_dl.evaluation.predictions_table import Predictions
+from mi_dl.evaluation.scores import group_means
 from mi_dl.targets.kinds import BINARY
 from mi_dl.targets.target import Target
 
@@ -24,8 +25,11 @@ class Curves(NamedTuple):
 
 def curves_of(target: Target, run: Predictions) -> Iterator[Curves]:
     """For each class that was tested on both kinds of case. A binary target's has no label."""
-    marks = target.kind.column_marks(run.truths[target.name], target.classes)
-    columns = zip(target.columns, marks.T, run.scores.probabilities[target.name].T, strict=True)
+    # A cross-validation by beat has a row for each record and fold.
+    _, first, record = np.unique(run.records, return_index=True, return_inverse=True)
+    marks = target.kind.column_marks(run.truths[target.name][first], target.classes)
+    probabilities = group_means(run.scores.probabilities[target.name], record)
+    columns = zip(target.columns, marks.T, probabilities.T, strict=True)
     for column, own, probability in columns:
         if 0 in own and 1 in own:
             found = curves(own[own >= 0] == 1, probability[own >= 0])

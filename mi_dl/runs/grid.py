@@ -60,6 +60,8 @@ class _Worker:
         if self._stopped:
             return "Stopped."
         process = self._process = self._process or self._started()
+        if self._stopped:  # while it was starting
+            process.terminate()
         assert process.stdin
         assert process.stdout
         gpus = None if self._gpu is None else (self._gpu,)
@@ -67,13 +69,14 @@ class _Worker:
         job = {"config": own.to_dict(), "folder": str(folder), "log": str(log)}
         with suppress(OSError):
             print(json.dumps(job), file=process.stdin, flush=True)
-        if answer := process.stdout.readline():
-            return json.loads(answer)
+        cause, goes_on = json.loads(process.stdout.readline() or "[null, false]")
+        if goes_on:
+            return cause
         self._end(process)
         self._process = None
         status = process.returncode
         ending = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-        return f"Its process {ending}. Signal 9 usually means that the memory ran out."
+        return cause or f"Its process {ending}. Signal 9 usually means that the memory ran out."
 
     @staticmethod
     def _end(process: subprocess.Popen[str]) -> None:
@@ -103,8 +106,15 @@ def _workers(settings: TrainerSettings) -> list[_Worker]:
     count = settings.device_count or 1
     gpus: Sequence[int | None] = settings.gpus or [None] * count
     may_use_cuda = settings.accelerator in ("auto", "gpu", "cuda")
-    if count > 1 and not settings.gpus and may_use_cuda and torch.cuda.is_available():
-        gpus = range(count)
+    present = torch.cuda.device_count() if may_use_cuda and torch.cuda.is_available() else 0
+    # A worker without its GPU would fail one cell after another, faster than the others train.
+    if settings.gpus and max(settings.gpus) >= present:
+        raise UsageError(
+            f"trainer.gpus names GPU {max(settings.gpus)}, but torch sees {present} GPUs, which it "
+            "numbers from 0. `mi-dl doctor` says more."
+        )
+    if count > 1 and present and not settings.gpus:
+        gpus = [number % present for number in range(count)]
     threads = max(torch.get_num_threads() // count, 1) if count > 1 else None
     return [_Worker(gpu, threads) for gpu in gpus]
 

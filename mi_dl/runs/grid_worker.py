@@ -46,7 +46,8 @@ def _train(settings: dict[str, Any], folder: Path) -> None:
         train_run(config, folder, resume=True)
 
 
-def _outcome(job: dict[str, Any]) -> str | None:
+def _outcome(job: dict[str, Any]) -> tuple[str | None, bool]:
+    """Why it failed, and whether this process is fit to go on. A CUDA error may outlast a cell."""
     try:
         with Path(job["log"]).open("ab") as log:
             os.dup2(log.fileno(), 1)
@@ -54,11 +55,11 @@ def _outcome(job: dict[str, Any]) -> str | None:
         _train(job["config"], Path(job["folder"]))
     except MiDlError as error:
         print(error, flush=True)
-        return str(error)
+        return str(error), True
     except Exception as error:  # a user's own code may raise anything
         traceback.print_exc()
-        return f"{error!r}. {job['log']} has the traceback."
-    return None
+        return f"{error!r}. {job['log']} has the traceback.", False
+    return None, True
 
 
 def main() -> None:
@@ -74,7 +75,10 @@ def main() -> None:
     reuse_freed_memory()
     import_quickly("mi_dl.runs.pipeline")
     while True:
-        print(json.dumps(_outcome(jobs.get())), file=answers, flush=True)
+        cause, goes_on = _outcome(jobs.get())
+        print(json.dumps([cause, goes_on]), file=answers, flush=True)
+        if not goes_on:
+            os._exit(1)
 
 
 if __name__ == "__main__":

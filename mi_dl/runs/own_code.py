@@ -12,6 +12,7 @@ from mi_dl.features.own_features import OwnFeatures
 from mi_dl.models.estimators import Estimator
 from mi_dl.models.imported import ImportedSettings
 from mi_dl.models.network import NetworkSettings, NetworkShape
+from mi_dl.targets.resolving import stated_targets
 from mi_dl.targets.stages import Stage
 from mi_dl.targets.target import Target
 from mi_dl.training.freezing import named_parts
@@ -44,10 +45,17 @@ def check_own_inputs(config: Config) -> None:
     """What comes before the model, and so does not depend on the classes."""
     if isinstance(config.features, OwnFeatures):
         config.features.test_vector(config.preprocess.leads)
+        for path in (one for one in config.features.functions if one.startswith("__main__.")):
+            logger.warning(
+                "%s is defined in this script or notebook, so the model will predict only where "
+                "that is so too. To use it elsewhere, move the function into a module of its own.",
+                path,
+            )
     Augmentation.of(config)
     check_transforms(config)
-    if isinstance(config.model, Estimator):
-        config.model.check(len(config.feature_names()), 2)
+    stated = stated_targets(config.targets, config.data.site_names)
+    if isinstance(config.model, Estimator) and not stated:  # else each stage gets its own trial
+        config.model.check(len(config.feature_names()[: config.selection.detection_keep]), 2)
 
 
 def check_own_code(config: Config, targets: Sequence[Target], resumes: bool) -> None:
@@ -61,5 +69,5 @@ def check_own_code(config: Config, targets: Sequence[Target], resumes: bool) -> 
             # Every stage loads the same file, so one trial of it is enough.
             loads = bool(model.weights) and not (number or resumes or trainer.init_from)
             _check_imported(model, shape, resumes, loads)
-        if isinstance(model, Estimator) and shape.classes > 2:
+        if isinstance(model, Estimator):
             model.check(shape.inputs[0], shape.classes)

@@ -7,6 +7,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def _confusions(
     columns: list[int],
     counts: Sequence[int],
     model: ClassifierSettings,
-) -> Iterator[np.ndarray]:
+) -> Iterator[np.ndarray | None]:
     """For each count, the confusion matrices of validation and test."""
     seed = data.config.trainer.seed
     n_classes, held_out = len(data.stage.target.classes), (data.rows.validation, data.rows.test)
@@ -74,9 +75,11 @@ def _confusions(
     known = data.truth_of(data.rows.training)
     settings = data.config.selection
     by = data.usual_ranking if settings.ranking in ("auto", "none") else settings.ranking
-    # The correlation filter may leave fewer than a count asks for, which then takes them all.
     ranking = select_features(training, known, by, None, settings.max_correlation)
     for count in counts:
+        if count > len(ranking):  # the correlation filter has left fewer
+            yield None
+            continue
         graph = model.fit(training[:, ranking[:count]], known, n_classes, seed).SerializeToString()
         fitted = FittedClassifier(
             data.stage, graph, Path(model.name), [columns[i] for i in ranking[:count]]
@@ -112,6 +115,10 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
     counts = sorted(set(counts or range(1, most + 1)))
     if counts[0] < 1 or counts[-1] > most:
         raise UsageError(f"--keep must lie between 1 and {most}, the features of one lead.")
+    if config.data.covariates:
+        raise UsageError("A sweep tries the features of one lead alone. Leave out data.covariates.")
+    if config.selection.ranking == "none":
+        logger.info("A sweep needs a ranking, so it takes selection.ranking auto.")
     if config.selection.detection_keep or config.selection.localization_keep:
         logger.info("The sweep's numbers of features replace those under `selection`.")
 
@@ -120,18 +127,22 @@ def sweep(config: Config, counts: Sequence[int] | None, out: Path) -> Sweep:
     tasks = [
         (f, stage) for stage in config.stages_of(prepared.targets) for f in prepared.split.folds
     ]
-    pooled: dict[tuple[str, str, int], np.ndarray] = {}
+    by_fold: dict[tuple[str, str, int], list[Any]] = {}
     with progress_bar("Sweeping", len(tasks) * len(leads) * len(counts)) as update:
         for fold, stage in tasks:
             data = stage_data(config, prepared, fold, stage)
             for lead, columns in by_lead.items():
                 results = _confusions(data, columns, counts, model)
                 for count, confusions in zip(counts, results, strict=True):
-                    key = stage.name, lead, count
-                    pooled[key] = pooled.get(key, 0) + confusions
+                    by_fold.setdefault((stage.name, lead, count), []).append(confusions)
                     update(advance=1)
 
-    points = [_point(*key, confusions) for key, confusions in pooled.items()]
+    whole = (key for key, each in by_fold.items() if all(one is not None for one in each))
+    points = [_point(*key, np.sum(by_fold[key], axis=0)) for key in whole]
+    if not points:
+        raise UsageError("The correlation filter leaves fewer features than that. Lower --keep.")
+    if len(points) < len(by_fold):
+        logger.info("Numbers of features above what the correlation filter leaves are left out.")
     context = {"split": prepared.split.by, "warning": " ".join(prepared.warnings)}
     rows = ([(asdict(point) | context)[name] for name in _HEADER] for point in points)
     write_text(out, csv_text(_HEADER, rows))

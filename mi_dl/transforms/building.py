@@ -25,7 +25,8 @@ class Chain(nn.Sequential):
         if not len(self):
             return inputs
         with torch.no_grad():
-            return self.to(inputs.device)(inputs.float()).to(inputs.dtype)
+            own = inputs.to(torch.float32, copy=True)  # a user's module may work in place
+            return self.to(inputs.device)(own).to(inputs.dtype)
 
 
 def _with_rate(path: ClassPath, fs: float | None) -> ClassPath:

@@ -201,7 +201,7 @@ def test_a_point_of_the_sweep_is_the_run_with_that_lead_and_number(run, cohort, 
     assert main(["sweep", "--selection.detection_keep=3", "--out=s.csv"]) == 2
     common += ["--selection.ranking", "correlation"]
     output = run(
-        "sweep", *common, "--preprocess.leads", "V5,V3", "--keep", "2,25", "--out", "s.csv"
+        "sweep", *common, "--preprocess.leads", "V5,V3", "--keep", "2,3,96", "--out", "s.csv"
     )
     assert "same patients" in output.out
     with (tmp_path / "s.csv").open() as stream:

@@ -121,3 +121,13 @@ def test_leaving_out_a_patient_with_both_labels():
     rests = (patients != one for one in range(-1, 17))
     expected = [reference.roc_auc_score(has_mi[rest], scores[rest]) for rest in rests]
     assert cases.left_out["auroc"] == pytest.approx(expected)
+
+
+def test_true_is_the_positive_class_and_a_bare_1_beside_mi_first_is_refused():
+    has_mi, scores = noisy_scores()
+    area = pytest.approx(reference.roc_auc_score(has_mi, scores))
+    options = {"classes": ["MI", "NORM"]}
+    assert evaluate_scores(has_mi, scores, **options)["auroc"] == area
+    assert evaluate_scores(1 - has_mi, np.c_[scores, 1 - scores], **options)["auroc"] == area
+    with pytest.raises(UsageError, match="not clear whether a 1"):
+        evaluate_scores(has_mi * 1, scores, **options)

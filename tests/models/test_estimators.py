@@ -46,3 +46,9 @@ def test_a_graph_that_differs_is_refused(monkeypatch):
     monkeypatch.setattr(estimator_graphs, "estimator_scores", lambda x, *own: right(2 * x, *own))
     with pytest.raises(ValueError, match="other scores for"):
         Estimator("sklearn.linear_model.LogisticRegression").check(4, 2)
+
+
+def test_class_weights_and_many_features_pass_the_trial():
+    weighted = Estimator("sklearn.linear_model.LogisticRegression", {"class_weight": {"1": 5}})
+    assert weighted._fitted(np.eye(2), np.arange(2), 0).class_weight == {1: 5}
+    Estimator("sklearn.discriminant_analysis.LinearDiscriminantAnalysis").check(150, 2)

@@ -41,7 +41,7 @@ def results(folder, labels=LABELS, sites=("AMI", "IMI"), folds=1, **about):
         rows, 1 + rows % folds, probabilities, {"mi": np.tile([0.5, 0.25], (len(rows), 1, 1))}
     )
     defaults = {"split": "patient", "method": "m", "protocol": "holdout", "test_set": "a"}
-    defaults |= {"warnings": [], "notes": [], "history": []}
+    defaults |= {"warnings": [], "signal_warnings": [], "notes": [], "history": []}
     defaults |= {"beats": {"scored": "median", "per_record": 10}}
     write_results(
         folder, Cohort("manifest", Source(""), entries), targets, scores, defaults | about

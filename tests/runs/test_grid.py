@@ -123,8 +123,12 @@ def test_each_gpu_gets_a_worker_of_its_own(monkeypatch):
     from mi_dl.runs.grid import _workers
 
     monkeypatch.setattr("torch.cuda.is_available", lambda: True)
-    for settings, gpus in (({"gpus": (2, 3)}, [2, 3]), ({"devices": 2}, [0, 1]), ({}, [None])):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
+    cases = ({"gpus": (2, 3)}, [2, 3]), ({"devices": 5}, [0, 1, 2, 3, 0]), ({}, [None])
+    for settings, gpus in cases:
         assert [worker._gpu for worker in _workers(TrainerSettings(**settings))] == gpus
+    with pytest.raises(UsageError, match="names GPU 4"):
+        _workers(TrainerSettings(gpus=(0, 4)))
 
 
 @pytest.mark.parametrize("name", grid_names())
@@ -142,7 +146,7 @@ def test_the_papers_grids_decide_as_the_papers_do(name):
         ("grid: {trainer.seed: [0]}", "config is missing"),
         ("config: mees\ngrid: {trainer.seed: 3}", "needs a list"),
         ("config: mees\ngrid: {trainer.seed: [1, 1]}", "share the folder"),
-        ("- config: mees\n- config: mees", "`name:` of its own"),
+        ("- config: mees\n- {config: mees, grid: {split.seed: [1]}}", "`name:` of its own"),
         ("config: mees\ngrid: {a: {b: {trainer.max_epochs: 1}}}", "leave out --trainer.max_epochs"),
         ("config: mees\npublished: {mees: {detection: {kappa: 98}}}", "fractions"),
         ("config: mees\npublished: {meess: {}}", "Did you mean 'mees'"),
