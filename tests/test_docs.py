@@ -133,6 +133,7 @@ def test_the_tutorial(tmp_path):
     nbformat.write(notebook, tmp_path / "tutorial.ipynb")
     command = [Path(sys.executable).with_name("jupyter-execute"), "--inplace", "tutorial.ipynb"]
     private = {name: str(tmp_path / ".jupyter") for name in ("IPYTHONDIR", "JUPYTER_DATA_DIR")}
+    private["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(command, cwd=tmp_path, env=os.environ | private, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     cells = nbformat.read(tmp_path / "tutorial.ipynb", as_version=4).cells

@@ -12,9 +12,9 @@ FILE_READERS = [
     "safetensors",
     "wfdb",
 ]
-WRITERS = ["matplotlib", "skl2onnx"]
+CONVERTERS = ["skl2onnx"]
 JSONARGPARSE_EXTRAS = ["docstring_parser", "typeshed_client"]
 TEST_TOOLS = ["antropy", "hypothesis", "neurokit2", "sierraecg", "sleepecg", "vmdpy", "xdist"]
 
 # Importing a name that stands for None raises ModuleNotFoundError.
-sys.modules.update(dict.fromkeys(FILE_READERS + WRITERS + JSONARGPARSE_EXTRAS + TEST_TOOLS))
+sys.modules.update(dict.fromkeys(FILE_READERS + CONVERTERS + JSONARGPARSE_EXTRAS + TEST_TOOLS))
