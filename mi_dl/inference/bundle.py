@@ -189,15 +189,16 @@ class Bundle:
     @cached_property
     def feature_set(self) -> "FeatureSet | None":
         """None for a model of beats or strips. Any functions are imported and checked here."""
-        if self.functions and not self.trust_code:
+        if not self.functions:
+            return self._features
+        vector = json.loads(self.read(OWN_FEATURES))
+        if not self.trust_code:
             raise UsageError(
                 f"{self.folder}: computes its features with {', '.join(self.functions)}, which "
                 "must be imported and run. If you trust that code, add --trust-code, or "
                 "trust_code=True in Python."
             )
-        if self.functions:
-            vector = json.loads(self.read(OWN_FEATURES))
-            check_own_features(cast("OwnFeatures", self._features), vector, self.folder)
+        check_own_features(cast("OwnFeatures", self._features), vector, self.folder)
         return self._features
 
     def _file(self, name: str) -> Path:

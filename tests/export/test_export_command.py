@@ -77,11 +77,16 @@ def late_peaks(signal, layout, inspect=verdict.inspect_signal):
     return inspection._replace(peaks=inspection.peaks + 3)
 
 
+def negated_rows(*given, own=verdict._rows):
+    rows, usable = own(*given)
+    return -rows, usable
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fault", "message"),
     [
-        ("_rows", lambda *given, own=verdict._rows: -own(*given), "differs from predict"),
+        ("_rows", negated_rows, "differs from predict"),
         ("_threshold", lambda *given: 2.0, "another prediction"),
         ("inspect_signal", always_usable, "that predict refuses"),
         ("inspect_signal", late_peaks, "other R peaks"),

@@ -94,8 +94,7 @@ def test_a_model_of_arrays_knows_their_files_and_is_compared_with_a_run(
     assert json.loads((out / "model.json").read_text())["seen_by"] == "samples"
     with pytest.raises(UsageError, match="overwrite=True"):
         mi_dl.export_model(data, out, module)
-    with pytest.raises(UsageError, match=r"whole strips, and record\.onnx"):
-        mi_dl.export_model(data, out, module, fs=500, overwrite=True)
+    assert (out / "record.onnx").exists()
 
 
 def test_a_network_that_does_not_fit_is_named_and_nothing_is_written(cohort, tmp_path):

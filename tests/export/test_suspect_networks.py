@@ -55,14 +55,14 @@ def test_swapped_columns_and_a_softmax_are_named(data, tmp_path, caplog):
 def test_outputs_that_depend_on_the_batch_are_refused(data, tmp_path):
     by_batch = nn.BatchNorm1d(1, track_running_stats=False)
     network = nn.Sequential(fitted_linear(data), nn.Unflatten(1, (1, 2)), by_batch, nn.Flatten())
-    with pytest.raises(UsageError, match="other logits in another batch"):
+    with pytest.raises(UsageError, match="another result in another batch"):
         mi_dl.export_model(data, tmp_path / "model", network)
     assert not (tmp_path / "model").exists()
 
 
 def test_train_makes_the_same_checks(cohort, tmp_path, caplog):
     options = {"data.root": cohort, "targets": "mi", "trainer.max_epochs": 1}
-    with pytest.raises(UsageError, match="BatchStatistics gives a sample other logits"):
+    with pytest.raises(UsageError, match="BatchStatistics gives a sample another result"):
         mi_dl.train("resnet-vcg", tmp_path / "run", options | {"model.name": BatchStatistics})
     mi_dl.train("resnet-vcg", tmp_path / "run", options | {"model.name": Softmaxed})
     assert "detection network seems to end in a softmax" in caplog.text

@@ -45,7 +45,7 @@ def sign(model):
         (lambda model: edit(model, thresholds={}), "model.json: damaged"),
         (lambda model: edit(model, preprocessing={"leads": ["Q"]}), "model.json: damaged"),
         (lambda model: edit(model, sites=["AMI"]), "does not fit"),
-        (lambda model: edit(model, input="features", features={"name": "os.system"}), "damaged"),
+        (lambda model: edit(model, input="features", features={"name": "os.system"}), "missing"),
     ],
 )
 def test_a_damaged_model_is_one_message(model, damage, message):
