@@ -83,7 +83,6 @@ nav:
       - runtimes.md
   - Measurements:
       - results.md
-      - papers.md
       - model-card.md
       - performance.md
       - measurements.md

@@ -1,4 +1,4 @@
-"""The tables of docs/papers.md: the results of each paper's grid beside the published values."""
+"""The tables of docs/results.md: the results of each paper's grid beside the published values."""
 
 DETECTION = ("accuracy", "sensitivity", "specificity")
 # For each grid, its tables: a name, the stage, the metrics, and a word of the experiments' names.

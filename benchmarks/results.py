@@ -186,9 +186,7 @@ def main():
         for name, header, rows in parts[part](arguments.data, arguments.out):
             write_text(arguments.out / f"{name}.md", table_text(header, rows) + "\n")
             if arguments.rewrite_docs:
-                put_table(
-                    "papers.md" if part in papers.TABLES else "results.md", name, header, rows
-                )
+                put_table("results.md", name, header, rows)
             else:
                 print(table_text(header, rows), end="\n\n")
 
