@@ -163,4 +163,5 @@ def test_the_settings_that_are_named_exist():
     named = set(re.findall(rf"(?:`|--)((?:{sections})\.(?!json|csv|onnx|py)\w+)", text))
     of_own_networks = {"model.init_args", "model.weights", "model.weights_into"}
     in_python = {"trainer.test", "trainer.predict", "data.classes", "data.records", "data.dataset"}
+    in_python.add("data.train_dataloader")
     assert named <= known | of_own_networks | in_python
