@@ -113,7 +113,7 @@ def test_our_networks_learn_from_them_in_any_loader(table, name):
     with quiet_libraries():
         trainer = pl.Trainer(max_epochs=2, barebones=True, limit_val_batches=0, accelerator="cpu")
         loaders = (DataLoader(data.dataset(name), 64) for name in ("train", "validation"))
-    trainer.fit(mi_dl.StageModule(network), *loaders)
+        trainer.fit(mi_dl.StageModule(network), *loaders)
     logits = [network.eval()(batch.inputs, batch.covariates + more) for more in (0, 20)]
     assert not torch.equal(*logits)
     with pytest.raises(UsageError, match="takes covariates"):
