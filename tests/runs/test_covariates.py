@@ -111,7 +111,8 @@ def test_our_networks_learn_from_them_in_any_loader(table, name):
     narrow = {"widths": [8, 8]} if name == "ResNet" else {"dense": [16]}
     network = getattr(mi_dl.models, name)(data.input_shape, 2, n_covariates=2, **narrow)
     with quiet_libraries():
-        trainer = pl.Trainer(max_epochs=2, barebones=True, limit_val_batches=0, accelerator="cpu")
+        quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+        trainer = pl.Trainer(max_epochs=2, accelerator="cpu", **quiet)
         loaders = (DataLoader(data.dataset(name), 64) for name in ("train", "validation"))
         trainer.fit(mi_dl.StageModule(network), *loaders)
     logits = [network.eval()(batch.inputs, batch.covariates + more) for more in (0, 20)]
