@@ -91,7 +91,14 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def with_noun(count: int, noun: str) -> str:
     """Such as "1 patient" or "2 patients"."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def first_line(error: BaseException) -> str:
+    """Of the deepest cause, since converters wrap that in a page of advice."""
+    while error.__cause__:
+        error = error.__cause__
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"
 
 
 def counted_causes(refusals: Iterable[tuple[str, str]]) -> str:

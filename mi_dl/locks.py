@@ -8,6 +8,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from mi_dl.errors import UsageError
+
 # 524 is the kernel's own "not supported", which some NFS and cluster mounts let through.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
 
@@ -25,13 +27,17 @@ def _acquired(lock: FileLock) -> bool:
 
 
 @contextmanager
-def locked(path: Path, risk: str, wait: bool = True) -> Iterator[bool]:
-    """Yield whether the lock is held. Without `wait`, raises TimeoutError if another holds it.
+def locked(path: Path, risk: str, refusal: str | None = None) -> Iterator[bool]:
+    """Yield whether the lock is held. If another process holds it, wait, or raise the `refusal`.
 
     The lock ends with the process. `risk` is what to say if there can be none.
     """
-    lock = FileLock(path, timeout=-1 if wait else 0)
-    if not (held := _acquired(lock)):
+    lock = FileLock(path, timeout=0 if refusal else -1)
+    try:
+        held = _acquired(lock)
+    except TimeoutError:
+        raise UsageError(f"{path.parent}: {refusal}") from None
+    if not held:
         logger.warning("%s: this file system has no locks. %s", path.parent, risk)
     try:
         yield held

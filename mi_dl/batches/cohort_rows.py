@@ -10,13 +10,8 @@ from mi_dl.batches.cache import Rows, cache_root, cached_rows
 from mi_dl.batches.record_rows import Recipe
 from mi_dl.config.settings import Config
 from mi_dl.datasets.cohort import Cohort, Entry
-from mi_dl.errors import RecordError
-from mi_dl.evaluation.signal_warnings import (
-    count_by_kind,
-    counts_in_words,
-    example_lines,
-    record_count,
-)
+from mi_dl.errors import RecordError, with_noun
+from mi_dl.evaluation.signal_warnings import count_by_kind, counts_in_words, example_lines
 from mi_dl.features.base import FeatureSet
 from mi_dl.features.preprocessing import Preprocessing
 
@@ -68,7 +63,7 @@ def _log_notes(rows: Rows, has_features: bool) -> None:
     if has_features and beats > len(rows.records):
         logger.warning("%d beats gave no features and are not used.", beats - len(rows.records))
     if errors:
-        skipped = record_count(len(errors))
+        skipped = with_noun(len(errors), "record")
         logger.warning("Skipped %s, which a run lists in its records.csv.", skipped)
         for error in errors[:_LISTED] if rows.fresh else ():
             logger.warning("  %s", error)

@@ -52,7 +52,7 @@ class BeatDataModule(LightningDataModule):
     It checks and preprocesses the recordings, caches the results, splits them (by patient, unless
     the config says otherwise) and augments the training batches, as `mi-dl train` does. A sample
     is a single beat, a recording's median beat, a strip of signal or a vector of features, as the
-    config says. Use it with your own Trainer or in a plain loop: see [From PyTorch](pytorch.md).
+    config says. [Use it with your own Trainer or in a plain loop](pytorch.md).
 
     A batch unpacks as `inputs, targets`. `inputs` has the shape (batch, *input_shape). `targets`
     has the shape (batch, classes), and holds probabilities that `cross_entropy` takes as they are.

@@ -302,10 +302,8 @@ def with_injuries(config: Config, prepared: PreparedCohort, device: str) -> Prep
     sources = choose_sources(entries, np.unique(np.concatenate(per_fold)), config.augment.injury)
     controls = {index: (entries[index], prepared.digests[index]) for index in sources.tolist()}
     recipe = recipe_of(config, prepared.preprocessing)
-    injuries, own = (
-        simulate_injuries(config, controls, recipe, device),
-        prepared.covariates[sources],
-    )
+    injuries = simulate_injuries(config, controls, recipe, device)
+    own = prepared.covariates[sources]
     rows = with_added_features(
         injuries.rows, injuries.entries, config.features, prepared.preprocessing, own
     )

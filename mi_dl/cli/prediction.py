@@ -12,7 +12,7 @@ from mi_dl.about import NOTICE
 from mi_dl.archives.job import BatchJob
 from mi_dl.archives.outcomes import FILE_OPTIONS, PERSON_OPTIONS, Outcome, Reading, window_name
 from mi_dl.archives.predictor import Predictor
-from mi_dl.errors import StorageError, UsageError
+from mi_dl.errors import StorageError, UsageError, with_noun
 from mi_dl.inference.prediction import Prediction
 from mi_dl.inference.remarks import (
     AMBULATORY_REMARK,
@@ -61,7 +61,7 @@ def _as_text(prediction: Prediction) -> str:
     parts = [
         *_mi_words(prediction),
         *(_own_words(prediction, *own) for own in own_labels(prediction).items()),
-        _counted(prediction.beats, "beat"),
+        with_noun(prediction.beats, "beat"),
         prediction.model,
     ]
     line = f"{window_name(prediction.record, prediction.start)}: {'; '.join(parts)}"
@@ -88,14 +88,10 @@ def _print(outcome: Outcome, arguments: Namespace) -> None:
         print(_as_text(outcome), flush=True)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _closing_count(batch: BatchJob, windows: bool) -> str:
-    tally, subject = batch.tally, _counted(len(batch.items), "recording")
+    tally, subject = batch.tally, with_noun(len(batch.items), "recording")
     if windows:
-        subject = f"{_counted(tally.total, 'window')} of {subject}"
+        subject = f"{with_noun(tally.total, 'window')} of {subject}"
     scored = (
         f"{tally.mi:,} MI, {tally.no_mi:,} no MI"
         if tally.is_about_mi
@@ -120,7 +116,7 @@ def _episode_lines(batch: BatchJob) -> Iterator[str]:
     episodes = [(r.name, episode) for r in judged for episode in r.episodes or ()]
     coarse = any(recording.coarse for recording in recordings)
     if episodes:
-        yield f"{_counted(len(episodes), 'ST episode')}, as a change from the usual level:"
+        yield f"{with_noun(len(episodes), 'ST episode')}, as a change from the usual level:"
     elif judged and not coarse:
         yield "No ST episode: the level does not leave its usual one by 0.1 mV for 30 s."
     for name, episode in episodes[:_MOST_EPISODE_LINES]:
@@ -134,8 +130,8 @@ def _episode_lines(batch: BatchJob) -> Iterator[str]:
         yield LONG_WINDOW_REMARK
     if unjudged := len(recordings) - len(judged):
         yield (
-            f"ST episodes were not looked for in {_counted(unjudged, 'recording')}: that needs the "
-            "ST level of a standard lead in three windows, and for over a minute."
+            f"ST episodes were not looked for in {with_noun(unjudged, 'recording')}: that needs "
+            "the ST level of a standard lead in three windows, and for over a minute."
         )
 
 

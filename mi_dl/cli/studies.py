@@ -13,6 +13,7 @@ from mi_dl.runs.feature_table import FeatureTable
 from mi_dl.runs.sweep import sweep as run_sweep
 
 _FEATURES_SHOWN = 5
+_KEEP_SETTINGS = {"selection.detection_keep", "selection.localization_keep"}
 
 
 def _write_statistics(table: FeatureTable, out: Path) -> None:
@@ -45,11 +46,10 @@ def sweep(arguments: Namespace) -> None:
     counts = as_list(arguments.keep or "")
     if not all(count.isdecimal() for count in counts):
         raise UsageError(f"--keep takes numbers such as 5,10,20-25, not '{arguments.keep}'.")
-    for key in arguments.settings.keys() & {
-        "selection.detection_keep",
-        "selection.localization_keep",
-    }:
-        raise UsageError(f"A sweep varies the number of features. Use --keep in place of --{key}.")
+    if keys := sorted(arguments.settings.keys() & _KEEP_SETTINGS):
+        raise UsageError(
+            f"A sweep varies the number of features. Use --keep in place of --{keys[0]}."
+        )
     if arguments.settings.get("selection.ranking") == "none":
         raise UsageError("A sweep adds features by rank. Choose another --selection.ranking.")
     config = load_config(

@@ -13,12 +13,12 @@ from mi_dl.config.loading import FORMAT_VERSION, PRESETS, flatten, load_config
 from mi_dl.config.settings import Config
 from mi_dl.config.yaml_files import read_yaml, without_version
 from mi_dl.errors import UsageError, did_you_mean
+from mi_dl.evaluation.summary import LEVELS
 
 GRIDS = PRESETS / "grids"
 # Cells that differ only in these are repeats of one experiment.
 REPEATS = ("trainer.seed", "split.seed")
 _KEYS = ("config", "settings", "grid", "name", "level", "published")
-_LEVELS = ("beat", "record", "patient")
 _MOST_CELLS, _LONGEST_NAME = 10_000, 100
 # A label, and the settings that it stands for.
 _Choice = tuple[str, dict[str, Any]]
@@ -107,7 +107,7 @@ def _check_published(label: str, stages: Any) -> None:
 def _cells_of(part: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> Iterator[Cell]:
     for key in part.keys() - _KEYS:
         raise UsageError(f"a grid has no key '{key}'. {did_you_mean(str(key), _KEYS)}")
-    if part.get("level") not in (None, *_LEVELS):
+    if part.get("level") not in (None, *LEVELS):
         raise UsageError(f"level must be beat, record or patient, not {part['level']!r}.")
     grid = _mapping("grid", part.get("grid")).items()
     axes = {str(key): _choices(str(key), values, overrides) for key, values in grid}

@@ -68,8 +68,8 @@ class TrainerSettings:
         localization_learning_rate: This is the learning rate of the localizer, and of any other
             target with `given`. With null it is `trainer.learning_rate`.
         init_from: Training fine-tunes this model. Give the name of a pretrained model, a run folder
-            or a model folder. It must be a convolutional network with the same leads, inputs and
-            layers as the config.
+            or a model folder. It must be a network with the same leads, inputs and layers as the
+            config.
         retain: If true, fine-tuning preserves what the new data has too few examples to teach, such
             as a rare site. The calibration and thresholds then start from those of the starting
             model, and the localizer's learning rate is at most `trainer.learning_rate`.

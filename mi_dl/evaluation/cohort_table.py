@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mi_dl.datasets.cohort import Entry
+from mi_dl.evaluation.scores import sample_sd
 from mi_dl.storage import csv_text, write_text
 from mi_dl.targets.kinds import is_scored
 from mi_dl.targets.labels import labels_of
@@ -21,7 +22,7 @@ def _described(entries: Sequence[Entry], targets: Sequence[Target]) -> dict[str,
         "patients": len({entry.patient for entry in entries}),
         "records": len(entries),
         "age_mean": float(np.mean(ages)) if ages else None,
-        "age_sd": float(np.std(ages, ddof=1)) if len(ages) > 1 else None,
+        "age_sd": sample_sd(ages),
         "age_unknown": len(entries) - len(ages),
         "female": sexes.count("female"),
         "male": sexes.count("male"),

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mi_dl.evaluation.paired import paired_differences
 from mi_dl.evaluation.predictions_table import Predictions
+from mi_dl.evaluation.scores import sample_sd
 from mi_dl.targets.infarction import CASCADE, SITE
 from mi_dl.targets.stages import JOINT, STAGE_NAMES, stage_name
 
@@ -106,4 +107,4 @@ def mean_and_sd(values: Sequence[float | None]) -> tuple[float | None, float | N
     defined = [value for value in values if value is not None]
     if len(defined) < len(values):
         return None, None
-    return float(np.mean(defined)), float(np.std(defined, ddof=1)) if len(defined) > 1 else None
+    return float(np.mean(defined)), sample_sd(defined)

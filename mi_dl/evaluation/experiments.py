@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from mi_dl.evaluation.contrasts import contrast
 from mi_dl.evaluation.metrics import FURTHER_METRICS, HEADLINE_METRICS
 from mi_dl.evaluation.predictions_table import Predictions
+from mi_dl.evaluation.scores import sample_sd
 from mi_dl.evaluation.summary import stages_in
 from mi_dl.targets.infarction import CASCADE
 from mi_dl.targets.stages import JOINT
@@ -43,10 +44,6 @@ class Result:
     against: str | None = None
     difference: float | None = None
     interval: Sequence[float] | None = None
-
-
-def _sd(values: Sequence[float]) -> float | None:
-    return float(np.std(values, ddof=1)) if len(values) > 1 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +99,15 @@ class Experiment:
         if label:
             published = {"sensitivity": (published.get("per_class") or {}).get(label)}
         mean, runs = float(np.mean(values)) if values else None, len(self.runs)
-        own = Result(self.name, stage, self.level, label, metric, mean, _sd(values), runs)
+        own = Result(self.name, stage, self.level, label, metric, mean, sample_sd(values), runs)
         return replace(own, published=published.get(metric))
 
     def _measured(self, stage: str, metric: str, label: str = "") -> Result:
         values = (self._value(metrics, stage, metric, label) for metrics, _ in self.runs)
         result = self._result(stage, metric, label, [one for one in values if one is not None])
         if len(self.runs) == 1:
-            return replace(result, sd=_sd(list(self.by_test_set(stage, metric, label).values())))
+            by_fold = list(self.by_test_set(stage, metric, label).values())
+            return replace(result, sd=sample_sd(by_fold))
         return result
 
     def results(self, stage: str) -> Iterator[Result]:

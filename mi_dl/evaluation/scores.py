@@ -17,6 +17,10 @@ def group_means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     return (sums.T / np.bincount(group)).T
 
 
+def sample_sd(values: Sequence[float] | np.ndarray) -> float | None:
+    return float(np.std(values, ddof=1)) if len(values) > 1 else None
+
+
 def patient_numbers(entries: Sequence[Entry]) -> np.ndarray:
     return np.unique([entry.patient for entry in entries], return_inverse=True)[1]
 

@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TypedDict
 
+from mi_dl.errors import with_noun
+
 _LISTED = 5
 # A kind of warning that so many records have is rather a fault of the data set than of a record.
 _COMMON_SHARE = 0.25
@@ -39,14 +41,10 @@ def _title(warning: str) -> str:
     return re.split(r"[:.,] ", warning, maxsplit=1)[0].rstrip(".")
 
 
-def record_count(count: int) -> str:
-    return f"{count} record{'s' * (count != 1)}"
-
-
 def example_lines(counts: Sequence[WarningCount]) -> list[str]:
     return [
-        f"{record_count(one['records'])}{', such as' * (one['records'] > 1)}: {one['example']}"
-        for one in counts[:_LISTED]
+        f"{with_noun(count, 'record')}{', such as' * (count > 1)}: {example}"
+        for count, example in ((one["records"], one["example"]) for one in counts[:_LISTED])
     ]
 
 

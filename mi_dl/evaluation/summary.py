@@ -14,7 +14,7 @@ from mi_dl.evaluation.metrics import (
     calibration_error,
     metrics_of,
 )
-from mi_dl.evaluation.scores import Scores, patient_numbers
+from mi_dl.evaluation.scores import Scores, patient_numbers, sample_sd
 from mi_dl.targets.cells import is_blank, plain
 from mi_dl.targets.infarction import CASCADE, MI, SITE, WALLS_GIVEN_MI, cascade_target, site_target
 from mi_dl.targets.kinds import BINARY, UNKNOWN, is_scored
@@ -171,7 +171,7 @@ def _spread(values: list[float | None]) -> dict[str, Any]:
     defined = [value for value in values if value is not None]
     return {
         "mean": float(np.mean(defined)) if defined else None,
-        "sd": float(np.std(defined, ddof=1)) if len(defined) > 1 else None,
+        "sd": sample_sd(defined),
         "values": values,
     }
 

@@ -13,7 +13,7 @@ from mi_dl.features.base import BeatTensor
 from mi_dl.features.covariates import COVARIATES, stand_ins
 from mi_dl.graphs.files import make_model
 from mi_dl.graphs.values import BOOL, INT, Recorder, Value, where
-from mi_dl.inference.bundle import FORMAT_VERSION, tensor_of
+from mi_dl.inference.bundle import FORMAT_VERSION, TRANSFORMS, tensor_of
 from mi_dl.inference.description import Description
 from mi_dl.models.network import NetworkShape
 from mi_dl.records.lead_sets import ALL_LIMBS, CHEST_BITS, CHEST_SETS, LIMBS
@@ -22,8 +22,6 @@ from mi_dl.targets.lead_set_table import by_lead_set
 from mi_dl.targets.target import Target
 from mi_dl.training.fitted_stage import FittedClassifier, FittedNetwork
 from mi_dl.training.fold_model import FoldModel
-
-TRANSFORMS = "transforms"
 
 
 def _add_graph(name: str, model: onnx.ModelProto, inputs: Value, covariates: Value | None) -> Value:

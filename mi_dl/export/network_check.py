@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from mi_dl.config.settings import Config
-from mi_dl.errors import UsageError
+from mi_dl.errors import UsageError, first_line
 from mi_dl.export.tracing import trace_network
 from mi_dl.inference.bundle import open_session
 from mi_dl.models.network import NetworkShape
@@ -15,13 +15,6 @@ from mi_dl.models.network import NetworkShape
 # Other than the size that the export is traced with.
 _BATCH_SIZES = (1, 5)
 _TOLERANCE = 1e-3
-
-
-def _first_line(error: BaseException) -> str:
-    """The exporter wraps the cause in a page of advice."""
-    while error.__cause__:
-        error = error.__cause__
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"
 
 
 def _export_difference(network: nn.Module, shape: NetworkShape) -> float:
@@ -60,7 +53,7 @@ def check_network(name: str, network: nn.Module, shape: NetworkShape) -> None:
         network(*shape.trial_inputs(max(_BATCH_SIZES))).sum().backward()
     except Exception as error:  # the network is the user's and may raise anything
         raise UsageError(
-            f"{name} cannot be trained ({_first_line(error)}). In training too, it must "
+            f"{name} cannot be trained ({first_line(error)}). In training too, it must "
             "return one tensor of logits that depends on its parameters."
         ) from error
     check_exportable(name, network, shape)
@@ -75,7 +68,7 @@ def check_exportable(name: str, network: nn.Module, shape: NetworkShape) -> None
         difference = _export_difference(network, shape)
     except Exception as error:  # as above
         raise UsageError(
-            f"{name} cannot be exported to ONNX ({_first_line(error)}). {remedy}"
+            f"{name} cannot be exported to ONNX ({first_line(error)}). {remedy}"
         ) from error
     if not difference <= _TOLERANCE:
         raise UsageError(f"{name} gives other logits in ONNX, by {difference:.2g}. {remedy}")

@@ -19,6 +19,7 @@ from mi_dl.inference.bundle import (
     GRAPH,
     NETWORK_GRAPH,
     NETWORK_VECTOR,
+    TRANSFORMS,
     Bundle,
     open_session,
     tensor_of,
@@ -39,7 +40,7 @@ class _NotDerivableError(Exception):
 def _stage_tensor(graph: onnx.GraphProto) -> str:
     """The tensor that the transforms take, or else that every "<stage>/inputs" repeats."""
     takers = [node for node in graph.node if node.output[0].endswith(f"/{INPUTS}")]
-    first = [node for node in takers if node.output[0] == f"transforms/{INPUTS}"]
+    first = [node for node in takers if node.output[0] == f"{TRANSFORMS}/{INPUTS}"]
     names = {node.input[0] for node in first or takers}
     if len(names) != 1:
         raise _NotDerivableError(f"{GRAPH} does not show where its networks begin")

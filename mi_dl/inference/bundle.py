@@ -58,6 +58,8 @@ FILES = (
     TEST_VECTOR,
     OWN_FEATURES,
 )
+# The names in model.onnx of the transforms' part start with this.
+TRANSFORMS = "transforms"
 # Where a run keeps its exported model.
 MODEL_IN_RUN = "model"
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import numpy as np
 
 from mi_dl.argument_checks import check_choice
-from mi_dl.errors import UsageError
+from mi_dl.errors import UsageError, first_line
 from mi_dl.import_paths import ClassPath
 from mi_dl.models.classical import ClassifierSettings, Scaling, fit_scaler
 
@@ -21,10 +21,6 @@ _CHECKED_ROWS, _TOLERANCE = 512, 1e-3
 # float32 can put a sample on the other side of a tree's threshold, or swap two equal neighbours.
 _SHARE_THAT_MAY_DIFFER = 0.02
 _TRIAL_ROWS_A_CLASS = 120
-
-
-def _first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0][:200]
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,7 @@ class Estimator(ClassifierSettings):
             return estimator.fit(values, labels)
         except Exception as error:  # any class may be named, with any arguments
             raise UsageError(
-                f"{self.name} cannot be fitted ({_first_line(error)}). Check model.init_args and "
+                f"{self.name} cannot be fitted ({first_line(error)}). Check model.init_args and "
                 "model.scaling."
             ) from error
 
@@ -91,7 +87,7 @@ class Estimator(ClassifierSettings):
                 model = graphs.classifier_model(scores, len(offset), classes, n_classes)
                 found = converting.run_graph(model, values[checked])[:, classes]
             except Exception as error:  # the converter's and the runtime's share no base class
-                fault = _first_line(error)
+                fault = first_line(error)
                 continue
             expected = converting.expected_scores(scaled[checked], estimator, method)
             differs = ~np.isclose(found, expected, _TOLERANCE, _TOLERANCE).all(axis=1)

@@ -78,9 +78,8 @@ class ImportedSettings(NetworkSettings):
                 f"{self.name} is a classifier that scikit-learn does not ship, so it cannot be "
                 "converted to ONNX. Name one as sklearn.module.Class, or a torch.nn.Module."
             )
-        arguments = self.init_args | (
-            {"n_covariates": shape.covariates} if shape.covariates else {}
-        )
+        second_input = {"n_covariates": shape.covariates} if shape.covariates else {}
+        arguments = self.init_args | second_input
         network = ClassPath(self.name, arguments).build(nn.Module, shape.inputs, shape.classes)
         # A first pass also gives lazy layers their weights.
         check_logits(self.name, network, shape)

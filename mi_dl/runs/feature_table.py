@@ -17,7 +17,7 @@ from mi_dl.datasets.copies import find_copies
 from mi_dl.dsp.beats import BEAT_FS
 from mi_dl.errors import DataError
 from mi_dl.evaluation.feature_statistics import FeatureStatistics, feature_statistics
-from mi_dl.evaluation.scores import patient_numbers
+from mi_dl.evaluation.scores import patient_numbers, sample_sd
 from mi_dl.storage import atomic_file, csv_rows, csv_text, write_text
 from mi_dl.targets.labels import labels_of
 from mi_dl.targets.target import reported
@@ -103,7 +103,7 @@ class FeatureTable:
             for label, group in one.groups.items():
                 own = group[:, feature]
                 row[f"n_{label}"], row[f"mean_{label}"] = len(own), float(own.mean())
-                row[f"sd_{label}"] = float(own.std(ddof=1)) if len(own) > 1 else None
+                row[f"sd_{label}"] = sample_sd(own)
             yield row
 
     def write_statistics(self, statistics: Sequence[FeatureStatistics], out: Path) -> None:

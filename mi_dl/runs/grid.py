@@ -127,10 +127,7 @@ def _holding(out: Path) -> Iterator[None]:
         with writing(out):
             (out / "logs").mkdir(parents=True, exist_ok=True)
             risk = "See to it that no other job writes this grid."
-            try:
-                held.enter_context(locked(out / ".lock", risk, wait=False))
-            except TimeoutError:
-                raise UsageError(f"{out}: another process is running this grid.") from None
+            held.enter_context(locked(out / ".lock", risk, "another process is running this grid."))
         yield
 
 

@@ -16,8 +16,8 @@ from mi_dl.targets.target import NAME_PATTERN
 # The released stages, and the graphs' and tables' other inputs, outputs and columns.
 _RESERVED = re.compile(
     "detection|localization|joint|cascade|findings|walls|mimics|usable|r_peaks|signal|beats|strips"
-    "|covariates|transforms|features|inputs|record|patient|fold|split|start|threshold|st_elevation|leads|model|error"
-    "|mi_dl|network|representation|rows|warnings?|mi|site"
+    "|covariates|transforms|features|inputs|record|patient|fold|split|start|threshold"
+    "|st_elevation|leads|model|error|mi_dl|network|representation|rows|warnings?|mi|site"
     "|(true|unknown|p)_.*|.*_(probability|probabilities|threshold)(_.*)?"
 )
 

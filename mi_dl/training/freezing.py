@@ -32,7 +32,9 @@ class Freezing(Callback):
     those are dropped. Epochs count from 1.
     """
 
-    def __init__(self, network: nn.Module, patterns: Sequence[str], unfreeze_epoch: int | None):
+    def __init__(
+        self, network: nn.Module, patterns: Sequence[str], unfreeze_epoch: int | None
+    ) -> None:
         self._parts = named_parts(network, patterns).requires_grad_(unfreeze_epoch is not None)
         self._unfreeze_epoch = unfreeze_epoch
         self._frozen: bool | None = None

@@ -55,7 +55,7 @@ class StageModule(LightningModule):
 
     It takes the batches of `BeatDataModule`, or of any loader of `(inputs, targets)`. By default it
     minimizes the cross-entropy with AdamW, using the class weights of a `BeatDataModule`.
-    [From PyTorch](pytorch.md) lists the metrics that it logs.
+    [Using PyTorch directly](pytorch.md) lists the metrics that it logs.
 
     Args:
         network: Any `nn.Module` that maps a batch of inputs to logits of shape (batch, classes). A

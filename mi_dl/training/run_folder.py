@@ -136,11 +136,10 @@ class Run:
     @cached_property
     def config(self) -> Config:
         if (paths := self.settings.import_paths()) and not self._trust_code:
+            other_way = "" if self._own_features else " Its model/ folder needs none."
             raise UsageError(
                 f"{self.folder}: names code to import and run ({', '.join(paths)}). If you trust "
-                "it, add --trust-code, or trust_code=True in Python."
-                + " Its model/ folder needs none."
-                * (not self._own_features)
+                f"it, add --trust-code, or trust_code=True in Python.{other_way}"
             )
         self.check_own_features()
         return self.settings
@@ -279,13 +278,8 @@ class Run:
             with writing(self.folder):
                 self.folder.mkdir(parents=True, exist_ok=True)
                 risk = "Training goes on, but see to it that no other job writes this run."
-                try:
-                    held.enter_context(locked(self.folder / _LOCK, risk, wait=False))
-                except TimeoutError:
-                    raise UsageError(
-                        f"{self.folder}: another process is training this run. Wait for it, or "
-                        "choose another --out."
-                    ) from None
+                busy = "another process is training this run. Wait for it, or choose another --out."
+                held.enter_context(locked(self.folder / _LOCK, risk, busy))
             yield
 
     def record_environment(self, environment: Mapping[str, Any]) -> None:

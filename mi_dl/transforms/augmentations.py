@@ -23,7 +23,9 @@ def _uniform(like: Tensor, *shape: int) -> Tensor:
 class MixLeads(nn.Module):
     """Scale all leads and each lead, drop some, and leak them into each other."""
 
-    def __init__(self, bands: int, gain: float, lead_gain: float, dropout: float, mixing: float):
+    def __init__(
+        self, bands: int, gain: float, lead_gain: float, dropout: float, mixing: float
+    ) -> None:
         super().__init__()
         self.bands, self.gain, self.lead_gain = bands, gain, lead_gain
         self.dropout, self.mixing = dropout, mixing
