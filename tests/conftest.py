@@ -61,9 +61,10 @@ def _trace_quickly(tmp_path_factory):
     import quick_tracing
 
     own = tmp_path_factory.getbasetemp()
-    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "traces"
+    usual = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "traces"
+    # .ci/run names one folder for all its test commands.
+    folder = Path(os.environ.setdefault(quick_tracing.FOLDER_VARIABLE, str(usual)))
     folder.mkdir(exist_ok=True)
-    os.environ[quick_tracing.FOLDER_VARIABLE] = str(folder)
     quick_tracing.install(folder)
 
 

@@ -43,6 +43,7 @@ def texts_in(path):
     return " ".join(" ".join(ElementTree.parse(path).getroot().itertext()).split())
 
 
+@pytest.mark.slow
 def test_the_figures_of_two_runs(named, small_run, tmp_path):
     assert main(["figures", str(named), str(small_run), f"--out={tmp_path}", "--format=svg"]) == 0
     kinds = "roc", "precision_recall", "calibration", "confusion", "learning"
@@ -72,6 +73,7 @@ def test_a_name_is_shown_as_written_in_markdown_and_latex(named, small_run, tmp_
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["", "beats"])
 def test_the_statistics_are_scipys_on_the_feature_table(features, folder):
     table = pd.read_csv(features / "table.csv")
@@ -88,6 +90,7 @@ def test_the_statistics_are_scipys_on_the_feature_table(features, folder):
     assert best.feature in texts_in(features / folder / "mi_box_plots.svg")
 
 
+@pytest.mark.slow
 def test_without_calibration_a_knn_decides_by_its_vote(named, features):
     table, split = pd.read_csv(features / "table.csv"), pd.read_csv(named / "split.csv")
     (chosen,) = (fit["features"] for fit in metrics(named)["fits"] if fit["stage"] == "detection")

@@ -54,12 +54,13 @@ def assert_predicts_as_scored(run, rows):
         assert found.mi_probability == pytest.approx(float(scored["mi_probability"]), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "extra"),
     [
         ("resnet", {}),
-        pytest.param("resnet", {"model.name": "own_code.AnyShape"}, marks=pytest.mark.slow),
-        pytest.param("mmdcnn-compact", {"augment.mixup": 0.2}, marks=pytest.mark.slow),
+        ("resnet", {"model.name": "own_code.AnyShape"}),
+        ("mmdcnn-compact", {"augment.mixup": 0.2}),
     ],
 )
 def test_a_second_input_through_a_resume_to_the_record_graph(table, rows, tmp_path, preset, extra):

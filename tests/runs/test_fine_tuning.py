@@ -37,6 +37,7 @@ def tuned(cohort, tmp_path_factory):
     return folder / "run"
 
 
+@pytest.mark.slow
 def test_what_the_data_cannot_teach_is_kept_and_said(tuned):
     start, own = (Bundle(find_model(one)).description for one in (START, tuned))
     assert (own.findings, own.sites, own.method) == (start.findings, start.sites, f"{START}-tuned")
@@ -53,6 +54,7 @@ def test_what_the_data_cannot_teach_is_kept_and_said(tuned):
     torch.testing.assert_close(module.network.state_dict(), shipped, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_it_reports_itself_against_its_start(tuned, tmp_path, capsys):
     assert main(["evaluate", str(tuned), "--out", str(tmp_path / "again")]) == 0
     assert f"This run minus {START}" in (said := capsys.readouterr().out)
