@@ -20,6 +20,9 @@ theme:
     - media: "(prefers-color-scheme: dark)"
       scheme: slate
 
+extra_css:
+  - site.css
+
 validation:
   omitted_files: warn
   absolute_links: warn

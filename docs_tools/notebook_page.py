@@ -23,8 +23,8 @@ def _cell_text(cell: dict[str, Any]) -> str:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     notebook = json.loads((Path(config.docs_dir) / _NOTEBOOK).read_bytes())
-    introduction, *others = map(_cell_text, notebook["cells"])
-    content = "\n\n".join([introduction, _DOWNLOAD, *others])
+    title, _, text = "\n\n".join(map(_cell_text, notebook["cells"])).partition("\n\n")
+    content = "\n\n".join([title, _DOWNLOAD, text])
     files.append(File.generated(config, _PAGE, content=content))
     return files
 

@@ -103,7 +103,7 @@ def run_block(language, code, names):
         with quiet_libraries():
             exec(code, names)
     elif language == "sh":
-        for line in code.splitlines():
+        for line in code.replace("\\\n", "").splitlines():
             run_line(line)
     elif named:
         assert all(cell.config() for cell in load_grid(named[1], {}))
