@@ -44,10 +44,12 @@ def _table(caption: str, counted: str, rows: Iterable[Sequence[str]]) -> str:
     lines = [
         r"\begin{table}[htbp]",
         rf"\caption{{{_escaped(caption)}}}",
-        r"\centering\footnotesize\setlength{\tabcolsep}{2pt}",
+        r"\footnotesize\setlength{\tabcolsep}{2pt}",
+        # Centred even if long names make it wider than the text.
+        r"\makebox[\linewidth]{%",
         rf"\begin{{tabular}}{{lr{'c' * len(COLUMNS)}}}",
         *(r"\hline", header, r"\hline", *body, r"\hline"),
-        r"\end{tabular}",
+        r"\end{tabular}}",
         r"\end{table}",
     ]
     return "\n".join(lines)

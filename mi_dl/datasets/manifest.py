@@ -137,7 +137,7 @@ class _Reader:
             )
         notes = (f"{self._path.name}: {note}" for note in self._notes(entries))
         synthetic = any(entry.cell("synthetic") == "yes" for entry in entries)
-        return Cohort("manifest", self._root, tuple(entries), left_out, synthetic, tuple(notes))
+        return Cohort("manifest", self._path, tuple(entries), left_out, synthetic, tuple(notes))
 
     def _notes(self, entries: Sequence[Entry]) -> list[str]:
         notes = [*self._columns.notes, *self._passed_over.values(), *ambiguity_notes(self._labels)]

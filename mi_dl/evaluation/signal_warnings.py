@@ -50,7 +50,7 @@ def example_lines(counts: Sequence[WarningCount]) -> list[str]:
 
 def counts_in_words(counts: Sequence[WarningCount]) -> str:
     listed = [f"{one['kind']} ({one['records']})" for one in counts[:_LISTED]]
-    return "; ".join([*listed, *["..."] * (len(counts) > _LISTED)])
+    return "; ".join([*listed, *["and others"] * (len(counts) > _LISTED)])
 
 
 def warning_notes(counts: Sequence[WarningCount], scored: int) -> list[str]:

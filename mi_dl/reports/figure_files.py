@@ -49,8 +49,9 @@ def line_style(number: int) -> dict[str, Any]:
 def add_legend(axes: Axes, lines: Mapping[str, Any], place: Any = "best") -> None:
     """By hand, since matplotlib would leave out a name that starts with an underscore."""
     where: dict[str, Any] = {"loc": place}
-    if len(lines) > _MOST_ENTRIES_INSIDE or max(map(len, lines)) > _LONGEST_ENTRY_INSIDE:
-        columns = max(_LONGEST_ENTRY_INSIDE // (max(map(len, lines)) + 5), 1)
+    longest = max(map(len, lines))
+    if place == "below" or len(lines) > _MOST_ENTRIES_INSIDE or longest > _LONGEST_ENTRY_INSIDE:
+        columns = max(_LONGEST_ENTRY_INSIDE // (longest + 5), 1)
         where = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": columns}
     axes.legend(list(lines.values()), list(lines), framealpha=0.8, edgecolor="none", **where)
 

@@ -41,7 +41,7 @@ _CURVES = {
     "roc": _Kind("1 \N{MINUS SIGN} specificity", "Sensitivity", "auroc", "AUROC", "lower right"),
     "precision_recall": _Kind("Recall", "Precision", "auprc", "AUPRC", "lower left"),
     "calibration": _Kind(
-        "Predicted probability", "Observed frequency", "brier_score", "Brier score", "upper left"
+        "Predicted probability", "Observed frequency", "brier_score", "Brier score", "below"
     ),
 }
 # A line's name, its points, and the metrics that belong to it.

@@ -71,6 +71,7 @@ def test_a_name_is_shown_as_written_in_markdown_and_latex(named, small_run, tmp_
     command = ["pdflatex", "-halt-on-error", "-no-shell-escape", "paper.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout
+    assert "Overfull" not in done.stdout
 
 
 @pytest.mark.slow
