@@ -91,7 +91,8 @@ $(RUNTIMES)/.installed: tests/runtimes/requirements.txt
 
 # The exported graphs in onnxruntime 1.17 and OpenVINO. It prints the largest differences.
 test-runtimes: setup $(RUNTIMES)/.installed
-	MI_DL_RUNTIMES_PYTHON=$(RUNTIMES)/bin/python $(BIN)/pytest --verbose tests/runtimes
+	MI_DL_RUNTIMES_PYTHON=$(RUNTIMES)/bin/python OMP_NUM_THREADS=1 \
+		$(BIN)/pytest --verbose tests/runtimes
 
 # That of the tested torch's CUDA build. It unpacks to 640 MB, so it stays out of .venv.
 TRITON_VERSION ?= 3.7.1
