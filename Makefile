@@ -60,6 +60,7 @@ test-gpu rehearse-gpu:
 FLOOR_TESTS ?= tests/config tests/batches/test_cache.py tests/datasets/test_download.py \
 	tests/datasets/test_copies.py tests/dsp/test_filters.py tests/dsp/test_wavelets.py \
 	tests/export tests/evaluation tests/inference/test_shipped_models.py tests/models/test_classical.py \
+	tests/models/test_estimators.py tests/models/test_weight_files.py tests/reports/test_manuscript.py \
 	tests/records/formats/test_formats.py tests/records/formats/test_machines.py \
 	tests/records/formats/test_stacks.py tests/reports/test_run_report.py \
 	tests/test_released_formats.py tests/runs/test_methods.py::test_mmdcnn \
