@@ -28,6 +28,7 @@ KINDS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The SAMME.R algorithm")  # scikit-learn 1.5's default
 @pytest.mark.parametrize("present", [[0, 1], [0, 2, 3]])
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_decides_as_scikit_learn_does(kind, present):
