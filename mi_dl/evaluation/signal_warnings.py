@@ -42,10 +42,11 @@ def _title(warning: str) -> str:
 
 
 def example_lines(counts: Sequence[WarningCount]) -> list[str]:
-    return [
-        f"{with_noun(count, 'record')}{', such as' * (count > 1)}: {example}"
-        for count, example in ((one["records"], one["example"]) for one in counts[:_LISTED])
-    ]
+    lines = []
+    for one in counts[:_LISTED]:
+        such_as = ", such as" if one["records"] > 1 else ""
+        lines.append(f"{with_noun(one['records'], 'record')}{such_as}: {one['example']}")
+    return lines
 
 
 def counts_in_words(counts: Sequence[WarningCount]) -> str:
