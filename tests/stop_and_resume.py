@@ -1,11 +1,13 @@
 """Train from the command line through a stop and a resume, and hold the results together."""
 
 import json
+from dataclasses import replace
 
 import pytest
 from own_labels import read_table
 from small_runs import train_arguments
 
+import mi_dl
 from mi_dl.cli.main import main
 
 STOPS = json.dumps([{"class_path": "own_code.FailOnce", "init_args": {"steps": [3]}}])
@@ -39,3 +41,13 @@ def assert_predicts_as_scored(run, root, capsys, *flags):
     found = [json.loads(line)["mi_probability"] for line in capsys.readouterr().out.splitlines()]
     assert found == pytest.approx([float(row["mi_probability"]) for row in rows], abs=1e-3)
     assert len(set(found)) > 1
+
+
+def assert_predicts_for_people(predictor, run, rows):
+    """As the run's predictions.csv has it, given the age and sex in the manifest's `rows`."""
+    by_file = {str(row["file"]): row for row in rows}
+    for scored in read_table(run / "predictions.csv"):
+        row = by_file[scored["record"]]
+        person = {"age": row["age"] or None, "sex": {"F": "female", "M": "male"}.get(row["sex"])}
+        found = predictor.predict(replace(mi_dl.read_record(row["file"]), **person))
+        assert found.mi_probability == pytest.approx(float(scored["mi_probability"]), abs=1e-3)

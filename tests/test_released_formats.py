@@ -2,7 +2,6 @@
 
 import csv
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from exported_models import assert_copied
 from own_labels import read_table, rows_of, write_table
 from record_graphs import RecordGraph, compare
 from small_runs import metrics
+from stop_and_resume import assert_predicts_for_people, resume
 
 import mi_dl
 from mi_dl.archives.job import BatchJob
@@ -124,26 +124,17 @@ def test_a_stored_run_of_own_targets_predicts_exports_and_resumes(cohort, tmp_pa
     assert after["confusion"] == before["confusion"]
 
 
-def write_table_with_people(cohort):
-    """In the working folder, with relative paths, as the stored runs have it."""
-    rows = rows_of(shutil.copytree(cohort, Path("cohort")))
-    people = ({"age": 40 + n, "sex": "FM"[n % 2], "synthetic": "yes"} for n in range(30))
-    return write_table(Path("table.csv"), (a | b for a, b in zip(rows, people, strict=True)))
-
-
 @pytest.mark.parametrize("name", ["own-features-format-4", "transforms-format-4"])
 def test_a_stored_run_of_own_parts_predicts_and_resumes(name, cohort, tmp_path, monkeypatch):
     """A function with a forest, and a z-score before a ResNet. Both take age and sex."""
     monkeypatch.chdir(tmp_path)
-    people = {row["file"]: row for row in read_table(write_table_with_people(cohort))}
-    scored = read_table(STORED / name / "predictions.csv")
+    rows = [
+        row | {"age": 40 + number, "sex": "FM"[number % 2], "synthetic": "yes"}
+        for number, row in enumerate(rows_of(shutil.copytree(cohort, Path("cohort"))))
+    ]
+    write_table(Path("table.csv"), rows)
     run = shutil.copytree(STORED / name, Path("run"))
-    assert main(["train", "--out", str(run), "--resume", "--trust-code"]) == 0
+    assert resume(run) == 0
     for model in (STORED / name, run):
         predictor = mi_dl.Predictor.load(model, trust_code=True)
-        for row in scored[::4]:
-            person = people[row["record"]]
-            age, sex = float(person["age"]), {"F": "female", "M": "male"}[person["sex"]]
-            record = replace(mi_dl.read_record(row["record"]), age=age, sex=sex)
-            expected = pytest.approx(float(row["mi_probability"]), abs=1e-3)
-            assert predictor.predict(record).mi_probability == expected
+        assert_predicts_for_people(predictor, STORED / name, rows)

@@ -11,7 +11,7 @@ from own_labels import read_table, rows_of, write_table
 from record_graphs import RecordGraph
 from small_ptb_xl import write_ptb_xl
 from small_runs import settings, train
-from stop_and_resume import resume, stopped
+from stop_and_resume import assert_predicts_for_people, resume, stopped
 from torch.utils.data import DataLoader
 
 import mi_dl
@@ -45,15 +45,6 @@ def probability(run, **person):
     return mi_dl.Predictor.load(run).predict(replace(RECORD, **person)).mi_probability
 
 
-def assert_predicts_as_scored(run, rows):
-    predictor, by_file = mi_dl.Predictor.load(run), {str(row["file"]): row for row in rows}
-    for scored in read_table(run / "predictions.csv"):
-        row = by_file[scored["record"]]
-        person = {"age": row["age"] or None, "sex": {"F": "female", "M": "male"}.get(row["sex"])}
-        found = predictor.predict(replace(mi_dl.read_record(row["file"]), **person))
-        assert found.mi_probability == pytest.approx(float(scored["mi_probability"]), abs=1e-3)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "extra"),
@@ -66,7 +57,7 @@ def assert_predicts_as_scored(run, rows):
 def test_a_second_input_through_a_resume_to_the_record_graph(table, rows, tmp_path, preset, extra):
     run = stopped(table, tmp_path / "run", preset, BOTH | extra)
     assert resume(run) == 0
-    assert_predicts_as_scored(run, rows)
+    assert_predicts_for_people(mi_dl.Predictor.load(run), run, rows)
     assert probability(run, age=30) != probability(run, age=85)
     assert probability(run, sex="male") == probability(run, age=60, sex="male")
     warnings = mi_dl.Predictor.load(run).predict(RECORD).warnings
@@ -87,7 +78,7 @@ def test_a_second_input_through_a_resume_to_the_record_graph(table, rows, tmp_pa
 def test_as_features_they_are_the_last_columns_and_follow_the_table(table, rows, tmp_path):
     extra = BOTH | {"selection.ranking": "auto", "selection.detection_keep": 38, "targets": "mi"}
     run = train(table, tmp_path / "run", "morphology-paper", extra)
-    assert_predicts_as_scored(run, rows)
+    assert_predicts_for_people(mi_dl.Predictor.load(run), run, rows)
     session = onnxruntime.InferenceSession(run / "model" / "model.onnx")
     features = np.zeros((2, 38), np.float32)
     features[:, -2:] = [np.nan, np.nan], [60, 0.5]
